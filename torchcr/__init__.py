@@ -1,0 +1,25 @@
+"""Bayesian capture–recapture on PyTorch and Pyro."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that `torchcr --help` and `torchcr describe` never wait for torch.
+_HOMES = {
+    "InputError": "errors",
+    "FitWarning": "errors",
+    "Captures": "data.captures",
+    "read_captures": "data.read",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchcr' has no attribute {name!r}")
+    return getattr(import_module(f"torchcr.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Files in, one validated and immutable Captures object out. Knows no model."""

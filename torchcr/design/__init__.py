@@ -1,0 +1,1 @@
+"""Formulas, splines and priors, turned into design tensors and sample sites."""

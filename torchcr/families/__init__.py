@@ -1,0 +1,1 @@
+"""Parts joined into a model: its likelihood, its simulator and its population."""

@@ -1,0 +1,1 @@
+"""The sweep, one file per block. Knows blocks, not papers."""

@@ -1,0 +1,1 @@
+"""Arrival, survival, capture and covariate processes."""

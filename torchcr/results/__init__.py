@@ -1,0 +1,1 @@
+"""What a fit reports, and the run folder that keeps it."""

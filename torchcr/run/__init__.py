@@ -1,0 +1,1 @@
+"""The driver that runs a fit, with its progress bar and TensorBoard log."""
