@@ -1,0 +1,110 @@
+"""Random draws from an explicit generator, on the device and in the dtype of their arguments."""
+
+import torch
+from torch import Generator, Tensor
+
+# PyTorch's rejection samplers compare log-probabilities that lose about `size × 1e-16` to rounding, so beyond these
+# sizes a limiting distribution is nearer the truth than they are.
+_LARGEST_DIRECT_RATE = 1e8
+_LARGEST_DIRECT_COUNT = 1e11
+# Below this mean, a binomial too large to draw directly is nearer to a Poisson than to a normal.
+_LARGEST_RARE_MEAN = 1e5
+
+
+def uniform_like(x: Tensor, generator: Generator) -> Tensor:
+    """Uniform draws on [0, 1), shaped like `x`."""
+    return torch.rand(x.shape, generator=generator, dtype=x.dtype, device=x.device)
+
+
+def normal_like(x: Tensor, generator: Generator) -> Tensor:
+    """Standard normal draws, shaped like `x`."""
+    return torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device)
+
+
+def gamma(shape: Tensor, generator: Generator) -> Tensor:
+    """Gamma(shape, rate 1) draws. They are never below the dtype's smallest normal number, even at shape 0."""
+    # torch.distributions.Gamma wraps this function but cannot be given a generator.
+    return torch._standard_gamma(shape, generator=generator)
+
+
+def poisson(rate: Tensor, generator: Generator) -> Tensor:
+    """Poisson(rate) draws as floats, for any rate from 0 to infinity.
+
+    Above a rate of 1e8 they are rounded skew-corrected normal draws, whose distribution function is off by O(1/rate).
+    """
+    is_direct = rate <= _LARGEST_DIRECT_RATE
+    if is_direct.all():
+        return torch.poisson(rate, generator)
+    direct = torch.poisson(rate.where(is_direct, 0.0), generator)
+    limiting = _rounded_skewed_normal(rate, rate, 1.0, generator)
+    return direct.where(is_direct, limiting.where(rate.isfinite(), rate))
+
+
+def binomial(count: Tensor, probability: Tensor, generator: Generator) -> Tensor:
+    """Binomial(count, probability) draws as floats, for any finite count. The arguments broadcast.
+
+    Above a count of 1e11 the rarer outcome is Poisson if its mean is below 1e5 (total variation under 1e-6), and
+    otherwise a rounded skew-corrected normal, whose distribution function is off by O(1/mean).
+    """
+    dtype = torch.result_type(count, probability)
+    count, probability = torch.broadcast_tensors(count.double(), probability.double())
+    if (count > _LARGEST_DIRECT_COUNT).any():
+        return _binomial_of_any_size(count, probability, generator).to(dtype)
+    return torch.binomial(count, probability, generator).to(dtype)
+
+
+def categorical(log_weights: Tensor, generator: Generator) -> Tensor:
+    """An index k with probability ∝ exp(log_weights[..., k]): (..., K) → (...,), int64.
+
+    A weight of -inf is never chosen, unless its whole row is -inf; that row gets an arbitrary valid index.
+    """
+    cumulative = log_weights.softmax(-1).cumsum(-1, dtype=torch.float64).contiguous()
+    total = cumulative[..., -1:]
+    index = torch.searchsorted(cumulative, uniform_like(total, generator) * total, right=True)
+    return index.squeeze(-1).clamp_(max=log_weights.shape[-1] - 1)
+
+
+def multinomial_counts(total: Tensor, weights: Tensor, generator: Generator) -> Tensor:
+    """Multinomial(total, weights / Σ weights) counts as floats: (...,) and (..., K) → (..., K).
+
+    The total is split down a binary tree of binomials, so the cost is O(K) in ⌈log₂ K⌉ steps whatever the total.
+    Counts sum to the total exactly while the dtype holds it exactly (2^53 in float64). A zero weight gets no count,
+    unless its whole row is zero; then the first cell gets them all.
+    """
+    dtype = torch.result_type(total, weights)
+    cells = weights.shape[-1]
+    counts, _ = torch.broadcast_tensors(total.double().unsqueeze(-1), weights[..., :1])
+    draw = _binomial_of_any_size if (total > _LARGEST_DIRECT_COUNT).any() else torch.binomial
+
+    # Pairing each cell of the first half with one of the second keeps both halves contiguous.
+    mass = torch.nn.functional.pad(weights.double(), (0, (1 << (cells - 1).bit_length()) - cells))
+    splits = []
+    while mass.shape[-1] > 1:
+        left, right = mass.chunk(2, -1)
+        mass = left + right
+        # The lighter side is the one drawn, because a share of 1 - 1e-17 would round to 1.
+        splits.append((left < right, (torch.minimum(left, right) / mass).nan_to_num_(0.0)))
+
+    for left_is_lighter, lighter_share in reversed(splits):
+        lighter = draw(*torch.broadcast_tensors(counts, lighter_share), generator)
+        heavier = counts - lighter
+        counts = torch.cat([lighter.where(left_is_lighter, heavier), heavier.where(left_is_lighter, lighter)], -1)
+    return counts[..., :cells].to(dtype, copy=True)
+
+
+def _binomial_of_any_size(count: Tensor, probability: Tensor, generator: Generator) -> Tensor:
+    is_direct = count <= _LARGEST_DIRECT_COUNT
+    direct = torch.binomial(count.where(is_direct, 0.0), probability, generator)
+    rarer = torch.minimum(probability, 1 - probability)
+    mean = count * rarer
+    is_rare = mean < _LARGEST_RARE_MEAN
+    rare = torch.poisson(mean.where(is_rare, 0.0), generator)
+    common = _rounded_skewed_normal(mean, mean * (1 - rarer), 1 - 2 * rarer, generator)
+    limiting = rare.where(is_rare, common)
+    return direct.where(is_direct, limiting.where(probability <= 0.5, count - limiting))
+
+
+def _rounded_skewed_normal(mean: Tensor, variance: Tensor, skew: Tensor | float, generator: Generator) -> Tensor:
+    """The Cornish–Fisher draw round(mean + sd·z + skew·(z² − 1)/6), where skew is third cumulant / variance."""
+    z = normal_like(mean, generator)
+    return (mean + variance.sqrt() * z + skew * (z.square() - 1) / 6).round()
