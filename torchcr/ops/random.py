@@ -86,7 +86,7 @@ def multinomial_counts(total: Tensor, weights: Tensor, generator: Generator) -> 
         splits.append((left < right, (torch.minimum(left, right) / mass).nan_to_num_(0.0)))
 
     for left_is_lighter, lighter_share in reversed(splits):
-        lighter = draw(*torch.broadcast_tensors(counts, lighter_share), generator)
+        lighter = draw(counts, lighter_share.expand_as(counts), generator)
         heavier = counts - lighter
         counts = torch.cat([lighter.where(left_is_lighter, heavier), heavier.where(left_is_lighter, lighter)], -1)
     return counts[..., :cells].to(dtype, copy=True)
