@@ -1,0 +1,91 @@
+"""The columns that say which animal a row is, and whether it was lost on capture."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from torchcr.data import names
+from torchcr.data.options import Reading
+from torchcr.data.table import Cells, Table, is_missing
+from torchcr.data.wording import listing, option, quote
+from torchcr.errors import InputError
+
+_NO_MARK = frozenset(["unmarked", "unbanded", "unringed", "untagged", "unknown", "unread", "none", "no band", "no tag"])
+_SCIENTIFIC = re.compile(r"\d(?:[.,]\d+)?[eE]\+\d+")
+_YES, _NO = {"1", "1.0", "true", "t", "yes", "y", "lost"}, {"0", "0.0", "false", "f", "no", "n"}
+
+
+def lacks_id(text: str) -> bool:
+    """Whether an id cell says that the animal was not identified."""
+    return is_missing(text) or text.casefold() in _NO_MARK
+
+
+def is_scientific(text: str) -> bool:
+    """Whether a spreadsheet has rounded a long run of digits into something like 1.1E+15."""
+    return "+" in text and bool(_SCIENTIFIC.fullmatch(text))
+
+
+def id_candidates(table: Table, reading: Reading, skip: Iterable[str] = ()) -> list[str]:
+    """The columns that could identify the animals."""
+    if reading.id is not None:
+        return [table.require(reading.id, option("id"))]
+    return [name for name in table.columns if names.is_id_name(name) and name not in skip]
+
+
+def choose_id_column(table: Table, reading: Reading, skip: Iterable[str]) -> str:
+    """The one column that identifies the animals in a table with a row per capture."""
+    found = id_candidates(table, reading, skip)
+    if not found:
+        raise InputError(
+            f"{table.name}: no column is named like an animal's id. "
+            f"Choose with {option('id')} from {listing(table.columns, 30)}."
+        )
+    # Columns that split the rows into the same animals are interchangeable.
+    if any(not _same_animals(table.columns[found[0]], table.columns[other]) for other in found[1:]):
+        raise InputError(f"{table.name}: any of {listing(found)} could identify the animals. Use {option('id')}.")
+    return found[0]
+
+
+def _same_animals(first: Cells, second: Cells) -> bool:
+    pairs = np.unique(first.codes.astype(np.int64) * len(second.texts) + second.codes)
+    return len(pairs) == len(first.texts) == len(second.texts)
+
+
+def check_ids(table: Table, name: str, reading: Reading) -> None:
+    """Refuse ids that a spreadsheet has rounded, and report those that may be one animal typed in two ways."""
+    cells = table.columns[name]
+    table.refuse(
+        name,
+        cells.test(is_scientific),
+        "is an id that a spreadsheet has rounded, so different animals may now share it. "
+        "Go back to the original, format the column as text, and save it again.",
+    )
+    seen: dict[str, str] = {}
+    pairs = []
+    for text in cells.texts:
+        loose = text.casefold().replace(" ", "").replace("-", "").removesuffix(".0").lstrip("0")
+        if seen.setdefault(loose, text) != text and not lacks_id(text):
+            pairs.append((seen[loose], text))
+    if pairs:
+        earlier, later = pairs[0]
+        more = f" There are {len(pairs) - 1:,} more such pairs." if len(pairs) > 1 else ""
+        reading.note(
+            f"{table.cell(name, cells.test(later.__eq__).argmax())} and {quote(earlier)} were kept as two animals. "
+            f"If they are one, spell them alike.{more}"
+        )
+
+
+def parse_losses(table: Table, reading: Reading) -> tuple[str | None, np.ndarray]:
+    """The column of losses on capture, if any, and (rows,) bool."""
+    found = names.named(names.LOSSES, table.columns)
+    if not found:
+        for name in names.named({"dead", "died", "death", "removed", "mortality", "fate"}, table.columns):
+            reading.note(f"{table.name}: {quote(name)} is a covariate. Losses on capture go in a 0/1 column 'lost'.")
+        return None, np.zeros(len(table), dtype=bool)
+    cells = table.columns[found[0]]
+    lost = cells.test(lambda text: text.casefold() in _YES)
+    kept = cells.test(lambda text: text.casefold() in _NO or is_missing(text))
+    table.refuse(found[0], ~(lost | kept), "does not say whether the animal was lost on capture. Write 1 or 0.")
+    reading.note(f"{table.name}: column {quote(found[0])} marks losses on capture.")
+    return found[0], lost

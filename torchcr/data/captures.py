@@ -1,0 +1,186 @@
+"""The validated study that every model reads."""
+
+import hashlib
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from torchcr.data import export
+from torchcr.data.covariates import Column, Covariates
+from torchcr.data.names import find_name
+from torchcr.data.season import Kind, Season
+from torchcr.data.wording import counted, quote
+from torchcr.errors import InputError, suggest
+
+__all__ = ["Captures", "Column", "Kind", "Season"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Captures:
+    """Capture histories with their occasions and covariates. Made by `read_captures`."""
+
+    seasons: tuple[Season, ...]
+    time_unit: str  # "day" for dates, "occasion" for bare histories, "year", "time unit" for the user's own numbers
+    notes: tuple[str, ...]  # how the files were read: every choice and every merge
+    animal_covariates: Covariates = field(default_factory=Covariates)
+    occasion_covariates: Covariates = field(default_factory=Covariates)
+
+    @property
+    def animal_columns(self) -> tuple[str, ...]:
+        """Names of the covariates in the captures."""
+        return tuple(self.animal_covariates.table.columns)
+
+    @property
+    def occasion_columns(self) -> tuple[str, ...]:
+        """Names of the covariates in the occasions table."""
+        return tuple(self.occasion_covariates.table.columns)
+
+    def find_column(self, name: str) -> str | None:
+        """The data's own spelling of a covariate's name, whatever the case and spacing; None if there is none."""
+        return find_name(name, dict.fromkeys((*self.animal_columns, *self.occasion_columns)))
+
+    def animal_column(self, name: str, *, categorical: bool = False) -> Column:
+        """A covariate of the captures, checked now: only a column that a model uses can stop a fit."""
+        starts = np.cumsum([0, *(len(season.ids) for season in self.seasons)])
+        animal = np.concatenate([season.animal + start for season, start in zip(self.seasons, starts, strict=False)])
+        return self.animal_covariates.column(
+            _spelling(name, self.animal_columns, "captures"),
+            [len(season.animal) for season in self.seasons],
+            categorical=categorical,
+            owners=(animal, np.concatenate([season.ids for season in self.seasons])),
+        )
+
+    def occasion_column(self, name: str, *, categorical: bool = False) -> Column:
+        """A covariate of the occasions table, checked now."""
+        return self.occasion_covariates.column(
+            _spelling(name, self.occasion_columns, "occasions"),
+            [len(season.occasions) for season in self.seasons],
+            categorical=categorical,
+        )
+
+    def require_fittable(self) -> None:
+        """Refuse data that can be read and described but that no model here can use."""
+        for season in self.seasons:
+            if len(season.dots):
+                animal, occasion = season.dots[0]
+                raise InputError(
+                    f"Animal {quote(season.ids[animal])} has a dot or no value on {season.name_occasion(occasion)}, "
+                    f"when other animals were sampled ({counted(len(season.dots), 'such cell')}). The models need each "
+                    "occasion sampled for all animals or for none. Write 0 if the animal could have been caught, or "
+                    "give animals that were sampled on different occasions their own seasons or fits."
+                )
+        if all(len(season.occasions) < 2 for season in self.seasons):
+            raise InputError("There is only one occasion, and a fit needs two or more. Check the time column.")
+
+    def until(self, n_occasions_per_season: Sequence[int]) -> "Captures":
+        """The study as it stood after the first so many occasions of each season; the later ones are unsampled."""
+        lengths = [len(season.occasions) for season in self.seasons]
+        stops = list(n_occasions_per_season)
+        if len(stops) != len(lengths) or not all(0 <= n <= most for n, most in zip(stops, lengths, strict=True)):
+            raise InputError(f"Cannot stop after {stops} occasions: give a number for each season, up to {lengths}.")
+        pairs = list(zip(self.seasons, stops, strict=True))
+        kept = np.concatenate([season.occasion < stop for season, stop in pairs])
+        seasons = tuple(_season_until(season, stop) for season, stop in pairs)
+        return replace(self, seasons=seasons, animal_covariates=self.animal_covariates.keep(kept))
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the content. File names, notes and the spelling of numbers do not enter it."""
+        digest = hashlib.sha256(self.time_unit.encode())
+        frames = (self.to_frame(), self.occasions_frame(), self.scans_frame())
+        for frame in frames:
+            for name in sorted(frame.columns):
+                digest.update(json.dumps([name, len(frame)]).encode())
+                if pd.api.types.is_numeric_dtype(frame[name]):
+                    values = frame[name].to_numpy(dtype=float)
+                    digest.update(np.where(np.isnan(values), np.inf, values + 0.0).astype("<f8").tobytes())
+                else:
+                    codes, texts = pd.factorize(frame[name])
+                    digest.update(codes.astype("<i8").tobytes() + json.dumps(list(map(str, texts))).encode())
+        for season in self.seasons:
+            digest.update(season.dots.astype("<i8").tobytes())
+        return digest.hexdigest()
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per detection."""
+        return export.detections_frame(self)
+
+    def occasions_frame(self) -> pd.DataFrame:
+        """A row per occasion."""
+        return export.occasions_frame(self)
+
+    def scans_frame(self) -> pd.DataFrame:
+        """A row per scan of the marked share."""
+        return export.scans_frame(self)
+
+    def to_inp(
+        self, path: str | os.PathLike[str] | None = None, *, group: str | None = None, columns: Sequence[str] = ()
+    ) -> str:
+        """The histories as a MARK .inp file, written to `path` if one is given.
+
+        `group` names the column whose values become MARK's groups; by default it is `group`, if there is one.
+        `columns` names numeric covariates to write, each of which must be known and constant for every animal.
+        """
+        text = export.inp_text(self, group, columns)
+        if path is not None:
+            with open(path, "w", encoding="utf-8") as file:
+                file.write(text)
+        return text
+
+    def totals(self) -> dict[str, int]:
+        """Animals, occasions, captures and losses summed over the seasons, and the number of seasons."""
+        return {
+            "animals": sum(len(season.ids) for season in self.seasons),
+            "occasions": sum(len(season.occasions) for season in self.seasons),
+            "captures": sum(len(season.animal) for season in self.seasons),
+            "losses": sum(int(season.lost.sum()) for season in self.seasons),
+            "seasons": len(self.seasons),
+        }
+
+    def __repr__(self) -> str:
+        return "\n  ".join([*self._overview(), *(f"- {note}" for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        title, *details = map(escape, self._overview())
+        notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
+        return f"<div><strong>{title}</strong>{''.join(f'<br>{line}' for line in details)}<ul>{notes}</ul></div>"
+
+    def _overview(self) -> list[str]:
+        lines = ["Captures: " + ", ".join(f"{name} {total:,}" for name, total in self.totals().items())]
+        lines.append(f"Unit of time: {self.time_unit}")
+        for table, names in (("captures", self.animal_columns), ("occasions", self.occasion_columns)):
+            if names:
+                lines.append(f"Covariates of the {table}: {', '.join(names)}")
+        return lines
+
+
+def _spelling(name: str, known: tuple[str, ...], table: str) -> str:
+    found = find_name(name, known)
+    if found is None:
+        raise InputError(f"The {table} have no covariate {quote(name)}. {suggest(name, known)}")
+    return found
+
+
+def _season_until(season: Season, stop: int) -> Season:
+    kept = season.occasion < stop
+    seen = kept[season.is_first]
+    renumbered = np.cumsum(seen) - 1
+    later = np.arange(len(season.occasions)) >= stop
+    dots = season.dots[seen[season.dots[:, 0]] & (season.dots[:, 1] < stop)]
+    return replace(
+        season,
+        kinds=np.where(later, int(Kind.NONE), season.kinds),
+        unmarked=np.where(later, np.nan, season.unmarked),
+        ids=season.ids[seen],
+        lost=(season.lost & kept[season.is_last])[seen],
+        animal=renumbered[season.animal[kept]],
+        occasion=season.occasion[kept],
+        scans=season.scans[season.scans[:, 0] < stop],
+        dots=np.column_stack([renumbered[dots[:, 0]], dots[:, 1]]),
+    )

@@ -1,0 +1,143 @@
+"""Histories to a matrix of codes, from a column of text or from a column per occasion."""
+
+import re
+import unicodedata
+
+import numpy as np
+
+from torchcr.data.animals import is_scientific
+from torchcr.data.limits import require_within_limit
+from torchcr.data.numbers import is_number
+from torchcr.data.options import Reading
+from torchcr.data.table import Cells, Table, is_missing
+from torchcr.data.wording import option, quote
+from torchcr.errors import InputError
+
+# BLANK is an empty cell; BEYOND pads a history that is shorter than another season's.
+NOT_CAUGHT, CAUGHT, RESIGHTED, DOT, BLANK, STRAY, BEYOND = range(7)
+_WORDS = {"true": CAUGHT, "false": NOT_CAUGHT, "yes": CAUGHT, "no": NOT_CAUGHT, "y": CAUGHT, "n": NOT_CAUGHT}
+_CODES_HINT = "1 is caught, 0 not caught, 2 resighted and a dot not sampled."
+_SPREADSHEET_DIGITS = 15
+
+
+def cell_codes(cells: Cells, *, counts: bool = False) -> np.ndarray:
+    """(rows,) the code of each cell of one occasion. With `counts`, any positive number is a capture."""
+    if len(cells.texts) > 1000:
+        return np.full(len(cells.codes), STRAY, dtype=np.int8)
+    return np.array([_cell_code(text, counts) for text in cells.texts], dtype=np.int8)[cells.codes]
+
+
+def _cell_code(text: str, counts: bool) -> int:
+    if is_missing(text):
+        return DOT if text else BLANK
+    try:
+        value = float(unicodedata.normalize("NFKC", text).replace(",", ".")) if is_number(text) else None
+    except ValueError:
+        value = None
+    if value is None:
+        return _WORDS.get(text.casefold(), STRAY)
+    if re.match(r"0\d", text) or value % 1 != 0:  # 001 is a history or an id
+        return STRAY
+    return CAUGHT if counts and value > 0 else int(value) if value in (0, 1, 2) else STRAY
+
+
+def wide_codes(table: Table, columns: tuple[str, ...], reading: Reading) -> np.ndarray:
+    """(rows, T) codes from a column per occasion."""
+    codes = np.column_stack([cell_codes(table.columns[name], counts=reading.counts) for name in columns])
+    if (codes == STRAY).any():
+        row, position = np.argwhere(codes == STRAY)[0]
+        is_count = table.columns[columns[position]][row].isdigit()
+        remedy = f"If the cells are counts, {option('counts')} reads any above 0 as caught." if is_count else ""
+        raise InputError(
+            f"{table.cell(columns[position], row)} is not a capture code: {_CODES_HINT} "
+            + (remedy or "Correct the cell, or remove the row if it is not an animal.")
+        )
+    blank = codes == BLANK
+    if blank.any() and not (codes == NOT_CAUGHT).any():
+        reading.note(f"{table.name}: the occasions hold no zeros, so their empty cells were taken as not caught.")
+        codes[blank] = NOT_CAUGHT
+    else:
+        codes[blank] = DOT
+    return codes
+
+
+def history_codes(table: Table, name: str, reading: Reading) -> np.ndarray:
+    """(rows, longest T) codes from a column of histories such as 0110."""
+    cells = table.columns[name].rewritten(lambda text: "".join(unicodedata.normalize("NFKC", text).split()))
+    table.refuse(
+        name,
+        cells.test(is_scientific),
+        "is a history that a spreadsheet has turned into a rounded number, so its digits are lost. "
+        "Go back to the original, format the column as text, and save it again.",
+    )
+    table.refuse(name, cells.test(lambda text: is_missing(text) and text != "."), "is no history. Fill it in.")
+    _refuse_other_codes(table, name, cells, reading)
+    if reading.pad_histories is not None:
+        cells = _restore_zeros(table, name, cells, reading)
+    width = max(map(len, cells.texts))
+    require_within_limit("occasions in a season", width, table.name, "Check that each row holds one history.")
+    require_within_limit("cells", width * len(table), table.name, "Check that each row holds one history.")
+    lookup = np.full(256, CAUGHT, dtype=np.int8)
+    lookup[list(b"0. 2")] = NOT_CAUGHT, DOT, BEYOND, CAUGHT if reading.counts else RESIGHTED
+    letters = np.frombuffer("".join(text.ljust(width) for text in cells.texts).encode(), dtype=np.uint8)
+    return lookup[letters].reshape(-1, width)[cells.codes]
+
+
+def _refuse_other_codes(table: Table, name: str, cells: Cells, reading: Reading) -> None:
+    stray = re.compile(r"[^0-9.]" if reading.counts else r"[^012.]")
+    faulty = cells.test(stray.search)
+    if not faulty.any():
+        return
+    row = int(faulty.argmax())
+    found = next(stray.finditer(cells[row]))
+    cause = "Correct it."
+    if faulty.mean() > 0.2 and faulty.sum() > 1:
+        if all(re.fullmatch(r"(?:\.\.|[01]\d)+", text) for text in cells.texts):
+            cause = "Two digits per occasion are counts, such as MARK's brood counts, which torchcr does not model."
+        elif found[0].isalpha():
+            cause = "Letters are the states of multistate data, which torchcr does not model. To ignore them, write 1."
+    if found[0].isdigit() and cause == "Correct it.":
+        cause = (
+            "Correct it. If the digits are counts, or the states of multistate data, which torchcr does not model, "
+            f"{option('counts')} reads any above 0 as caught."
+        )
+    raise InputError(
+        f"{table.cell(name, row)} has {quote(found[0])} at position {found.start() + 1}: {_CODES_HINT} {cause}"
+    )
+
+
+def _restore_zeros(table: Table, name: str, cells: Cells, reading: Reading) -> Cells:
+    width = int(reading.pad_histories or 0)
+    require_within_limit("occasions in a season", width, option("pad_histories"), "Give the number of occasions.")
+    too_long = cells.test(lambda text: len(text) > width)
+    table.refuse(name, too_long, f"is longer than the {width} occasions given to {option('pad_histories')}.")
+    long_ones = [text for text in cells.texts if len(text) > _SPREADSHEET_DIGITS]
+    if long_ones and not any(text[_SPREADSHEET_DIGITS:].strip("0") for text in long_ones):
+        table.refuse(
+            name,
+            cells.test(long_ones.__contains__),
+            f"has only zeros after {_SPREADSHEET_DIGITS} digits, which is all that a spreadsheet keeps of a number. "
+            "Go back to the original, format the column as text, and save it again.",
+        )
+    reading.note(f"{table.name}: histories were padded with leading zeros to {width} occasions.")
+    return cells.rewritten(lambda text: text.zfill(width))
+
+
+def history_length(codes: np.ndarray, rows: np.ndarray, table: Table, name: str) -> int:
+    """The one length that the histories in these rows share."""
+    lengths = (codes[rows] != BEYOND).sum(axis=1)
+    usual = int(np.bincount(lengths).argmax())
+    if (lengths == usual).all():
+        return usual
+    if not np.isin(codes[rows, 0], (NOT_CAUGHT, DOT))[lengths > 1].any():
+        raise InputError(
+            f"{table.cell(name, rows[(lengths < lengths.max()).argmax()])} is shorter than other histories, and none "
+            "starts with 0: a spreadsheet or read_csv has taken them for numbers and stripped their leading zeros. "
+            f"Read the column as text, or restore the zeros with {option('pad_histories', str(lengths.max()))}, "
+            "giving the true number of occasions."
+        )
+    odd = int((lengths != usual).argmax())
+    raise InputError(
+        f"{table.cell(name, rows[odd])} has {lengths[odd]} occasions where most histories have {usual}. "
+        f"Correct it, or use {option('season')} if the histories come from different seasons."
+    )

@@ -1,0 +1,149 @@
+"""A study as DataFrames, CSV files and MARK's .inp."""
+
+import os
+import re
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from torchcr.data.covariates import Column, Covariates, decode_levels
+from torchcr.data.names import LOSSES, find_name, fold, named
+from torchcr.data.season import Kind, Season
+from torchcr.data.wording import number_text, option, quote
+from torchcr.errors import InputError
+
+if TYPE_CHECKING:
+    from torchcr.data.captures import Captures
+
+_FORMULA_START = re.compile(r"[\s']*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"-(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?", re.ASCII)
+
+
+def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a frame's columns as UTF-8, with an apostrophe before any text that a spreadsheet would run."""
+    safe = frame.copy()
+    for position, dtype in enumerate(frame.dtypes):
+        if not (pd.api.types.is_numeric_dtype(dtype) or pd.api.types.is_datetime64_any_dtype(dtype)):
+            safe.isetitem(position, pd.Series(map(_defuse, frame.iloc[:, position]), frame.index, dtype=object))
+    safe.to_csv(path, index=False, header=[_defuse(str(name)) for name in frame.columns], encoding="utf-8")
+
+
+def _defuse(value: object) -> object:
+    runs = isinstance(value, str) and _FORMULA_START.match(value) and not _NUMBER.fullmatch(value)
+    return f"'{value}" if runs else value
+
+
+def detections_frame(data: "Captures") -> pd.DataFrame:
+    """A row per detection: season, id, date or time, lost, and the covariates."""
+    when = _when(data, [season.occasion for season in data.seasons])
+    columns = {"id": np.concatenate([season.ids[season.animal] for season in data.seasons]), **when}
+    if any(season.lost.any() for season in data.seasons):
+        columns["lost"] = np.concatenate([s.lost[s.animal] & s.is_last for s in data.seasons]).astype(np.int64)
+    return _with_covariates(columns, data.animal_covariates, data.animal_column)
+
+
+def occasions_frame(data: "Captures") -> pd.DataFrame:
+    """A row per occasion: season, date or time, kind, unmarked, and the covariates."""
+    columns = _when(data, [np.arange(len(season.occasions)) for season in data.seasons])
+    if "occasion" in columns and data.time_unit != "occasion":
+        columns["time"] = np.concatenate([season.times for season in data.seasons])
+    kind_names = np.array([kind.name.lower() for kind in Kind], dtype=object)
+    columns["kind"] = kind_names[np.concatenate([season.kinds for season in data.seasons])]
+    unmarked = np.concatenate([season.unmarked for season in data.seasons])
+    if not np.isnan(unmarked).all():
+        columns["unmarked"] = unmarked
+    return _with_covariates(columns, data.occasion_covariates, data.occasion_column)
+
+
+def scans_frame(data: "Captures") -> pd.DataFrame:
+    """A row per scan: season, date or time, marked and checked."""
+    scans = np.concatenate([season.scans for season in data.seasons])
+    when = _when(data, [season.scans[:, 0] for season in data.seasons])
+    return pd.DataFrame({**when, "marked": scans[:, 1], "checked": scans[:, 2]})
+
+
+def _when(data: "Captures", occasions: list[np.ndarray]) -> dict[str, np.ndarray]:
+    """The season and time columns of these occasions, under the names that the reader looks for."""
+    pairs = list(zip(data.seasons, occasions, strict=True))
+    columns = {}
+    if data.seasons[0].label:
+        columns["season"] = np.concatenate([np.full(len(index), s.label, dtype=object) for s, index in pairs])
+    if data.seasons[0].dates is not None:
+        return {**columns, "date": np.concatenate([np.asarray(s.dates)[index] for s, index in pairs])}
+    values = np.concatenate([np.array(season.occasions, dtype=float)[index] for season, index in pairs])
+    name = data.time_unit if data.time_unit in ("occasion", "year") else "time"
+    if not all(map(_labels_are_times, data.seasons)):
+        name = "occasion"
+    return {**columns, name: values.astype(np.int64) if (values % 1 == 0).all() else values}
+
+
+def _labels_are_times(season: Season) -> bool:
+    labels = np.array(season.occasions, dtype=float)
+    return bool(np.array_equal(labels - labels[0], season.times))
+
+
+def _with_covariates(
+    columns: dict[str, np.ndarray], covariates: Covariates, read: Callable[[str], Column]
+) -> pd.DataFrame:
+    size = len(next(iter(columns.values())))
+    taken = set(map(fold, columns)) | LOSSES
+    for name in covariates.table.columns:
+        try:
+            column = read(name)
+            values = np.concatenate(column.values)
+            values = values if column.levels is None else decode_levels(values, column.levels)
+        except InputError:  # a column that cannot be used in a model is still exported, as it was typed
+            values = covariates.texts(name, size)
+        while named(taken, [name]) or name in columns:
+            name = f"{name}_original"
+        columns[name] = values
+    return pd.DataFrame(columns)
+
+
+def inp_text(data: "Captures", group: str | None, columns: Sequence[str]) -> str:
+    """A record per animal, with its id in a comment. Resightings are written as 2 and unsampled occasions as dots."""
+    if len(data.seasons) > 1:
+        raise InputError(f"An .inp file holds one season, not {len(data.seasons)}. Read one with {option('where')}.")
+    season = data.seasons[0]
+    group = group or find_name("group", data.animal_columns)
+    signs = np.where(season.lost, -1, 1)[:, None]
+    heading = [f"{len(season.occasions)} occasions", f"intervals: {','.join(map(number_text, np.diff(season.times)))}"]
+    if group:
+        column = data.animal_column(group, categorical=True)
+        signs = signs * (_value_per_animal(column, season)[:, None] == np.arange(len(column.levels or ())))
+        heading.append(f"groups: {','.join(column.levels or ())}")
+    fields = [list(map(str, counts)) for counts in signs.T.tolist()]
+    for name in columns:
+        column = data.animal_column(name)
+        if column.levels is not None:
+            raise InputError(f"{quote(name)} is text, and MARK's covariates are numbers. Pass it as group= instead.")
+        fields.append(list(map(number_text, _value_per_animal(column, season))))
+    if columns:
+        heading.append(f"covariates: {','.join(columns)}")
+    letters = np.tile(np.where(season.kinds == Kind.NONE, b".", b"0"), (len(season.ids), 1))
+    letters[season.dots[:, 0], season.dots[:, 1]] = b"."
+    letters[season.animal, season.occasion] = np.where(season.kinds[season.occasion] == Kind.RESIGHT, b"2", b"1")
+    records = [
+        f"{_comment(id)} {history.tobytes().decode()} {' '.join(numbers)};"
+        for id, history, *numbers in zip(season.ids, letters, *fields, strict=True)
+    ]
+    return "\n".join([*map(_comment, heading), *records, ""])
+
+
+def _comment(text: str) -> str:
+    return f"/* {' '.join(text.replace('*/', '* /').replace('/*', '/ *').split())} */"
+
+
+def _value_per_animal(column: Column, season: Season) -> np.ndarray:
+    values = column.values[0]
+    starts = np.flatnonzero(season.is_first)
+    least, most = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+    if (faulty := least != most).any():
+        animal = int(faulty.argmax())
+        raise InputError(
+            f"{quote(column.name)} {'is missing' if np.isnan(least[animal]) else 'changes'} for animal "
+            f"{quote(season.ids[animal])}, and an .inp file needs one value per animal. Correct it or leave it out."
+        )
+    return least

@@ -1,0 +1,289 @@
+"""A table with a row per animal or per history: wide, a `ch` column, or MARK's .inp."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchcr.data import names
+from torchcr.data.animals import check_ids, id_candidates, lacks_id, parse_losses
+from torchcr.data.build import Detections
+from torchcr.data.codes import CAUGHT, DOT, RESIGHTED, history_codes, history_length, wide_codes
+from torchcr.data.layout import Layout
+from torchcr.data.limits import require_within_limit
+from torchcr.data.matching import match_seasons
+from torchcr.data.numbers import parse_numbers
+from torchcr.data.options import Reading
+from torchcr.data.schedule import Schedule, read_schedule, season_at
+from torchcr.data.season import Kind, Season
+from torchcr.data.selection import find_seasons, natural_order, one_season, rows_by_code
+from torchcr.data.table import Cells, Table
+from torchcr.data.wording import counted, listing, option, quote
+from torchcr.errors import InputError
+
+_PERHAPS_FREQUENCIES = {"n", "count", "counts", "number", "num", "nb", "f", "fr", "effectif", "nanimals", "animals"}
+
+
+def read_histories(
+    table: Table, layout: Layout, occasions: Table | None, reading: Reading
+) -> tuple[Schedule, Detections]:
+    """The occasions and the detections of a table of histories."""
+    if reading.pool is not None:
+        raise InputError(f"{table.name} holds histories, and {option('pool')} needs a dated row per capture.")
+    used = (layout.history,) if layout.history else layout.wide
+    if layout.history:
+        reading.note(f"{table.name}: column {quote(layout.history)} holds the histories.")
+        codes = history_codes(table, layout.history, reading)
+    else:
+        reading.note(f"{table.name} has a column per occasion: {len(used)}, {quote(used[0])} to {quote(used[-1])}.")
+        codes = wide_codes(table, layout.wide, reading)
+    if reading.counts:
+        reading.note(f"{table.name}: every count above 0 was taken as one capture.")
+    season_column, seasons = find_seasons(table, None, reading)
+    if reading.season is not None and seasons is None:
+        table.require(reading.season, option("season"))
+    seasons = seasons or one_season(len(table))
+    frequency_column, frequency = _frequencies(table.without([*used, season_column]), codes, reading)
+    if occasions is None and not reading.intervals and layout.history:
+        _refuse_live_dead(codes, table)
+    schedule, season = _schedule(table, layout, codes, seasons, occasions, reading)
+    schedule = _apply_codes(schedule, season, codes, table, layout, reading)
+    detected = (codes == CAUGHT) | (codes == RESIGHTED)
+    copies = _copies(table, detected, frequency, reading)
+    id_column, ids = _ids(table, copies, season, [*used, frequency_column or ""], reading)
+    lost_column, lost = parse_losses(table, reading)
+    record = np.repeat(np.arange(len(table)), copies)
+    animal, occasion = _expand(detected, copies)
+    dot_animal, dot_occasion = _expand(codes == DOT, copies)
+    row = record[animal]
+    return schedule, Detections(
+        table=table.without([*used, season_column, frequency_column, id_column, lost_column]),
+        ids=ids.texts,
+        season=season[row],
+        animal=ids.codes[animal],
+        occasion=occasion,
+        row=row,
+        lost=(lost | (frequency < 0))[row],
+        dots=np.column_stack([season[record[dot_animal]], ids.codes[dot_animal], dot_occasion]),
+    )
+
+
+def _expand(marks: np.ndarray, copies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(animal, occasion) of each mark, once for every animal that shares its row, without copying the matrix."""
+    row, occasion = np.nonzero(marks)
+    repeats = copies[row]
+    within = np.arange(repeats.sum()) - np.repeat(np.cumsum(repeats) - repeats, repeats)
+    return np.repeat((np.cumsum(copies) - copies)[row], repeats) + within, np.repeat(occasion, repeats)
+
+
+def _frequencies(table: Table, codes: np.ndarray, reading: Reading) -> tuple[str | None, np.ndarray]:
+    """The column that says how many animals share each history, and its values; negative for losses."""
+    if reading.freq is None:
+        name = next(iter(names.named(names.FREQUENCIES, table.columns)), None)
+        if name is None:
+            _refuse_possible_frequencies(table, codes, reading)
+    else:
+        name = None if reading.freq.casefold() == "none" else table.require(reading.freq, option("freq"))
+    if name is None:
+        return None, np.ones(len(table))
+    values = parse_numbers(table, name)
+    table.refuse(
+        name,
+        values != np.round(values),
+        f"is not a whole number of animals. Correct it, or use {option('freq', 'none')} if this is a covariate.",
+    )
+    largest = table.cell(name, np.abs(values).argmax())
+    require_within_limit("animals", np.abs(values).clip(max=1e15).sum(), largest, "Check the counts.")
+    if (values != 1).any():
+        reading.note(f"{table.name}: each history stands for its count of animals; a negative count is of losses.")
+    return name, values
+
+
+def _refuse_possible_frequencies(table: Table, codes: np.ndarray, reading: Reading) -> None:
+    for name, cells in table.columns.items():
+        unnamed = name[:1] == "V" and name[1:].isdigit()
+        if not (unnamed or names.fold(name) in _PERHAPS_FREQUENCIES) or name == reading.id:
+            continue
+        if not all(text.removeprefix("-").isdigit() for text in cells.texts) or list(cells.texts) == ["1"]:
+            continue
+        # A table of frequencies lists a history once, or once for each group.
+        if 2 * len(np.unique(codes, axis=0)) >= len(codes) or not unnamed:
+            raise InputError(
+                f"{table.name}: column {quote(name)} may be the number of animals with each history. "
+                f"If it is, use {option('freq', name)}; if not, use --freq none."
+            )
+
+
+def _refuse_live_dead(codes: np.ndarray, table: Table) -> None:
+    """MARK's LDLD histories are also zeros and ones, but pair each live occasion with a death, which ends them."""
+    width = codes.shape[1]
+    caught = codes == CAUGHT
+    caught = caught[caught.any(axis=1)]
+    if width % 2 or width < 4 or len(caught) < 6 or (caught.argmax(axis=1) % 2).any():
+        return
+    dead = caught[:, 1::2]
+    last = width - 1 - caught[:, ::-1].argmax(axis=1)
+    ends_at_death = (dead.sum(axis=1) == last % 2).all()
+    if ends_at_death and dead.any(axis=0).sum() > 1 and len(np.unique(caught, axis=0)) > 4:
+        raise InputError(
+            f"{table.name}: the histories look like MARK's live-dead pairs (LDLD), as for known fates and dead "
+            "recoveries, which torchcr does not model. If every position is a live occasion, say so by giving "
+            f"{option('intervals')} or an occasions table."
+        )
+
+
+def _schedule(
+    table: Table, layout: Layout, codes: np.ndarray, seasons: Cells, occasions: Table | None, reading: Reading
+) -> tuple[Schedule, np.ndarray]:
+    """The occasions that the positions in the histories stand for, and each row's season."""
+    rows_of = dict(zip(seasons.texts, rows_by_code(seasons.codes, len(seasons.texts)), strict=True))
+    lengths = {
+        label: history_length(codes, rows, table, layout.history) if layout.history else codes.shape[1]
+        for label, rows in rows_of.items()
+    }
+    if occasions is None:
+        return match_seasons(_default_schedule(table, layout, lengths, reading), seasons, table)
+    schedule, season = match_seasons(read_schedule(occasions, reading, in_order=True), seasons, table)
+    for own in schedule.seasons:
+        if own.label not in lengths:
+            continue
+        listed, length = len(own.occasions), lengths[own.label]
+        if listed > length or (codes[rows_of[own.label], listed:length] != DOT).any():
+            raise InputError(
+                f"The histories in {table.name} have {counted(length, 'occasion')}, but {occasions.name} lists "
+                f"{listed}{f' for season {own.label}' if own.label else ''}. Give it a row for every position, "
+                "unsampled ones too."
+            )
+        if layout.dated and layout.times is not None and own.dates is not None:
+            differs = own.dates.astype(float) != layout.times[:listed]
+            if differs.any():
+                raise InputError(
+                    f"{table.name}: column {quote(layout.wide[differs.argmax()])} stands where {occasions.name} has "
+                    f"{own.occasions[differs.argmax()]}. Correct either date."
+                )
+    return schedule, season
+
+
+def _default_schedule(table: Table, layout: Layout, lengths: dict[str, int], reading: Reading) -> Schedule:
+    unit = "day" if layout.dated else "occasion"
+    if layout.times is not None and not layout.dated and (np.diff(layout.times) != 1).any():
+        unit = "time unit"
+    if not reading.intervals:
+        spacing = "taken as equally spaced" if unit == "occasion" else "spaced by the numbers or dates in their names"
+        advice = "" if layout.dated else f" {option('intervals')} or an occasions table gives other times."
+        reading.note(f"The occasions are {spacing}.{advice}")
+    seasons = [
+        season_at(
+            label,
+            np.arange(1.0, lengths[label] + 1) if layout.times is None else layout.times,
+            dated=layout.dated,
+            place=table.name,
+        )
+        for label in sorted(lengths, key=natural_order)
+    ]
+    return Schedule(tuple(seasons), unit)
+
+
+def _apply_codes(
+    schedule: Schedule, season: np.ndarray, codes: np.ndarray, table: Table, layout: Layout, reading: Reading
+) -> Schedule:
+    """Check the codes against the kinds of occasion. Dots shared by all leave `codes` and become unsampled occasions."""
+    seasons = []
+    for own, rows in zip(schedule.seasons, rows_by_code(season, len(schedule.seasons)), strict=True):
+        part = codes[rows, : len(own.occasions)]
+        shared = (part == DOT).all(axis=0) & bool(len(rows))
+        newly = np.flatnonzero(shared & (own.kinds != Kind.NONE))
+        if len(newly) and (schedule.has_kinds or (own.unmarked[newly] > 0).any()):
+            raise InputError(
+                f"{table.name}: every history has a dot on {own.name_occasion(newly[0])}, but the occasions table "
+                "says that it was sampled. Give it the kind 'none', or write 0 in the histories."
+            )
+        if len(newly):
+            of = f" of season {own.label}" if own.label else ""
+            reading.note(
+                f"Unsampled, with a dot in every history: occasion {listing(own.occasions[i] for i in newly)}{of}."
+            )
+        own = replace(
+            own, kinds=np.where(shared, int(Kind.NONE), own.kinds), unmarked=np.where(shared, np.nan, own.unmarked)
+        )
+        _refuse_wrong_kind(own, part, rows, table, layout, reading)
+        sampled = np.zeros(codes.shape[1], dtype=bool)
+        sampled[: part.shape[1]] = own.kinds[: part.shape[1]] != Kind.NONE
+        codes[rows] = np.where((codes[rows] == DOT) & ~sampled, 0, codes[rows])
+        seasons.append(own)
+    if (dots := codes == DOT).any():
+        row, position = np.argwhere(dots)[0]
+        reading.note(
+            f"{table.cell(layout.history or layout.wide[position], row)} has no value for an occasion on which other "
+            f"animals were sampled ({counted(int(dots.sum()), 'such value')}). These data cannot be fitted as they are."
+        )
+    return replace(schedule, seasons=tuple(seasons))
+
+
+def _refuse_wrong_kind(
+    season: Season, codes: np.ndarray, rows: np.ndarray, table: Table, layout: Layout, reading: Reading
+) -> None:
+    kinds = season.kinds[: codes.shape[1]]
+    faulty = ((codes == RESIGHTED) & (kinds == Kind.CAPTURE)) | ((codes == CAUGHT) & (kinds == Kind.RESIGHT))
+    if reading.counts or not faulty.any():
+        return
+    at, position = np.argwhere(faulty)[0]
+    ids = id_candidates(table, reading)
+    animal = f"animal {quote(table.columns[ids[0]][rows[at]] if ids else rows[at] + 1)}"
+    complaint = (
+        "a 1 (caught) on {}, which is a resight occasion. Write 2 for a resighting, or correct the occasion's kind."
+        if codes[at, position] == CAUGHT
+        else "a 2 (resighted) on {}, which is not a resight occasion. Give it the kind 'resight' in the occasions "
+        f"table. If the digits are counts or the states of multistate data, {option('counts')} reads them as caught."
+    )
+    raise InputError(
+        f"{table.cell(layout.history or layout.wide[position], rows[at])} gives {animal} "
+        + complaint.format(season.name_occasion(position))
+    )
+
+
+def _copies(table: Table, detected: np.ndarray, frequency: np.ndarray, reading: Reading) -> np.ndarray:
+    """(rows,) how many animals each row adds."""
+    unseen = ~detected.any(axis=1)
+    for empty, description in ((unseen & (frequency != 0), "no detection"), (frequency == 0, "a count of 0")):
+        if empty.any():
+            reading.note(
+                f"Left out {counted(int(empty.sum()), 'row')} with {description}; "
+                f"the first is {table.place(empty.argmax())}."
+            )
+    copies = np.where(unseen, 0, np.abs(frequency)).astype(np.int64)
+    if not copies.any():
+        raise InputError(f"{table.name}: no history has a capture. Check which columns are occasions.")
+    require_within_limit("detections", detected.sum(axis=1) @ copies, table.name, "Check the counts.")
+    require_within_limit("cells", copies.sum() * detected.shape[1] / 10, table.name, "Check the counts.")
+    return copies
+
+
+def _ids(
+    table: Table, copies: np.ndarray, season: np.ndarray, skip: list[str], reading: Reading
+) -> tuple[str | None, Cells]:
+    """The id column, if any, and an id for each animal once the frequencies are expanded."""
+    record = np.repeat(np.arange(len(table)), copies)
+    found = id_candidates(table, reading, skip)
+    if not found:
+        return None, Cells.of(np.arange(len(record)) + 1)
+    name = max(found, key=lambda candidate: len(table.columns[candidate].texts))
+    reading.note(f"{table.name}: column {quote(name)} identifies the animals.")
+    check_ids(table, name, reading)
+    cells = table.columns[name]
+    nameless = cells.test(lacks_id)
+    rows = np.flatnonzero((copies > 0) & ~nameless)
+    _, first, same = np.unique(
+        season[rows] * len(cells.texts) + cells.codes[rows], return_index=True, return_inverse=True
+    )
+    if len(first) < len(rows):
+        repeat = int((first[same] != np.arange(len(rows))).argmax())
+        raise InputError(
+            f"{table.cell(name, rows[repeat])} already has a history ({table.place(rows[first[same[repeat]]])}). Give "
+            f"each animal one row, or use {option('season')} if the rows are different seasons, or {option('id')}."
+        )
+    if (nameless & (copies > 0)).any():
+        reading.note(f"{table.cell(name, nameless.argmax())} is no id; each such row was kept as an animal of its own.")
+    texts = cells.texts[cells.codes[record]]
+    for animal in np.flatnonzero((nameless | (copies > 1))[record]):
+        texts[animal] = f"{texts[animal]}#{animal + 1}"
+    return name, Cells.of(texts)

@@ -1,0 +1,65 @@
+"""The names that people give their columns, matched whatever their case, spacing and accents."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from functools import lru_cache
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+MARKS = _names("ring band tag pit pittag flag bague anilla anillo transponder chip microchip eartag")
+ANIMALS = _names("animal individual individu individuo indiv ind bird fish bug turtle")
+ID_WORDS = _names("id no nr num number code identifier numero nummer")
+DATES = _names("date datum fecha data datetime timestamp")
+DAYS = _names("day dd jour tag dia giorno dag")
+MONTHS = _names("month mm mon mo mois monat mes mese maand")
+YEARS = _names("year yr yyyy annee an jahr ano anno jaar")
+OCCASIONS = _names("occasion occ session visit survey period")
+TIMES = _names("time t day week wk night doy yday julian julianday juliandate jday dayofyear ordinalday")
+HISTORIES = _names("ch eh history histories capturehistory encounterhistory caphist enchist")
+FREQUENCIES = _names("freq frequency frequencies")
+LOSSES = _names("lost loss lostoncapture lossoncapture")
+STRUCTURAL = MARKS | DATES | YEARS | OCCASIONS | HISTORIES | FREQUENCIES | _names("id time kind marked checked")
+
+
+@lru_cache(maxsize=4096)
+def words(name: str) -> tuple[str, ...]:
+    """The lower-case words of a name: 'BandNumber' and 'band_number' both give band, number."""
+    plain = "".join(letter for letter in unicodedata.normalize("NFKD", name) if not unicodedata.combining(letter))
+    return tuple(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).casefold()))
+
+
+def fold(name: str) -> str:
+    """The form in which two spellings of one name are equal."""
+    return "".join(words(name)) or name
+
+
+def find_name(name: str, known: Iterable[str]) -> str | None:
+    """The known name that is spelt exactly so, or else the only one that differs in case or spacing alone."""
+    alike = [other for other in known if fold(other) == fold(name)]
+    return name if name in alike else alike[0] if len(alike) == 1 else None
+
+
+def named(usual: frozenset[str] | set[str], known: Iterable[str]) -> list[str]:
+    """Those of the known names that are among the usual ones."""
+    return [name for name in known if fold(name) in usual]
+
+
+def is_id_name(name: str) -> bool:
+    """Whether a name says that its column identifies animals: id, ring, Band_Number, BUGNO, 'ID ind'."""
+    folded = fold(name)
+    stems = {folded}
+    for word in ID_WORDS:
+        stems |= {folded.removesuffix(word), folded.removeprefix(word)}
+    return folded == "id" or bool(stems & (MARKS | ANIMALS)) or folded in ("markid", "markno", "marknumber")
+
+
+def is_date_name(name: str) -> bool:
+    """Whether a name says that its column holds dates: date, capture_date, dateSurv."""
+    folded = fold(name)
+    if folded in DATES or (DATES - {"data"}) & set(words(name)):
+        return True
+    return folded.startswith("date") or (folded.endswith("date") and not folded.endswith(("update", "idate")))

@@ -1,0 +1,98 @@
+"""Text to numbers, with the decimal mark decided from the whole column."""
+
+import re
+import unicodedata
+
+import numpy as np
+
+from torchcr.data.table import Table, is_missing
+from torchcr.data.wording import option
+
+# Among numbers these can only mean that there is no value; among words they may be a category.
+_NO_NUMBER = frozenset(["none", "missing", "unknown", "unk", "nr", "nm", "not measured", "not recorded", "no data"])
+_PLAIN = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ’])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?", re.ASCII)
+
+
+def lacks_number(text: str) -> bool:
+    """Whether a cell in a numeric column says that there is no value."""
+    return is_missing(text) or text.casefold() in _NO_NUMBER
+
+
+def is_number(text: str) -> bool:
+    """Whether a cell is a number under some convention."""
+    text = _plain_digits(text)
+    return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
+
+
+def is_mostly_numbers(table: Table, name: str) -> bool:
+    """Whether at least half of the values in a column are numbers."""
+    cells = table.columns[name]
+    numbers = cells.test(is_number)
+    return bool(numbers.all() or 2 * numbers.sum() >= (~cells.test(lacks_number)).sum() > 0)
+
+
+def parse_numbers(table: Table, name: str, *, strict: bool = True) -> np.ndarray:
+    """(rows,) floats, NaN where missing. Any other text stops the reading, or is NaN when not `strict`."""
+    cells = table.columns[name]
+    texts = [_plain_digits(text) for text in cells.texts]
+    grouping = _grouping_mark(table, name, texts)
+    values = np.array([_to_float(text, grouping) for text in texts], dtype=float)
+    values[np.isinf(values)] = np.nan
+    if strict:
+        faulty = np.isnan(values)
+        faulty[faulty] = [not lacks_number(text) for text in cells.texts[faulty]]
+        table.refuse(
+            name,
+            faulty[cells.codes],
+            f"is not a number. Correct it, empty the cell, or list it in {option('missing')} if it means no value.",
+        )
+    return values[cells.codes]
+
+
+def parse_counts(table: Table, name: str) -> np.ndarray:
+    """(rows,) whole numbers from zero up as floats, NaN where missing."""
+    values = parse_numbers(table, name)
+    faulty = (values < 0) | (values > 1e12) | (np.round(values) != values) & ~np.isnan(values)
+    table.refuse(name, faulty, "is not a count. Write a whole number from 0 up, with no thousands separator.")
+    return values
+
+
+def _plain_digits(text: str) -> str:
+    return text if text.isascii() else unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
+
+
+def _grouping_mark(table: Table, name: str, texts: list[str]) -> str | None:
+    """The mark, if any, that separates thousands in a value such as 1,234 or 1.234."""
+    if not any("," in text for text in texts):
+        return None
+    doubtful, decimals = set(), set()
+    for text in texts:
+        grouped, plain = _GROUPED.fullmatch(text), _PLAIN.fullmatch(text)
+        if grouped and plain:
+            doubtful.add(grouped[1])
+        elif grouped and grouped[1] in ".,":
+            decimals.add("," if grouped[1] == "." else ".")
+        elif grouped or plain:
+            decimals.update(mark for mark in ".," if mark in text)
+    if doubtful <= decimals:
+        return None
+    if table.decimal and decimals <= {table.decimal}:
+        return "," if table.decimal == "." else "."
+    if decimals == {"."} and len(table.sources) == 1 and table.decimal is None:
+        return ","
+    table.refuse(
+        name,
+        table.columns[name].test(lambda text: _GROUPED.fullmatch(text) and set(text) & (doubtful - decimals)),
+        f"could hold a decimal mark or a thousands separator. Say which mark is decimal with {option('decimal')}.",
+    )
+    return None
+
+
+def _to_float(text: str, grouping: str | None) -> float:
+    plain = _PLAIN.fullmatch(text)
+    if plain and not (grouping and grouping in text):
+        return float(text.replace(",", "."))
+    if grouped := _GROUPED.fullmatch(text):
+        return float(text.replace(grouped[1], "").replace(",", "."))
+    return float(text.replace(",", ".")) if plain else np.nan

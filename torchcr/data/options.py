@@ -1,0 +1,58 @@
+"""What the user said about the files, and what the reader has to say back."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from torchcr.data.wording import option, quote
+from torchcr.errors import InputError
+
+Source = str | os.PathLike[str] | pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The options of one call of `read_captures`, which documents them, and the notes gathered so far."""
+
+    id: str | None = None
+    time: str | None = None
+    season: str | None = None
+    where: Mapping[str, object] = field(default_factory=dict)
+    intervals: tuple[str, ...] = ()
+    groups: tuple[str, ...] = ()
+    columns: tuple[str, ...] = ()
+    history: tuple[str, ...] = ()
+    freq: str | None = None
+    counts: bool = False
+    pad_histories: int | None = None
+    pool: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    missing: tuple[str, ...] = ()
+    encoding: str | None = None
+    sheet: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        for name, allowed in (("date_order", ("dmy", "mdy", "ymd")), ("decimal", (".", ","))):
+            value = getattr(self, name)
+            if value is not None and value not in allowed:
+                raise InputError(f"{option(name)} is {quote(value)}. Use {' or '.join(map(quote, allowed))}.")
+        if not isinstance(self.where, Mapping):
+            raise InputError(f"where= is {quote(self.where)}. Give a mapping, such as where={{'year': 2009}}.")
+
+    def note(self, text: str) -> None:
+        """Tell the user of a choice or a near miss, once."""
+        if text not in self.notes:
+            self.notes.append(text)
+
+
+def as_texts(value: object) -> tuple[str, ...]:
+    """An option given as a list, or as one comma-separated string."""
+    if value is None:
+        return ()
+    if isinstance(value, str):
+        value = value.split(",")
+    return tuple(str(part).strip() for part in (value if isinstance(value, Iterable) else [value]))

@@ -1,0 +1,63 @@
+"""Scans of the marked share: how many of the animals checked on an occasion were marked."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchcr.data import names
+from torchcr.data.matching import match_occasions, match_seasons, pooled, seasons_by_date
+from torchcr.data.moments import find_date_columns, find_time_columns, parse_moments
+from torchcr.data.numbers import parse_counts
+from torchcr.data.options import Reading
+from torchcr.data.schedule import Schedule
+from torchcr.data.selection import find_seasons, rows_by_code, select_rows
+from torchcr.data.table import Table
+from torchcr.data.wording import counted, listing, option
+from torchcr.errors import InputError
+
+
+def with_scans(schedule: Schedule, table: Table, reading: Reading) -> Schedule:
+    """The schedule with each scan in its season."""
+    table = select_rows(table, reading, required=False)
+    columns = [table.require(name, "the scans") for name in ("marked", "checked")]
+    counts = np.column_stack([parse_counts(table, name) for name in columns])
+    table.refuse(columns[0], counts[:, 0] > counts[:, 1], "is more than the number checked. Correct either.")
+    incomplete = np.isnan(counts).any(axis=1)
+    if incomplete.all():
+        raise InputError(f"{table.name}: no scan has both 'marked' and 'checked'. Fill them in.")
+    if incomplete.any():
+        reading.note(
+            f"Left out {counted(int(incomplete.sum()), 'scan')} with a missing count; "
+            f"the first is {table.place(incomplete.argmax())}."
+        )
+        table, counts = table.take(~incomplete), counts[~incomplete]
+    moments = parse_moments(table, _time_columns(table, schedule, reading), reading)
+    moments.require_all(table)
+    reading.note(f"{table.name} holds {counted(len(table), 'scan')}; {listing(moments.columns)} gives their occasions.")
+    seasons = find_seasons(table, moments, reading)[1] or seasons_by_date(schedule, moments, table, reading)
+    if moments.dated:
+        moments = pooled(moments, seasons, reading, schedule)
+    season = match_seasons(schedule, seasons, table)[1]
+    scans = np.column_stack([match_occasions(schedule, season, moments, table, reading), counts]).astype(np.int64)
+    rows_of = rows_by_code(season, len(schedule.seasons))
+    filled = tuple(replace(own, scans=scans[rows]) for own, rows in zip(schedule.seasons, rows_of, strict=True))
+    return replace(schedule, seasons=filled)
+
+
+def _time_columns(table: Table, schedule: Schedule, reading: Reading) -> tuple[str, ...]:
+    """Scans often have both a date and a week: take the one that the occasions can be matched by."""
+    if occasion := names.find_name("occasion", table.columns):
+        return (occasion,)
+    dates = find_date_columns(table, reading)
+    season = reading.season and names.find_name(reading.season, table.columns)
+    numbers = find_time_columns(table.without(dates), reading, [season])
+    shared = bool(numbers and schedule.table and names.find_name(numbers[0], schedule.table.columns))
+    shared = shared and names.fold(numbers[0]) not in names.YEARS
+    use_dates = (schedule.time_unit == "day" or reading.pool) and not shared
+    columns = (dates or numbers) if use_dates else (numbers or dates)
+    if not columns:
+        raise InputError(
+            f"{table.name} does not say when each scan was made. Add a column 'occasion' (counted from 1), or the "
+            f"dates or times that the captures or {option('occasions')} use."
+        )
+    return columns
