@@ -1,0 +1,129 @@
+"""Default prior families, and the user's overrides."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Transform, constraints
+from torch.nn.functional import logsigmoid
+
+from torchcr.errors import InputError, suggest
+
+
+class UniformProbability(dist.TorchDistribution):
+    """The law of logit φ when φ^power is uniform. With power 1 it is the standard logistic."""
+
+    arg_constraints: ClassVar = {"power": constraints.positive}
+    support = constraints.real
+
+    def __init__(self, power: Tensor, validate_args: bool | None = None) -> None:
+        self.power = power
+        super().__init__(power.shape, validate_args=validate_args)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.power.log() + (self.power + 1) * logsigmoid(value) - value
+
+    def icdf(self, value: Tensor) -> Tensor:
+        log_probability = value.log() / self.power
+        return log_probability - (-log_probability.expm1()).log()
+
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
+        return self.icdf(torch.rand_like(self.power.expand(self._extended_shape(torch.Size(sample_shape)))))
+
+
+class LogGamma(dist.TorchDistribution):
+    """The law of the log of a Gamma(concentration, 1). The softmax of several is Dirichlet."""
+
+    arg_constraints: ClassVar = {"concentration": constraints.positive}
+    support = constraints.real
+
+    def __init__(self, concentration: Tensor, validate_args: bool | None = None) -> None:
+        self.concentration = concentration
+        super().__init__(concentration.shape, validate_args=validate_args)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.concentration * value - value.exp() - self.concentration.lgamma()
+
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
+        return dist.Gamma(self.concentration, torch.ones_like(self.concentration)).sample(sample_shape).log()
+
+
+class Priors:
+    """The user's overrides by name. Parts take what is theirs, and a name that nobody took is an error."""
+
+    def __init__(self, overrides: Mapping[str, Distribution], device: torch.device) -> None:
+        self._overrides, self._device = overrides, device
+        self._offered: dict[str, None] = {}
+        self.described: dict[str, str] = {}
+
+    def override(self, name: str, shape: tuple[int, ...] = (), discrete: bool = False) -> Distribution | None:
+        """The user's prior for `name`, as float64 on the model's device, if there is one."""
+        self._offered[name] = None
+        prior = self._overrides.get(name)
+        if prior is None:
+            return None
+        if not isinstance(prior, Distribution):
+            raise InputError(f"The prior for '{name}' must be a Pyro distribution, not {prior!r}.")
+        found = (*prior.batch_shape, *prior.event_shape)
+        if found != shape:
+            wanted = f"a vector of {shape[0]} values" if shape else "one number"
+            raise InputError(f"The prior for '{name}' must describe {wanted}, but its shape is {found}.")
+        if prior.support.is_discrete and not discrete:
+            raise InputError(f"The prior for '{name}' must be continuous, and {type(prior).__name__} is not.")
+        self.described[name] = describe_prior(prior)
+        return _moved(prior, self._device)
+
+    def get(self, name: str, default: Distribution) -> Distribution:
+        """The prior for `name`, which must keep to the default's support."""
+        prior = self.override(name, (*default.batch_shape, *default.event_shape))
+        if prior is None:
+            self.described[name] = describe_prior(default)
+            return _moved(default, self._device)
+        if lower_bound(prior) < lower_bound(default):
+            raise InputError(f"'{name}' cannot be negative, but its prior {describe_prior(prior)} allows that.")
+        return prior
+
+    def refuse_unused(self) -> None:
+        for name in self._overrides:
+            if name not in self._offered:
+                raise InputError(f"priors= names '{name}', which this model lacks. {suggest(name, self._offered)}")
+
+
+def lower_bound(prior: Distribution) -> float:
+    return float(getattr(prior.support, "lower_bound", -math.inf))
+
+
+def describe_prior(prior: Any) -> str:
+    """A distribution or transform as the call that makes it."""
+    if isinstance(prior, Tensor):
+        numbers = ", ".join(f"{number:.4g}" for number in prior.flatten().tolist())
+        return f"[{numbers}]" if prior.ndim else numbers
+    if isinstance(prior, list):
+        return ", ".join(map(describe_prior, prior))
+    if isinstance(prior, Transform):
+        names = [name for name in ("exponent", "loc", "scale") if hasattr(prior, name)]
+    elif isinstance(prior, Distribution):
+        names = list(prior.arg_constraints) or [name for name in ("base_dist", "transforms") if hasattr(prior, name)]
+        names = [name for name in names if name != "logits" or "probs" not in names]
+    else:
+        return str(prior)
+    return f"{type(prior).__name__}({', '.join(describe_prior(getattr(prior, name)) for name in names)})"
+
+
+def _moved(value: Any, device: torch.device) -> Any:
+    """A float64 copy on `device`, without argument checks: those would stall a GPU and raise on a divergence."""
+    if isinstance(value, Tensor):
+        return value.detach().to(device, torch.float64 if value.is_floating_point() else value.dtype)
+    if isinstance(value, list):
+        return [_moved(item, device) for item in value]
+    if not isinstance(value, Distribution | Transform):
+        return value
+    moved = copy.copy(value)
+    vars(moved).update({name: _moved(item, device) for name, item in vars(moved).items()})
+    if isinstance(moved, Distribution):
+        moved._validate_args = False
+    return moved

@@ -1,0 +1,137 @@
+"""Sample sites, and the flat unconstrained vector that holds them all."""
+
+import math
+from dataclasses import dataclass
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Transform, biject_to, constraints
+
+Values = dict[str, Tensor]
+"""Parameter values by name, each with a leading chain axis."""
+
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """A vector of parameters with one prior.
+
+    With `scale_site` they are penalised: Normal(0, σ), where σ is the value of that site.
+    Without a prior or a scale site, the part that owns them adds their density to the likelihood.
+    """
+
+    name: str
+    labels: tuple[str, ...]  # what the summary calls each value
+    start: Tensor  # a plausible value, shaped as the site
+    prior: Distribution | None = None
+    unit: float = 1.0  # a typical change of an unbounded value
+    scale_site: str | None = None
+    transform: Transform | None = None  # from unconstrained values, where the prior's support is not the whole story
+    seasons: tuple[int, ...] | None = None  # the one season that each value affects, or -1 where there are several
+
+
+class ParameterSpace:
+    """Maps a position, (chain, dimension) with every coordinate unbounded and of order one, to the sites' values."""
+
+    def __init__(self, sites: list[Site], device: torch.device) -> None:
+        self.sites = {site.name: site for site in sites}
+        self.transforms = {site.name: _transform(site) for site in sites}
+        self.slices: dict[str, slice] = {}
+        self._free_shapes = {}
+        starts, units, locations, precisions = [], [], [], []
+        self.size = 0
+        for site in sites:
+            transform = self.transforms[site.name]
+            start = transform.inv(site.start) if transform else site.start
+            if not start.isfinite().all():  # the user's prior excludes the usual starting value
+                start = torch.zeros_like(start)
+            self._free_shapes[site.name] = start.shape
+            self.slices[site.name] = slice(self.size, self.size + start.numel())
+            self.size += start.numel()
+            start = start.flatten()
+            location, scale = _gaussian(site) or (0.0, math.inf)
+            starts.append(start)
+            units.append(torch.full_like(start, 1.0 if transform else site.unit))
+            locations.append(torch.zeros_like(start) + location)
+            precisions.append((torch.zeros_like(start) + scale) ** -2)
+        self.unit = torch.cat(units)
+        self.start = torch.cat(starts) / self.unit
+        # Sites that are normal in the position have their prior computed together, in a few operations.
+        self.location = torch.cat(locations) / self.unit
+        self.precision = torch.cat(precisions) * self.unit**2
+        gaussian = self.precision > 0
+        self._constant = (self.precision[gaussian].log() / 2 - _LOG_ROOT_TWO_PI).sum()
+        self._constant += self.unit[~gaussian].log().sum()
+        self._other_sites = [site for site in sites if not _gaussian(site)]
+        self.device = device
+
+    def constrain(self, position: Tensor) -> Values:
+        return self._values(self._free(position))
+
+    def unconstrain(self, values: Values) -> Tensor:
+        free = [t.inv(values[name]) if t else values[name] for name, t in self.transforms.items()]
+        return torch.cat([value.flatten(1) for value in free], 1) / self.unit
+
+    def log_prior(self, position: Tensor) -> tuple[Tensor, Values]:
+        """The log prior density of the position, (chain,), Jacobians included; and the values there."""
+        free = self._free(position)
+        values = self._values(free)
+        terms = [(position - self.location).square() * (-0.5 * self.precision)]
+        for site in self._other_sites:
+            value, transform = values[site.name], self.transforms[site.name]
+            if site.scale_site:
+                scale = values[site.scale_site]
+                terms.append(-0.5 * (value / scale).square() - (scale.log() + _LOG_ROOT_TWO_PI))
+            elif site.prior is not None:
+                terms.append(site.prior.log_prob(value))
+            if transform:
+                terms.append(transform.log_abs_det_jacobian(free[site.name], value))
+        return torch.cat([term.reshape(len(position), -1) for term in terms], 1).sum(1) + self._constant, values
+
+    def pyro_sample(self) -> Values:
+        """The same prior as Pyro sample statements, for one chain."""
+        values: Values = {}
+        for name, site in self.sites.items():
+            if site.scale_site:
+                prior = dist.Normal(torch.zeros_like(site.start), values[site.scale_site][0]).to_event()
+                values[name] = pyro.sample(name, prior)[None]
+                continue
+            transform = self.transforms[name]
+            support = transform.codomain if transform else constraints.real
+            value = pyro.sample(name, dist.ImproperUniform(support, (), site.start.shape))
+            if site.prior is not None:
+                pyro.factor(f"{name} prior", site.prior.log_prob(value).sum())
+            values[name] = value[None]
+        return values
+
+    def _free(self, position: Tensor) -> Values:
+        pieces = (position * self.unit).split([where.stop - where.start for where in self.slices.values()], 1)
+        shapes = self._free_shapes.items()
+        return {
+            name: piece if len(shape) == 1 else piece.unflatten(1, shape)
+            for (name, shape), piece in zip(shapes, pieces, strict=True)
+        }
+
+    def _values(self, free: Values) -> Values:
+        return {name: transform(free[name]) if transform else free[name] for name, transform in self.transforms.items()}
+
+
+def _transform(site: Site) -> Transform | None:
+    if site.transform or site.prior is None:
+        return site.transform
+    support = site.prior.support
+    if support is constraints.real:
+        return None
+    if support in (constraints.positive, constraints.nonnegative):
+        return dist.transforms.ExpTransform()
+    return biject_to(support)
+
+
+def _gaussian(site: Site) -> tuple[Tensor, Tensor] | None:
+    """Location and scale of the unconstrained value, where its prior is normal."""
+    if site.transform is None and isinstance(site.prior, torch.distributions.Normal | torch.distributions.LogNormal):
+        return site.prior.loc, site.prior.scale
+    return None
