@@ -1,0 +1,72 @@
+"""The linear recurrence under both the forward and the backward pass."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def scan(source: Tensor, decay: Tensor, kernel: Tensor | None) -> Tensor:
+    """v_0 = 0,  v_{t+1} = (source_t + decay_t ⊙ v_t) @ kernel_t.
+
+    `source`, `decay` and the result are (step, batch, row, node). `kernel` is (step - 1 or 1, batch, node, node),
+    and None stands for the identity.
+    """
+    return _Scan.apply(source, decay, kernel)
+
+
+def cumulative_scan(source: Tensor, decay: Tensor, kernel: Tensor | None) -> Tensor:
+    """`scan` once for each r, with only the sources of steps up to r: (step, batch, row, r, node). No gradient."""
+    steps, batch, rows, nodes = source.shape
+    carried = source.new_empty(steps, batch, rows, steps, nodes)
+    carried[0] = 0
+    admitted = source.new_ones(steps, steps).triu()[:, :, None].unbind()
+    states, sources, decays = carried.unbind(), source[:, :, :, None].unbind(), decay[:, :, :, None].unbind()
+    kernels, mixed = _per_step(kernel, steps), torch.empty_like(carried[0])
+    for t in range(steps - 1):
+        target = states[t + 1] if kernel is None else mixed
+        torch.mul(states[t], decays[t], out=target).addcmul_(sources[t], admitted[t])
+        if kernel is not None:
+            torch.bmm(mixed.flatten(1, 2), kernels[t], out=states[t + 1].view(batch, -1, nodes))
+    return carried
+
+
+def _per_step(kernel: Tensor | None, steps: int) -> tuple[Tensor, ...]:
+    if kernel is None:
+        return ()
+    return kernel.unbind() if len(kernel) > 1 else (kernel[0],) * steps
+
+
+class _Scan(torch.autograd.Function):
+    """The gradient is the same recurrence run backwards, at a fifth of the operations that autograd would record."""
+
+    @staticmethod
+    def forward(ctx: Any, source: Tensor, decay: Tensor, kernel: Tensor | None) -> Tensor:
+        carried = source.new_zeros(source.shape)
+        mixed = carried[1:] if kernel is None else torch.empty_like(carried[1:])
+        states, kernels = carried.unbind(), _per_step(kernel, len(source))
+        for t, (source_t, decay_t, mixed_t) in enumerate(zip(source, decay, mixed, strict=False)):
+            torch.addcmul(source_t, decay_t, states[t], out=mixed_t)
+            if kernel is not None:
+                torch.bmm(mixed_t, kernels[t], out=states[t + 1])
+        ctx.save_for_backward(carried, decay, kernel, None if kernel is None else mixed)
+        return carried
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        carried, decay, kernel, mixed = ctx.saved_tensors
+        to_source = torch.zeros_like(carried)
+        to_state = to_source[:-1] if kernel is None else torch.empty_like(carried[1:])
+        kernels = _per_step(None if kernel is None else kernel.mT, len(carried))
+        direct, decays, sources, states = (x.unbind() for x in (gradients[0], decay, to_source, to_state))
+        for t in reversed(range(len(carried) - 1)):
+            torch.addcmul(direct[t + 1], decays[t + 1], sources[t + 1], out=states[t])
+            if kernel is not None:
+                torch.bmm(states[t], kernels[t], out=sources[t])
+        if kernel is None:
+            to_kernel = None
+        elif len(kernel) > 1:
+            to_kernel = mixed.mT @ to_state
+        else:
+            to_kernel = (mixed.transpose(0, 1).flatten(1, 2).mT @ to_state.transpose(0, 1).flatten(1, 2))[None]
+        return to_source, to_source * carried, to_kernel

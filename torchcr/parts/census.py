@@ -1,0 +1,44 @@
+"""One drawn population: who was there, and from when to when."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Rows of like animals. Every tensor broadcasts over (chain, season, row); a padding row has count zero."""
+
+    count: Tensor
+    arrival: Tensor  # the first occasion present
+    departure: Tensor  # the last occasion present
+    traits: dict[str, Tensor] = field(default_factory=dict)
+
+    def tally(self, occasion: Tensor, occasions: int) -> Tensor:
+        """The number of animals with each value of `occasion`, (chain, season, occasion)."""
+        count, occasion = torch.broadcast_tensors(self.count, occasion)
+        return count.new_zeros(*count.shape[:2], occasions).scatter_add_(2, occasion, count)
+
+    def present(self, occasions: int) -> Tensor:
+        """(chain, season, occasion)"""
+        leaving = self.tally(self.departure, occasions)
+        return (self.tally(self.arrival, occasions).cumsum(2) - leaving.cumsum(2) + leaving).clamp(min=0)
+
+    def stay(self, weights: Tensor) -> Tensor:
+        """Each row's stay, given the time that each occasion counts for, (1, season, occasion)."""
+        through = weights.cumsum(2)
+        return through.take_along_dim(self.departure, 2) - (through - weights).take_along_dim(self.arrival, 2)
+
+    def total(self, each: Tensor | float = 1.0) -> Tensor:
+        """The sum over the animals, (chain, season)."""
+        return (self.count * each).sum(2)
+
+
+@dataclass(frozen=True)
+class Census:
+    """The rows of `seen` are each season's animals, in the data's order."""
+
+    seen: Cohort
+    unseen: Cohort
+    never_present: Tensor  # (chain, season): came and went between occasions, or outside the study

@@ -1,0 +1,80 @@
+"""A part whose probabilities follow a formula."""
+
+from collections.abc import Callable, Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcr.design.predictor import Covariates, Predictor
+from torchcr.design.quantities import Axis, Quantity
+from torchcr.design.sites import Values
+from torchcr.design.variables import Variable
+from torchcr.parts.part import Part
+
+_MOST_REPORTED_LEVELS = 24
+_MOST_HEADLINE_ROWS = 12
+
+
+class Linear(Part):
+    def __init__(self, predictor: Predictor) -> None:
+        self.predictor, self.calendar = predictor, predictor.calendar
+        self.sites, self.notes = predictor.coefficients.sites, predictor.notes
+
+    def complete(self, values: Values) -> None:
+        self.predictor.coefficients.complete(values)
+
+    def given(self, named: Mapping[str, Any], generator: torch.Generator) -> Values:
+        return self.predictor.coefficients.given(named, generator)
+
+    def report(self, values: Values) -> list[Quantity]:
+        name = f"{self.predictor.role}_probability"
+        natural = self.natural(name, lambda covariates: self.predictor(values, covariates).sigmoid())
+        return [*self.predictor.coefficients.report(values), natural]
+
+    def natural(self, name: str, probability: Callable[[Covariates], Tensor], by_occasion: bool = False) -> Quantity:
+        """A probability for each season, category and occasion that it varies with, at the mean of numeric traits."""
+        predictor, calendar = self.predictor, self.calendar
+        by_occasion |= predictor.varies_by_occasion
+        covariates, categories = self._typical_animals()
+        draws = probability(covariates)[..., 0].expand(-1, calendar.seasons, len(categories), calendar.occasions)
+        cells = predictor.applies if by_occasion else predictor.applies & (predictor.applies.cumsum(1) == 1)
+        by_season = bool(calendar.season_axes) and (by_occasion or predictor.varies_by_season)
+        if not by_season:
+            cells = cells & (cells.any(1).cumsum() == 1)[:, None]
+        mask = np.broadcast_to(cells[:, None], draws.shape[1:])
+        seasons = calendar.data.seasons
+        labels = tuple(
+            ",".join([seasons[s].label] * by_season + categories[k] + [seasons[s].occasions[t]] * by_occasion) or "all"
+            for s, k, t in np.argwhere(mask)
+        )
+        axis = Axis("occasion" if labels == calendar.occasion_axis.labels else f"{name}_at", labels)
+        selected = draws.flatten(1)[:, calendar.tensor(np.flatnonzero(mask))]
+        return Quantity(name, selected, (axis,), headline=not by_occasion and len(labels) <= _MOST_HEADLINE_ROWS)
+
+    def _typical_animals(self) -> tuple[Covariates, list[list[str]]]:
+        choices: dict[str, list[tuple[float, str]]] = {}
+        for name, variable in self.predictor.individual.items():
+            room = _MOST_REPORTED_LEVELS // int(np.prod([len(options) for options in choices.values()]))
+            choices[name] = _typical_values(variable, room)
+        animals = list(product(*choices.values()))
+        covariates = {
+            name: self.calendar.tensor([animal[j][0] for animal in animals]).reshape(1, 1, -1, 1, 1)
+            for j, name in enumerate(choices)
+        }
+        return covariates, [[label for _, label in animal if label] for animal in animals]
+
+
+def _typical_values(variable: Variable, room: int) -> list[tuple[float, str]]:
+    """Each level of a category, as far as there is room; an animal's first occasion; or else the mean."""
+    name = "group" if variable.name.endswith("_group") and variable.latent else variable.name.strip("`")
+    distinct = np.unique(variable.values)
+    if variable.name == "age":
+        return [(float(distinct[0]), f"age={distinct[0]:g}")]
+    if variable.levels:
+        return [(float(code), f"{name}={variable.levels[int(code)]}") for code in distinct[:room]]
+    if distinct.tolist() == [0, 1]:
+        return [(0.0, f"{name}=0"), (1.0, f"{name}=1")][:room]
+    return [(float(variable.values.mean()), "")]
