@@ -1,0 +1,65 @@
+"""What the summary says of a drawn population."""
+
+import torch
+from torch import Tensor
+
+from torchcr.design.quantities import Axis, Quantity
+from torchcr.design.sites import Values
+from torchcr.families.model import Model
+from torchcr.parts.census import Census, Cohort
+from torchcr.parts.traits import CategoricalTrait
+
+
+class CensusReport:
+    def __init__(self, model: Model) -> None:
+        calendar = model.calendar
+        self.model, self._seasons, self._occasions = model, calendar.season_axes, calendar.occasion_axis
+        self._within = calendar.tensor(calendar.within.ravel().nonzero()[0])
+        self.stay_weights = calendar.tensor(calendar.stay_weights)[None]
+        self._season_end = calendar.tensor(calendar.lengths - 1)[None, :, None]
+
+    def __call__(self, values: Values, census: Census, generator: torch.Generator) -> list[Quantity]:
+        model, cohorts = self.model, (census.seen, census.unseen)
+        if model.from_marking:
+            stay = census.seen.total(census.seen.stay(self.stay_weights)) / census.seen.total()
+            return [Quantity("stay", stay, (*self._seasons, Axis("animals", ("seen",))))]
+        total = census.seen.total() + census.unseen.total() + census.never_present
+        quantities = [Quantity("N", total, self._seasons), *self._by_trait(cohorts)]
+        if model.closed:
+            return quantities
+        occasions = model.calendar.occasions
+        arrivals = census.seen.tally(census.seen.arrival, occasions) + census.unseen.tally(
+            census.unseen.arrival, occasions
+        )
+        present = census.seen.present(occasions) + census.unseen.present(occasions)
+        if model.marked_share:
+            quantities.append(Quantity("passage", model.marked_share.passage(values, arrivals), self._seasons))
+        cut_off = [(cohort.arrival == 0) | (cohort.departure == self._season_end) for cohort in cohorts]
+        return [
+            *quantities,
+            self._means("stay", cohorts, [cohort.stay(self.stay_weights) for cohort in cohorts]),
+            self._means("stay_cut_off", cohorts, cut_off),
+            Quantity("present", present.flatten(1)[:, self._within], (self._occasions,), headline=False),
+            Quantity("arrivals", arrivals.flatten(1)[:, self._within], (self._occasions,), headline=False),
+            *model.arrival.report_population(values, census, generator),
+        ]
+
+    def _means(self, name: str, cohorts: tuple[Cohort, Cohort], each: list[Tensor]) -> Quantity:
+        """The mean of the unseen is NaN in a draw that has none."""
+        sums = [cohort.total(value) for cohort, value in zip(cohorts, each, strict=True)]
+        seen, unseen = (cohort.total() for cohort in cohorts)
+        means = torch.stack([sums[0] / seen, sums[1] / unseen, (sums[0] + sums[1]) / (seen + unseen)], 2)
+        return Quantity(name, means, (*self._seasons, Axis("animals", ("seen", "unseen", "all"))))
+
+    def _by_trait(self, cohorts: tuple[Cohort, Cohort]) -> list[Quantity]:
+        quantities = []
+        for trait in self.model.traits:
+            if isinstance(trait, CategoricalTrait) and trait.counted:
+                seen, unseen = (cohort.tally(cohort.traits[trait.name].long(), len(trait.levels)) for cohort in cohorts)
+                levels = Axis(f"{trait.label}_class", tuple(f"{trait.label}={level}" for level in trait.levels))
+                quantities.append(Quantity(f"N_by_{trait.label}", seen + unseen, (*self._seasons, levels), "N"))
+            elif trait.counted:
+                seen, unseen = (cohort.total(cohort.traits[trait.name]) for cohort in cohorts)
+                axes = (*self._seasons, Axis("sum", ("total",)))
+                quantities.append(Quantity(f"{trait.label}_total", seen + unseen, axes, trait.label))
+        return quantities

@@ -1,0 +1,135 @@
+"""The forward and backward recursions, for every profile and every node of the changing covariate."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchcr.design.grid import Grid
+from torchcr.design.sites import Values
+from torchcr.families.model import JUST_SEEN, MARKED, UNMARKED, Model, Rates
+from torchcr.families.profiles import Profiles
+from torchcr.ops.gaussian import normal_log_density, normal_on_nodes
+from torchcr.ops.scan import scan
+
+SMALLEST = 1e-300
+"""Added to a probability before its logarithm is taken."""
+
+
+class Recurrence(NamedTuple):
+    """The forward pass and the time-reversed backward pass, side by side so that one loop runs both."""
+
+    source: Tensor  # (step, direction, chain, season, profile, node)
+    decay: Tensor
+    kernel: Tensor | None  # (step - 1 or 1, direction, chain, season or 1, node, node)
+
+    def batched(self) -> tuple[Tensor, Tensor, Tensor | None]:
+        """As the scans take them. Seasons that share a kernel are rows of one product."""
+        kernel = None if self.kernel is None else self.kernel.flatten(1, 3)
+        shape = (len(self.source), 1 if kernel is None else kernel.shape[1], -1, self.source.shape[-1])
+        return self.source.reshape(shape), self.decay.reshape(shape), kernel
+
+
+class Tables(NamedTuple):
+    """Unless it says otherwise, each broadcasts over (chain, season, profile, occasion, node)."""
+
+    traits: dict[str, Tensor]  # (chain, season, profile)
+    log_weight: Tensor  # (chain, season, profile)
+    rates: Rates
+    log_caught: dict[int, Tensor]  # by detection state
+    log_missed: dict[int, Tensor]
+    entry: Tensor  # β times the covariate's mass on arrival
+    survival: Tensor
+    leaving: Tensor  # 1 - s
+    unmarked: Tensor  # λ: present, and not caught before
+    log_first: Tensor  # log λ as a density of the covariate
+    vanishing: Tensor  # χ: never seen after a detection
+    kernel: Tensor | None  # (step or 1, chain, season or 1, node, node)
+    recurrence: Recurrence
+
+
+class Tabulator:
+    def __init__(self, model: Model, profiles: Profiles, grid: Grid | None) -> None:
+        self.model, self.profiles, self.grid = model, profiles, grid
+        calendar = model.calendar
+        intervals = calendar.interval[:, :-1]
+        distinct, index = np.unique(intervals, return_inverse=True)
+        self.equal_intervals = len(distinct) == 1
+        self._distinct = calendar.tensor(distinct).reshape(1, 1, -1, 1, 1)
+        index = index.reshape(intervals.shape)
+        if model.changing and model.changing[0].season_axes:
+            index = index + len(distinct) * np.arange(calendar.seasons)[:, None]
+        elif (index == index[0]).all():
+            index = index[:1]
+        self._interval_index = calendar.tensor(index.T[:1] if self.equal_intervals else index.T)
+        self.nodes = calendar.tensor(grid.nodes if grid else [0.0])
+        self.on_nodes = {covariate.name: self.nodes.reshape(1, 1, 1, 1, -1) for covariate in model.changing}
+
+    def __call__(self, values: Values) -> Tables:
+        model, state = self.model, self.model.table_of_state
+        traits, log_weight = self.profiles.evaluate(values)
+        rates = model.rates(values, traits, self.on_nodes)
+        logits = model.detection_logits(values, rates.covariates)
+        log_missed = {table: logsigmoid(-logit) for table, logit in logits.items()}
+        log_caught = {table: log_missed[table] + logit for table, logit in logits.items()}
+        missed = {table: log_chance.exp() for table, log_chance in log_missed.items()}
+        survival, leaving = rates.log_survival.exp(), -rates.log_survival.expm1()
+        entry, kernel = rates.log_entry.exp(), self.kernel(values)
+        if self.grid:
+            mean, variance = (moment[:, :, None, :, None] for moment in model.changing[0].on_arrival(values))
+            entry = entry * normal_on_nodes(self.nodes, mean, variance)
+
+        calendar, chains = model.calendar, len(next(iter(values.values())))
+        shape = (chains, calendar.seasons, self.profiles.size, calendar.occasions, len(self.nodes))
+        staying = missed[UNMARKED] * survival
+        staying_marked = staying if state[MARKED] == UNMARKED else missed[MARKED] * survival
+        recurrence = Recurrence(
+            _side_by_side(entry * staying, missed[state[MARKED]] * leaving, shape),
+            _side_by_side(staying, staying_marked, shape),
+            None if kernel is None else torch.stack([kernel, kernel.flip(0).mT], 1),
+        )
+        carried, unseen_later = scan(*recurrence.batched()).view(recurrence.source.shape).movedim(0, 4).unbind()
+        unmarked = entry.expand(shape) if model.from_marking else entry + carried
+        vanishing = torch.addcmul(leaving, survival, unseen_later.flip(3))
+        if state[JUST_SEEN] == JUST_SEEN:
+            following = (missed[JUST_SEEN] * vanishing)[:, :, :, 1:]
+            if kernel is not None:
+                following = (following.movedim(3, 0) @ kernel.mT).movedim(0, 3)
+            vanishing = leaving + survival * torch.nn.functional.pad(following, (0, 0, 0, 1))
+
+        log_first = (unmarked + SMALLEST).log()
+        if self.grid:
+            # Where nobody was there before, the density is known exactly, however narrow it is beside the grid.
+            exact = calendar.occasions if model.from_marking else 1
+            density = normal_log_density(self.nodes, mean[:, :, :, :exact], variance[:, :, :, :exact])
+            opening = (rates.log_entry[:, :, :, :exact] + density).expand(*shape[:3], -1, -1)
+            log_first = torch.cat([opening, log_first[:, :, :, exact:] - np.log(self.grid.spacing)], 3)
+        return Tables(
+            traits, log_weight, rates, log_caught, log_missed, entry, survival, leaving,
+            unmarked, log_first, vanishing, kernel, recurrence,
+        )  # fmt: skip
+
+    def kernel(self, values: Values) -> Tensor | None:
+        """The chance of moving from node to node over each interval."""
+        if not self.grid:
+            return None
+        start = self.nodes.reshape(1, 1, 1, -1, 1)
+        distinct = normal_on_nodes(self.nodes, *self.model.changing[0].step(values, start, self._distinct))
+        index = self._interval_index
+        return distinct.flatten(1, 2).index_select(1, index.flatten()).unflatten(1, index.shape).movedim(1, 0)
+
+    def population_sum(self, tables: Tables, table: Tensor) -> Tensor:
+        """The mean of a table over all N animals, (chain, season, occasion)."""
+        population = self.profiles.population
+        weights = tables.log_weight[:, :, :population, None].exp()
+        return (table[:, :, :population].sum(4) * weights).sum(2)
+
+    def ever_seen(self, tables: Tables) -> Tensor:
+        """p* = Σ_t λ_t p_t, (chain, season)."""
+        return self.population_sum(tables, tables.unmarked * tables.log_caught[UNMARKED].exp()).sum(2)
+
+
+def _side_by_side(forward: Tensor, backward: Tensor, shape: tuple[int, ...]) -> Tensor:
+    return torch.stack([forward.expand(shape).movedim(3, 0), backward.flip(3).expand(shape).movedim(3, 0)], 1)
