@@ -1,0 +1,104 @@
+"""The collapsed likelihood at a resolution that has been confirmed against a finer one."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchcr.design.grid import Grid
+from torchcr.design.sites import Values
+from torchcr.families.likelihood import Likelihood
+from torchcr.families.model import Model
+from torchcr.families.population import PopulationSampler
+from torchcr.families.resolution import CannotCollapse, Resolution, resolution_at
+from torchcr.inference.memory import batch_size, in_batches
+from torchcr.inference.mode import Laplace, find_laplace
+from torchcr.parts.census import Census, Cohort
+from torchcr.parts.traits import NormalTrait, PoissonTrait
+
+_FINEST_LEVEL = 6
+_TOLERANCE = 0.05
+_CONFIRMING_DRAWS = 48
+
+SavedResolution = tuple[int, tuple[float, float, int] | None]
+
+
+class Collapsed:
+    def __init__(self, model: Model, resolution: Resolution | SavedResolution) -> None:
+        level, grid = resolution
+        self.model, self.saved = model, (level, None if grid is None else tuple(grid))
+        self.likelihood = Likelihood(model, Resolution(level, None if grid is None else Grid(*grid)))
+        self.batch = batch_size(4 * self.likelihood.numbers_per_chain)
+
+    @classmethod
+    def at_mode(cls, model: Model) -> tuple["Collapsed", Laplace]:
+        """The grid is first laid from the data, and laid again where the mode calls for a different one."""
+        position, collapsed = model.space.start, None
+        for _ in range(3):
+            resolution = resolution_at(model, model.space.constrain(position[None]), 0)
+            if collapsed and _serves(collapsed.likelihood.resolution.grid, resolution.grid):
+                break
+            collapsed = cls(model, resolution)
+            laplace = find_laplace(collapsed.likelihood.log_posterior, model.space, position, collapsed.batch)
+            position = laplace.mode
+        assert collapsed is not None
+        return collapsed, laplace
+
+    @cached_property
+    def population(self) -> PopulationSampler:
+        return PopulationSampler(self.likelihood)
+
+    def log_likelihood(self, values: Values) -> Tensor:
+        return torch.cat([self.likelihood(some) for some in in_batches(values, self.batch)])
+
+    def census(self, values: Values, generator: torch.Generator) -> Census:
+        size = batch_size(self.population.numbers_per_chain)
+        parts = [self.population(some, generator) for some in in_batches(values, size)]
+        if len(parts) == 1:
+            return parts[0]
+        chains = [len(part.never_present) for part in parts]
+        seen, unseen = _joined([part.seen for part in parts], chains), _joined([part.unseen for part in parts], chains)
+        return Census(seen, unseen, torch.cat([part.never_present for part in parts]))
+
+    def refined(self, values: Values) -> "Collapsed | None":
+        """A finer likelihood if this one is too coarse for these draws.
+
+        If the error in log likelihood has standard deviation e over the posterior, no posterior mean is off by more
+        than about e standard deviations. Seasons err independently, so their errors add in squares.
+        """
+        model = self.model
+        if not (model.changing or any(isinstance(trait, NormalTrait | PoissonTrait) for trait in model.traits)):
+            return None
+        stride = math.ceil(len(next(iter(values.values()))) / _CONFIRMING_DRAWS)
+        values = {name: value[::stride] for name, value in values.items()}
+        typical = {name: value.median(0, keepdim=True).values for name, value in values.items()}
+        current, heights = self, self.log_likelihood(values)
+        for level in range(self.likelihood.resolution.level + 1, _FINEST_LEVEL + 2):
+            finer = Collapsed(model, resolution_at(model, typical, level))
+            finer_heights = finer.log_likelihood(values)
+            if (finer_heights - heights).std(correction=0) < _TOLERANCE * math.sqrt(model.calendar.seasons):
+                return None if current is self else current
+            current, heights = finer, finer_heights
+        raise CannotCollapse("the sum over its individual covariates does not settle as its nodes are refined")
+
+
+def _serves(grid: Grid | None, wanted: Grid | None) -> bool:
+    if grid is None or wanted is None:
+        return True
+    slack = (wanted.high - wanted.low) / 12
+    covers = grid.low < wanted.low + slack and grid.high > wanted.high - slack
+    return covers and grid.spacing < 1.1 * wanted.spacing and grid.size < 1.4 * wanted.size
+
+
+def _joined(cohorts: list[Cohort], chains: list[int]) -> Cohort:
+    def join(tensors: list[Tensor]) -> Tensor:
+        if all(tensor is tensors[0] for tensor in tensors):
+            return tensors[0]
+        return torch.cat([tensor.expand(size, -1, -1) for tensor, size in zip(tensors, chains, strict=True)])
+
+    traits = {name: join([cohort.traits[name] for cohort in cohorts]) for name in cohorts[0].traits}
+    count, arrival, departure = (
+        join([getattr(c, name) for c in cohorts]) for name in ("count", "arrival", "departure")
+    )
+    return Cohort(count, arrival, departure, traits)

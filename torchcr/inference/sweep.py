@@ -1,0 +1,58 @@
+"""The default sweep: parameters with the population summed out, then the population, then Pólya–Gamma."""
+
+import torch
+from torch import Tensor
+
+from torchcr.design.sites import Values
+from torchcr.families.model import Model
+from torchcr.inference.collapsed import Collapsed
+from torchcr.inference.continuous import continuous_step, moved_to, start_continuous
+from torchcr.inference.polya_gamma import PolyaGammaBlock
+from torchcr.inference.sampler import Draw, State
+
+
+class CollapsedSweep:
+    name = "collapsed"
+    target_ess, target_r_hat = 1000.0, 1.01
+
+    def __init__(self, model: Model, chains: int) -> None:
+        self.model, self.chains = model, chains
+        self._polya_gamma = PolyaGammaBlock(model) if PolyaGammaBlock.suits(model) else None
+        self._collapsed: Collapsed | None = None
+
+    def start(self, generator: torch.Generator) -> State:
+        self._collapsed, laplace = Collapsed.at_mode(self.model)
+        log_posterior = self._collapsed.likelihood.log_posterior
+        continuous = start_continuous(log_posterior, self.model.space, laplace, self.chains, generator)
+        return {"continuous": continuous, "resolution": self._collapsed.saved}
+
+    def sweep(self, state: State, generator: torch.Generator) -> tuple[State, Draw]:
+        collapsed, tuning = self._at(state), state["continuous"]["tuning"]
+        log_posterior = collapsed.likelihood.log_posterior
+        continuous, statistics = continuous_step(log_posterior, self.model.space, state["continuous"], generator)
+        values = self._values(continuous["position"])
+        if tuning:
+            state = state | {"continuous": continuous}
+            if not continuous["tuning"] or continuous["tuning"]["last"] != tuning["last"]:
+                state = self.review(state, values) or state
+            return state, Draw(values, None, statistics)
+        census = collapsed.census(values, generator)
+        if self._polya_gamma:
+            continuous = moved_to(continuous, self._polya_gamma(continuous["position"], census, generator))
+            values = self._values(continuous["position"])
+        return state | {"continuous": continuous}, Draw(values, census, statistics)
+
+    def review(self, state: State, values: Values) -> State | None:
+        finer = self._at(state).refined(values)
+        if finer is None:
+            return None
+        self._collapsed = finer
+        return {"continuous": moved_to(state["continuous"], state["continuous"]["position"]), "resolution": finer.saved}
+
+    def _at(self, state: State) -> Collapsed:
+        if self._collapsed is None or self._collapsed.saved != state["resolution"]:
+            self._collapsed = Collapsed(self.model, state["resolution"])
+        return self._collapsed
+
+    def _values(self, position: Tensor) -> Values:
+        return self.model.complete(self.model.space.constrain(position))

@@ -1,0 +1,89 @@
+"""The draws that a run has kept so far."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchcr.design.quantities import Axis, Quantity
+from torchcr.design.sites import Values
+from torchcr.families.census_report import CensusReport
+from torchcr.families.model import Model
+from torchcr.inference.sampler import Draw, State
+from torchcr.inference.tallies import Tallies
+
+
+class Trace:
+    """Its `state` is plain, and so can be saved. Draws wait there until `flush` reports on them as one batch."""
+
+    def __init__(self, model: Model, state: State | None = None) -> None:
+        self.model, self._census_report = model, CensusReport(model)
+        self.tallies = Tallies(model, state and state["tallies"])
+        empty: State = {"waiting": [], "values": [], "statistics": [], "reported": [], "labels": {}, "draws": 0}
+        self.state = state or empty | {"tallies": self.tallies.state}
+
+    @property
+    def draws(self) -> int:
+        """Kept for each chain."""
+        return self.state["draws"]
+
+    def add(self, draw: Draw, generator: torch.Generator) -> None:
+        population = {}
+        if draw.census is not None:
+            quantities = self._census_report(draw.values, draw.census, generator)
+            population = self._labelled(quantities, len(draw.census.never_present))
+            self.tallies.add(draw.census)
+            self.state["draws"] += 1
+        self.state["waiting"].append({"values": draw.values, "statistics": draw.statistics, "population": population})
+
+    def flush(self) -> tuple[list[Quantity], dict[str, Tensor]]:
+        """The waiting sweeps' quantities and statistics, as (sweep, chain, ...). Those of warm-up are not kept."""
+        waiting, self.state["waiting"] = self.state["waiting"], []
+        values, statistics, population = (
+            _joined([sweep[name] for sweep in waiting], torch.stack) for name in ("values", "statistics", "population")
+        )
+        shape = next(iter(values.values())).shape[:2]
+        flat = self._labelled(self.model.report({k: v.flatten(0, 1) for k, v in values.items()}), shape.numel())
+        reported = population | {name: draws.unflatten(0, shape) for name, draws in flat.items()}
+        if population:
+            for name, block in (("values", values), ("statistics", statistics), ("reported", reported)):
+                self.state[name].append({key: tensor.cpu() for key, tensor in block.items()})
+        return self._quantities(reported), statistics
+
+    def quantities(self) -> list[Quantity]:
+        """Everything reported, as (chain, draw, row) on the CPU, the headline quantities first."""
+        return self._quantities({name: draws.transpose(0, 1) for name, draws in self._all("reported").items()})
+
+    def statistics(self) -> dict[str, Tensor]:
+        """(chain, draw)"""
+        return {name: draws.T for name, draws in self._all("statistics").items()}
+
+    def values(self, most: int) -> Values:
+        """Evenly thinned parameter values of all the chains, on one leading axis."""
+        pooled = {name: draws.transpose(0, 1).flatten(0, 1) for name, draws in self._all("values").items()}
+        total = len(next(iter(pooled.values())))
+        kept = torch.linspace(0, total - 1, min(most, total), device="cpu").round().long()
+        return {name: draws[kept].to(self.model.device) for name, draws in pooled.items()}
+
+    def _all(self, name: str) -> dict[str, Tensor]:
+        self.state[name] = [_joined(self.state[name], torch.cat)]
+        return self.state[name][0]
+
+    def _labelled(self, quantities: Iterable[Quantity], size: int) -> dict[str, Tensor]:
+        draws = {}
+        for quantity in quantities:
+            if quantity.name not in self.state["labels"]:
+                axes = [(axis.name, axis.labels) for axis in quantity.axes]
+                self.state["labels"][quantity.name] = (axes, quantity.prefix, quantity.headline, quantity.monitored)
+            draws[quantity.name] = quantity.draws.reshape(len(quantity.draws), -1).expand(size, -1)
+        return draws
+
+    def _quantities(self, reported: dict[str, Tensor]) -> list[Quantity]:
+        quantities = [Quantity(name, draws, *self.state["labels"][name]) for name, draws in reported.items()]
+        quantities = [replace(q, axes=tuple(Axis(*axis) for axis in q.axes)) for q in quantities]
+        return sorted(quantities, key=lambda quantity: not quantity.headline)
+
+
+def _joined(blocks: list[dict[str, Tensor]], join: Callable[[list[Tensor]], Tensor]) -> dict[str, Tensor]:
+    return {name: join([block[name] for block in blocks]) for name in blocks[0]}
