@@ -11,6 +11,18 @@ _HOMES = {
     "FitWarning": "errors",
     "Captures": "data.captures",
     "read_captures": "data.read",
+    "JollySeber": "families.specs",
+    "Closed": "families.specs",
+    "CormackJollySeber": "families.specs",
+    "Normal": "parts.covariate_models",
+    "Poisson": "parts.covariate_models",
+    "Categorical": "parts.covariate_models",
+    "OrnsteinUhlenbeck": "parts.covariate_models",
+    "Fit": "results.fit",
+    "fit": "run.fitting",
+    "resume": "run.fitting",
+    "load": "run.fitting",
+    "simulate": "run.simulation",
 }
 __all__ = list(_HOMES)
 

@@ -1,0 +1,44 @@
+"""What is known of each animal seen."""
+
+import numpy as np
+import pandas as pd
+
+from torchcr.families.model import Model
+from torchcr.inference.sampler import State
+
+_TIMES = ("arrival", "departure", "stay")
+
+
+def animal_table(model: Model, tallies: State) -> pd.DataFrame:
+    """Posterior means and standard deviations. Arrival and departure are dates where the occasions are."""
+    seasons, histories = model.data.seasons, model.histories
+    real = np.arange(histories.seen.max()) < histories.seen[:, None]
+    means = {name: total.cpu().numpy()[real] / tallies["draws"] for name, total in tallies["sums"].items()}
+    occasions = np.array([label for season in seasons for label in season.occasions], dtype=object)
+    offset = (model.calendar.lengths.cumsum() - model.calendar.lengths)[histories.season]
+    columns = {"season": np.array([season.label for season in seasons], dtype=object)[histories.season]}
+    columns = (columns if model.calendar.season_axes else {}) | {
+        "id": np.concatenate([season.ids for season in seasons]),
+        "detections": histories.detections,
+        "first_seen": occasions[offset + histories.first],
+        "last_seen": occasions[offset + histories.last],
+    }
+    for name in _TIMES if not model.closed else ():
+        mean = means.pop(name)
+        columns[name] = mean if name == "stay" else on_users_clock(model, histories.season, mean)
+        columns[f"{name}_sd"] = np.sqrt((means.pop(f"{name} squared") - mean**2).clip(0))
+    return pd.DataFrame(columns | means)
+
+
+def on_users_clock(model: Model, season: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+    """Time since a season's first occasion, as a date or as the number that the user's occasions go by."""
+    seasons = model.data.seasons
+    if all(each.dates is not None for each in seasons):
+        dates = [each.dates for each in seasons if each.dates is not None]
+        longest = int(np.argmax([each.times[-1] for each in seasons]))
+        unit = (dates[longest][-1] - dates[longest][0]) / np.timedelta64(1, "s") / seasons[longest].times[-1]
+        origins = np.array([each[0] for each in dates]).astype("datetime64[s]")
+        return origins[season] + np.round(elapsed * unit).astype("timedelta64[s]")
+    labels = [pd.to_numeric(pd.Series(each.occasions), errors="coerce").to_numpy() for each in seasons]
+    pairs = zip(labels, seasons, strict=True)
+    return np.array([x[0] if np.allclose(x - x[0], each.times) else 0.0 for x, each in pairs])[season] + elapsed

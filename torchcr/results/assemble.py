@@ -1,0 +1,51 @@
+"""A Fit from a finished trace."""
+
+from typing import Any
+
+import xarray as xr
+from torch import Tensor
+
+from torchcr.inference.collapsed import SavedResolution
+from torchcr.inference.trace import Trace
+from torchcr.results.cautions import on_model, on_sampling
+from torchcr.results.fit import Fit
+from torchcr.results.summary import as_dataset, summarise
+
+_SAVED_VALUES = 1000
+
+
+def assemble(
+    trace: Trace,
+    resolution: SavedResolution | None,
+    details: dict[str, Any],
+    known: tuple[Tensor, Tensor] | None = None,
+) -> Fit:
+    """`details` has the sampler's "target_ess", "target_r_hat" and "notes"; `known` is every row's ESS and R-hat."""
+    model, quantities, statistics = trace.model, trace.quantities(), trace.statistics()
+    summary, posterior, values = summarise(quantities, known), as_dataset(quantities), trace.values(_SAVED_VALUES)
+    monitored = summary[[quantity.monitored for quantity in quantities for _ in quantity.rows]]
+    diverging = float(statistics["diverging"].mean()) if "diverging" in statistics else 0.0
+    total = posterior["N"].to_numpy().reshape(-1, model.calendar.seasons) if "N" in posterior else None
+    details = details | {
+        "warnings": [
+            *on_sampling(monitored, diverging, details["target_ess"], details["target_r_hat"]),
+            *on_model(model, values, total),
+        ],
+        "notes": [*model.data.notes, *model.notes, *details["notes"]],
+        "priors": model.priors.described,
+        "headline_rows": sum(len(quantity.rows) for quantity in quantities if quantity.headline),
+    }
+    sample_stats = xr.Dataset(
+        {
+            name: (("chain", "draw"), draws.numpy() > 0 if name == "diverging" else draws.numpy())
+            for name, draws in statistics.items()
+        },
+        {name: posterior[name] for name in ("chain", "draw")},
+    )
+    arrays = {
+        "summary": {"rows": list(summary.index), "columns": list(summary.columns), "numbers": summary.to_numpy()},
+        "values": {name: value.cpu() for name, value in values.items()},
+        "tallies": trace.tallies.state,
+        "resolution": resolution,
+    }
+    return Fit(model.spec, model.data, posterior, sample_stats, details, arrays)

@@ -1,0 +1,104 @@
+"""Plain words on why a fit's figures might not be trusted, and what to try."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchcr.design.sites import Site, Values
+from torchcr.families.model import Model
+
+_PRIOR_ALONE = 0.85  # posterior sd over prior sd
+_FEW_RECAPTURED = 5
+
+
+def on_sampling(summary: pd.DataFrame, diverging: float, target_ess: float, target_r_hat: float) -> Iterator[str]:
+    """`summary` has the monitored rows; `diverging` is the share of transitions that diverged."""
+    unsettled = summary[(summary["ess_bulk"] < target_ess) | (summary["r_hat"] > target_r_hat)]
+    if len(unsettled):
+        worst = unsettled.sort_values("ess_bulk").index
+        yield (
+            f"The chains have not converged for {_listed(worst)}: the least effective sample size is "
+            f"{unsettled['ess_bulk'].min():.0f} (wanted {target_ess:.0f}) and the largest R-hat "
+            f"{unsettled['r_hat'].max():.3f} (wanted {target_r_hat}). Ask for more draws, simplify the formulas, "
+            "or give these parameters firmer priors."
+        )
+    if diverging > 0.01:
+        yield (
+            f"{diverging:.0%} of the sampler's moves diverged, so part of the posterior may have been missed. "
+            "This usually means that the data say little about some parameter: simplify, or give it a firmer prior."
+        )
+
+
+def on_model(model: Model, values: Values, total: np.ndarray | None) -> Iterator[str]:
+    """`total` is the draws of N, (draw, season)."""
+    if total is not None:
+        yield from _on_abundance(model, total)
+    yield from _on_confounding(model)
+    position = model.space.unconstrain(values)
+    uninformed = [label for site in model.space.sites.values() for label in _uninformed(model, site, position)]
+    if uninformed:
+        yield (
+            f"The data say next to nothing about {_listed(uninformed)}: the estimate is the prior's. "
+            "Leave the term out, or give it a prior that you believe."
+        )
+
+
+def _on_abundance(model: Model, total: np.ndarray) -> Iterator[str]:
+    histories = model.histories
+    low, median, high = np.quantile(total, [0.025, 0.5, 0.975], axis=0)
+    recaptured = np.bincount(histories.season, histories.detections > 1)
+    # Different laws of unseen heterogeneity fit alike and disagree on N, so a narrower interval is already suspect.
+    latent = any(trait.name in model.detection.individual and np.isnan(trait.observed).all() and trait.name != "age"
+                 for trait in model.traits)  # fmt: skip
+    for s in np.flatnonzero((high > (1.8 if latent else 4) * low) | (recaptured < _FEW_RECAPTURED)):
+        label = model.data.seasons[s].label
+        cause = f"{recaptured[s]:.0f} of the {histories.seen[s]} animals were seen again"
+        cause += ", and animals differ in catchability for unknown reasons" if latent else ""
+        yield (
+            f"N{f' in {label}' if label else ''} is poorly identified: {cause}. Its 95% interval, {low[s]:,.0f} to "
+            f"{high[s]:,.0f}, leans on the priors, and its mean may be unstable: quote the median, {median[s]:,.0f}, "
+            "with the interval. More recaptures, a simpler capture formula or a prior on N would help."
+        )
+    largest = model.abundance and model.abundance.largest
+    if largest and (total > largest - 0.05 * (largest - histories.seen) - 0.5).mean(0).max() > 0.02:
+        yield f"The posterior of N presses on its limit of {largest:,}, which cuts it short. Raise or remove max_N."
+
+
+def _on_confounding(model: Model) -> Iterator[str]:
+    predictors, season = model.predictors, model.data.seasons[0]
+    capture, end = predictors.get("capture"), len(season.times) - 1
+    if model.closed or not capture or not capture.varies_by_occasion:
+        return
+    if capture.moves_alone(0, end) and predictors["survival"].moves_alone(0, end - 1):
+        yield (
+            f"Survival after occasion {season.occasions[-2]} and capture on the last occasion, {season.occasions[-1]}, "
+            "are confounded: only their product is known. Do not quote them apart, or give one of them fewer terms."
+        )
+    if "arrival" in predictors and capture.moves_alone(0, 0) and predictors["arrival"].moves_alone(0, 0):
+        yield (
+            f"Arrival and capture on the first occasion, {season.occasions[0]}, are confounded, so N and the first "
+            'arrival shares lean on their priors. capture="~ (1|occasion)" lets occasions differ without this.'
+        )
+
+
+def _uninformed(model: Model, site: Site, position: torch.Tensor) -> list[str]:
+    """Values whose posterior is about their prior, compared on the unbounded scale."""
+    if site.prior is None or site.prior.event_shape or site.transform or site.name == "arrival intercepts":
+        return []
+    draws = position[:, model.space.slices[site.name]]
+    mean, sd = draws.mean(0), draws.std(0)
+    grid = mean + sd * torch.linspace(-10, 10, 401, dtype=sd.dtype, device=sd.device)[:, None]
+    transform = model.space.transforms[site.name]
+    value = transform(grid) if transform else grid * site.unit
+    log_density = site.prior.log_prob(value) + (transform.log_abs_det_jacobian(grid, value) if transform else 0)
+    weights = log_density.nan_to_num(-torch.inf).softmax(0)
+    prior_mean = (weights * grid).sum(0)
+    prior_sd = (weights * (grid - prior_mean).square()).sum(0).sqrt()
+    alike = (sd > _PRIOR_ALONE * prior_sd) & ((mean - prior_mean).abs() < 0.25 * prior_sd)
+    return [label for label, flagged in zip(site.labels, alike.tolist(), strict=True) if flagged]
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")

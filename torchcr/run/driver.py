@@ -1,0 +1,151 @@
+"""The one loop that runs any sampler until its draws are good enough."""
+
+import math
+import time
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchcr.families.model import Model
+from torchcr.families.resolution import CannotCollapse
+from torchcr.inference.choose import choose_sampler
+from torchcr.inference.sampler import State
+from torchcr.inference.trace import Trace
+from torchcr.ops.diagnostics import convergence
+from torchcr.results.assemble import assemble
+from torchcr.results.fit import Fit
+from torchcr.results.summary import side_by_side, without_gaps
+from torchcr.run.board import Board
+from torchcr.run.interrupts import Interrupts
+from torchcr.run.progress import Progress
+from torchcr.run.settings import Settings
+
+CHECKPOINT_SECONDS = 20.0
+_SWEEPS_PER_REPORT = 10
+_FIRST_CHECK = 120
+_MOST_DRAWS, _MOST_GRADIENTS = 5000, 25_000  # for each chain, per thousand of ESS asked for
+_MOST_TRACED = 60
+
+
+class Driver:
+    """Every decision rests on the draws alone, never on the clock, so a resumed run repeats an unbroken one."""
+
+    def __init__(self, model: Model, settings: Settings, board: Board, progress: Progress, saved: State | None = None):
+        self.model, self.settings, self.board, self.progress = model, settings, board, progress
+        self.generator = torch.Generator(model.device).manual_seed(settings.seed)
+        fresh = {
+            "collapse": settings.collapse,
+            "sampler": None,
+            "trace": None,
+            "logged": 0,
+            "seconds": 0.0,
+            "notes": [],
+        }
+        self.state: State = saved or fresh | {"next_check": 0}
+        if saved:
+            self.generator.set_state(saved["generator"].cpu())
+        self.sampler = choose_sampler(model, settings.chains, self.state["collapse"])
+        self.trace = Trace(model, self.state["trace"])
+        self._diagnostics: tuple[Tensor, Tensor] | None = None
+        self._stage = ""
+
+    @property
+    def target_ess(self) -> float:
+        return self.settings.ess or self.sampler.target_ess
+
+    def run(self, save: Callable[[State], None] | None) -> Fit:
+        """`save` is given a checkpoint at intervals, on an interrupt, and at the end."""
+        clock = saved_at = time.monotonic()
+        with Interrupts(enabled=save is not None) as interrupts, torch.no_grad():
+            finished = False
+            while not finished:
+                try:
+                    finished = self._advance()
+                except CannotCollapse as cause:
+                    self._augment(str(cause))
+                now = time.monotonic()
+                self.state["seconds"], clock = self.state["seconds"] + now - clock, now
+                if save and (finished or interrupts.received or now - saved_at > CHECKPOINT_SECONDS):
+                    self.board.flush()
+                    save(self.state | {"trace": self.trace.state, "generator": self.generator.get_state()})
+                    saved_at = time.monotonic()
+                if interrupts.received:
+                    interrupts.pass_on()
+            details = {"sampler": self.sampler.name, "target_ess": self.target_ess}
+            details |= {"target_r_hat": self.sampler.target_r_hat, **{k: self.state[k] for k in ("notes", "seconds")}}
+            return assemble(self.trace, self.state["sampler"].get("resolution"), details, self._diagnostics)
+
+    def _advance(self) -> bool:
+        """One step of the run; true when it is finished."""
+        state, trace = self.state, self.trace
+        if state["sampler"] is None:
+            self._show("Finding the mode", None, 0)
+            state["sampler"] = self.sampler.start(self.generator)
+            return False
+        due = self.settings.draws or state["next_check"] or max(_FIRST_CHECK, self.target_ess / self.settings.chains)
+        if trace.draws >= due:
+            return self._check()
+        state["sampler"], draw = self.sampler.sweep(state["sampler"], self.generator)
+        if len(trace.state["waiting"]) >= _SWEEPS_PER_REPORT or (draw.census and not trace.draws):
+            self._log()
+        trace.add(draw, self.generator)
+        if draw.census:
+            self._show("Sampling", None, trace.draws, f"{trace.draws} of {due:.0f} draws{state.get('latest', '')}")
+        else:
+            self._show("Warming up", None, state["logged"])
+        return False
+
+    def _check(self) -> bool:
+        state, trace = self.state, self.trace
+        self._log()
+        quantities = trace.quantities()
+        self._diagnostics = convergence(without_gaps(side_by_side(quantities)[1]))
+        monitored = torch.tensor([quantity.monitored for quantity in quantities for _ in quantity.rows], device="cpu")
+        ess = float(self._diagnostics[0][monitored].nan_to_num(torch.inf).min())
+        r_hat = float(self._diagnostics[1][monitored].nan_to_num(1.0, 100.0).max())
+        state["latest"] = f"; at the last check ESS {ess:.0f}, R-hat {r_hat:.3f}"
+        statistics = trace.statistics()
+        pooled = {"least_ess_bulk": ess, "largest_r_hat": r_hat, "divergences": float(statistics["diverging"].sum())}
+        self.board.diagnostics(state["logged"] - 1, pooled)
+        names, headline = side_by_side([quantity for quantity in quantities if quantity.headline])
+        self.board.histograms(
+            state["logged"] - 1, names[:_MOST_TRACED], headline.flatten(0, 1)[:, :_MOST_TRACED].numpy()
+        )
+
+        shortfall = max(self.target_ess / ess, (r_hat - 1) / (self.sampler.target_r_hat - 1))
+        used = max(trace.draws / _MOST_DRAWS, float(statistics["n_steps"][0].sum()) / _MOST_GRADIENTS)
+        room = max(1.0, self.target_ess / 1000) / used
+        if not self.settings.draws and shortfall > 1 and room > 1.05:
+            state["next_check"] = math.ceil(trace.draws * min(max(1.05 * shortfall, 1.15), 2.5, room))
+            return False
+        revised = self.sampler.review(state["sampler"], trace.values(200))
+        if revised is not None:
+            self._restart(revised)
+        return revised is None
+
+    def _augment(self, cause: str) -> None:
+        self.state["notes"].append(f"The slower augmented sampler was used, because {cause}.")
+        self.state["collapse"] = False
+        self.sampler = choose_sampler(self.model, self.settings.chains, collapse=False)
+        self._restart(None)
+
+    def _restart(self, sampler_state: State | None) -> None:
+        self.trace = Trace(self.model)
+        self.state |= {"sampler": sampler_state, "next_check": 0, "latest": ""}
+
+    def _log(self) -> None:
+        if not self.trace.state["waiting"]:
+            return
+        quantities, statistics = self.trace.flush()
+        names, draws = side_by_side([quantity for quantity in quantities if quantity.headline])
+        traced = torch.cat([draws[..., :_MOST_TRACED], torch.stack(list(statistics.values()), -1)], -1)
+        names = [*names[:_MOST_TRACED], *(f"sampler/{name}" for name in statistics)]
+        self.board.traces(self.state["logged"], names, traced.cpu().numpy())
+        self.state["logged"] += len(traced)
+
+    def _show(self, stage: str, total: float | None, completed: float, detail: str = "") -> None:
+        if stage != self._stage:
+            self._stage = stage
+            self.progress.stage(stage, total)
+        self.progress.update(completed, detail)

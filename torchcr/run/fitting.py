@@ -1,0 +1,130 @@
+"""Fit a model, resume a run, or load one."""
+
+import warnings
+from contextlib import ExitStack, closing
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchcr.data.captures import Captures
+from torchcr.errors import FitWarning, InputError
+from torchcr.families.model import Model
+from torchcr.families.specs import Family
+from torchcr.inference.sampler import State
+from torchcr.results.fit import Fit
+from torchcr.run import model_file
+from torchcr.run.board import Board
+from torchcr.run.driver import Driver
+from torchcr.run.folder import RunFolder
+from torchcr.run.lock import run_lock
+from torchcr.run.progress import Progress
+from torchcr.run.settings import Settings, usable_device
+
+
+def fit(
+    model: Family,
+    data: Captures,
+    *,
+    seed: int | None = None,
+    device: str | torch.device = "cpu",
+    out: str | Path | None = None,
+    chains: int | None = None,
+    draws: int | None = None,
+    ess: float | None = None,
+    collapse: bool = True,
+    overwrite: bool = False,
+    writer: Any = None,
+    progress: bool = True,
+) -> Fit:
+    """Sample the posterior until every quantity has converged, or for exactly `draws` draws of each chain.
+
+    `out` is the run folder. `ess` raises or lowers the effective sample size to reach. `collapse=False` uses the
+    papers' augmented sampler. `writer` is a TensorBoard SummaryWriter to log to, in place of the run folder.
+    """
+    settings = Settings.checked(seed, chains, draws, ess, collapse, device)
+    return start_run(model, data, settings, out, overwrite=overwrite, writer=writer, progress=progress)
+
+
+def start_run(
+    spec: Family,
+    data: Captures,
+    settings: Settings,
+    out: str | Path | None,
+    *,
+    overwrite: bool,
+    progress: bool,
+    writer: Any = None,
+    command: str | None = None,
+) -> Fit:
+    model = build_model(spec, data, settings.device)
+    folder = None if out is None else RunFolder(out)
+    with ExitStack() as stack:
+        if folder:
+            stack.enter_context(run_lock(folder.path))
+            folder.begin(spec, data, settings, overwrite, command)
+        return _drive(model, settings, folder, None, writer, progress)
+
+
+def resume(
+    folder: str | Path,
+    *,
+    draws: int | None = None,
+    ess: float | None = None,
+    model: Family | None = None,
+    data: Captures | None = None,
+    writer: Any = None,
+    progress: bool = True,
+) -> Fit:
+    """Continue a stopped run, or extend a finished one to `draws` draws of each chain or to an ESS of `ess`.
+
+    The folder holds the model and the data. Given here as well, they are checked against it; the model is needed
+    only if it has a prior of your own making.
+    """
+    run = RunFolder(folder)
+    run.record()
+    with run_lock(run.path):
+        record = run.record()
+        if data is not None and data.fingerprint != record["data"]:
+            raise InputError(f"These data differ from those that the run in {run.path} began with. Fit them afresh.")
+        if model is not None and model_file.encode(model) != record["model"]:
+            raise InputError(f"This model differs from the one that the run in {run.path} began with. Fit it afresh.")
+        if model is None and not model_file.is_whole(record["model"]):
+            raise InputError(f"A prior of the run in {run.path} could not be saved. Pass the same model as model=.")
+        asked = record["settings"] | ({"draws": draws, "ess": ess} if draws is not None or ess is not None else {})
+        settings = Settings.checked(**asked)
+        built = build_model(model or model_file.decode(record["model"]), run.data(), settings.device)
+        saved = run.checkpoint(built.device)
+        if saved is None and record["fit"] is not None:
+            raise InputError(f"The checkpoint of the finished run in {run.path} is gone, so it cannot be extended.")
+        if asdict(settings) != record["settings"]:
+            run.write_record(record | {"settings": asdict(settings)})
+        return _drive(built, settings, run, saved, writer, progress)
+
+
+def load(folder: str | Path) -> Fit:
+    """The Fit of a finished run."""
+    return RunFolder(folder).load()
+
+
+def build_model(spec: Family, data: Captures, device: str) -> Model:
+    if not isinstance(spec, Family):
+        raise InputError(f"The model must be a JollySeber, Closed or CormackJollySeber, not {type(spec).__name__}.")
+    if not isinstance(data, Captures):
+        raise InputError(f"The data must come from read_captures, and these are a {type(data).__name__}.")
+    return Model(spec, data, usable_device(device))
+
+
+def _drive(
+    model: Model, settings: Settings, folder: RunFolder | None, saved: State | None, writer: Any, progress: bool
+) -> Fit:
+    path = folder.path if folder else None
+    resume_step = saved["logged"] if saved else 0 if path and (path / "tensorboard").exists() else None
+    with closing(Board(path, writer, settings.chains, resume_step)) as board, Progress(progress) as shown:
+        result = Driver(model, settings, board, shown, saved).run(folder.save_checkpoint if folder else None)
+        if folder:
+            folder.finish(result)
+    for caution in result.warnings:
+        warnings.warn(caution, FitWarning, stacklevel=4)
+    return result

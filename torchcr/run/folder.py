@@ -1,0 +1,125 @@
+"""A run folder. Nothing in it is a pickle, and reading it executes nothing."""
+
+import json
+import shutil
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+import xarray as xr
+
+from torchcr import __version__
+from torchcr.data.captures import Captures
+from torchcr.data.export import write_csv
+from torchcr.data.store import load_captures, save_captures
+from torchcr.errors import InputError
+from torchcr.families.specs import Family
+from torchcr.inference.sampler import State
+from torchcr.results.fit import Fit
+from torchcr.run import model_file
+from torchcr.run.atomic import cannot_write, write_atomically
+from torchcr.run.settings import Settings
+from torchcr.run.tensor_file import load_state, save_state
+
+FORMAT_VERSION = 1
+_RECORD, _CHECKPOINT, _ARRAYS, _POSTERIOR = "run.json", "checkpoint.npz", "parameters.npz", "posterior.nc"
+_FILES = (_RECORD, _CHECKPOINT, _ARRAYS, _POSTERIOR, "summary.csv", "animals.csv", "report.html")
+_FOLDERS = ("study", "tensorboard")
+
+
+class RunFolder:
+    """`run.json` says what was asked for. It gains the fit's details last of all, which marks the run finished."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path).expanduser()
+
+    def begin(self, spec: Family, data: Captures, settings: Settings, overwrite: bool, command: str | None) -> None:
+        taken = [name for name in (*_FILES, *_FOLDERS) if (self.path / name).exists()]
+        is_run = _RECORD in taken
+        if taken and not (is_run and overwrite):
+            remedy = "Resume it, choose another folder, or overwrite it (--overwrite, overwrite=True)."
+            held = f"a run. {remedy}" if is_run else f"{taken[0]}, which a run would replace. Choose another folder."
+            raise InputError(f"{self.path} already holds {held}")
+        record = {
+            "format_version": FORMAT_VERSION,
+            "versions": {"torchcr": __version__, "torch": torch.__version__},
+            "command": command,
+            "model": model_file.encode(spec),
+            "settings": asdict(settings),
+            "data": data.fingerprint,
+            "fit": None,
+        }
+        self.write_record(record)
+        try:
+            for name in set(taken) - {_RECORD}:
+                shutil.rmtree(self.path / name) if name in _FOLDERS else (self.path / name).unlink()
+            save_captures(data, self.path / "study")
+        except OSError as error:
+            raise cannot_write(self.path, error) from None
+
+    def record(self) -> dict[str, Any]:
+        path = self.path / _RECORD
+        try:
+            record = json.loads(path.read_text(encoding="utf-8"))
+            version = int(record["format_version"])
+        except (FileNotFoundError, NotADirectoryError):
+            raise InputError(f"{self.path} is not a run folder: it has no {_RECORD}.") from None
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{path} is damaged and cannot be read: {error}.") from None
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"{self.path} has format version {version}, and this torchcr ({__version__}) reads up to version "
+                f"{FORMAT_VERSION}. Upgrade torchcr to open it."
+            )
+        return record
+
+    def write_record(self, record: dict[str, Any]) -> None:
+        text = json.dumps(record, indent=1, ensure_ascii=False)
+        write_atomically(self.path / _RECORD, lambda path: _write_text(path, text))
+
+    def data(self) -> Captures:
+        data = load_captures(self.path / "study")
+        if data.fingerprint != self.record()["data"]:
+            raise InputError(f"The data in {self.path / 'study'} have changed since the run began. Fit them afresh.")
+        return data
+
+    def save_checkpoint(self, state: State) -> None:
+        save_state(self.path / _CHECKPOINT, state)
+
+    def checkpoint(self, device: torch.device) -> State | None:
+        path = self.path / _CHECKPOINT
+        return load_state(path, device) if path.exists() else None
+
+    def finish(self, fit: Fit) -> None:
+        tree = xr.DataTree.from_dict({"posterior": fit.posterior, "sample_stats": fit.sample_stats})
+        write_atomically(self.path / _POSTERIOR, lambda path: _write_netcdf(path, tree))
+        write_atomically(self.path / "summary.csv", lambda path: write_csv(fit.summary().reset_index(), path))
+        write_atomically(self.path / "animals.csv", lambda path: write_csv(fit.animals(), path))
+        save_state(self.path / _ARRAYS, fit._arrays)
+        self.write_record(self.record() | {"fit": fit._details})
+
+    def load(self) -> Fit:
+        record = self.record()
+        if record["fit"] is None:
+            raise InputError(f"The run in {self.path} did not finish. Resume it first.")
+        try:
+            posterior, sample_stats = (
+                xr.load_dataset(self.path / _POSTERIOR, group=group, engine="h5netcdf")
+                for group in ("posterior", "sample_stats")
+            )
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"{self.path / _POSTERIOR} cannot be read: {error}. Resume the run to rewrite it."
+            ) from None
+        spec, arrays = model_file.decode(record["model"]), load_state(self.path / _ARRAYS, "cpu")
+        return Fit(spec, self.data(), posterior, sample_stats, record["fit"], arrays)
+
+
+def _write_text(path: Path, text: str) -> None:
+    path.write_text(text, encoding="utf-8")
+
+
+def _write_netcdf(path: Path, tree: xr.DataTree) -> None:
+    # Through memory, since HDF5 reports a full disk with errors of its own.
+    path.write_bytes(tree.to_netcdf(engine="h5netcdf"))

@@ -1,0 +1,57 @@
+"""How a model is to be fitted."""
+
+import secrets
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+import torch
+
+from torchcr.errors import InputError
+
+
+@dataclass(frozen=True)
+class Settings:
+    seed: int
+    chains: int
+    draws: int | None  # for each chain; None runs until converged
+    ess: float | None  # None is the sampler's own target
+    collapse: bool
+    device: str
+
+    @classmethod
+    def checked(
+        cls, seed: int | None, chains: int | None, draws: int | None, ess: float | None, collapse: bool, device: object
+    ) -> "Settings":
+        if ess is not None and not (isinstance(ess, Real) and 0 < ess < float("inf")):
+            raise InputError(f"ess must be a positive number, not {ess!r}.")
+        place = usable_device(device)
+        # A GPU takes many chains for the price of a few.
+        chains = whole_number("chains", chains, 1) if chains is not None else 8 if place.type == "cpu" else 32
+        draws = None if draws is None else whole_number("draws", draws, 4)
+        return cls(usable_seed(seed), chains, draws, ess and float(ess), bool(collapse), str(place))
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**63:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
+def usable_seed(seed: int | None) -> int:
+    return secrets.randbelow(2**31) if seed is None else whole_number("seed", seed, 0)
+
+
+def usable_device(device: object) -> torch.device:
+    try:
+        place = torch.device(str(device))
+    except RuntimeError:
+        place = None
+    if place is None or place.type not in ("cpu", "cuda"):
+        raise InputError(f"'{device}' is not a device that torchcr runs on. Choose cpu, cuda, or cuda:0, cuda:1, ...")
+    if place.type == "cuda" and (place.index or 0) >= torch.cuda.device_count():
+        found = torch.cuda.device_count()
+        raise InputError(
+            f"The device '{device}' was asked for, but PyTorch finds {found or 'no'} CUDA GPU here. "
+            "Use the device cpu, or install a CUDA build of PyTorch on a machine with a GPU."
+        )
+    return place
