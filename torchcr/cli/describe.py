@@ -1,6 +1,7 @@
 """torchcr describe."""
 
 import json
+import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -23,4 +24,6 @@ def describe(read: Callable[[], "Captures"], as_json: bool) -> None:
     from torchcr.data import description
 
     facts = description.describe(read())
-    click.echo(json.dumps(facts) if as_json else description.description_text(facts))
+    text = json.dumps(facts) if as_json else description.description_text(facts)
+    encoding = sys.stdout.encoding or "utf-8"  # a legacy code page cannot show every name in the data
+    click.echo(text.encode(encoding, errors="backslashreplace").decode(encoding))

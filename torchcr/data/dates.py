@@ -163,8 +163,24 @@ def _choose_order(readings: np.ndarray, rows: np.ndarray, table: Table, name: st
             f"Say which with {option('date_order', choices)}."
         )
     order = possible[0]
+    _refuse_half_converted(readings[:, order], fails.any(axis=1), rows, table, name)
     if len(possible) < len(labels):
         example = int(fails.any(axis=1).argmax())
         shown = as_dates(readings[example, order : order + 1])[0]
         reading.note(f"{table.cell(name, rows[example])} is {shown}: the dates have the {labels[order]}.")
     return order
+
+
+def _refuse_half_converted(days: np.ndarray, is_text: np.ndarray, rows: np.ndarray, table: Table, name: str) -> None:
+    """A spreadsheet set to the other order swaps day and month wherever it can, and leaves the rest as text."""
+    dates = as_dates(days)
+    day_of_month = (dates - dates.astype("datetime64[M]")).astype(int) + 1
+    months_converted = np.unique(dates[~is_text].astype("datetime64[M]"))
+    months_left = np.unique(dates[is_text].astype("datetime64[M]"))
+    splits_at_twelve = is_text.any() and ((day_of_month > 12) == is_text).all()
+    if splits_at_twelve and len(np.setdiff1d(months_converted, months_left)) > 1:
+        raise InputError(
+            f"{table.cell(name, rows[is_text.argmin()])} may have its day and month swapped: a spreadsheet has "
+            f"converted the dates up to the 12th and left the others as text ({table.place(rows[is_text.argmax()])}). "
+            "Check them against the original, and write them all as year-month-day."
+        )

@@ -25,15 +25,20 @@ def decode(raw: bytes, name: str, reading: Reading) -> str:
         text = raw.decode(encoding or "utf-8")
     except LookupError:
         raise InputError(f"{option('encoding')} is {quote(encoding)}, which is unknown. Try cp1252.") from None
-    except UnicodeError:
+    except UnicodeError as error:
         if encoding or raw.startswith(codecs.BOM_UTF8):
             raise InputError(
                 f"{name} is not valid {encoding or 'UTF-8'} text. Save it again as CSV in UTF-8, "
                 f"or name its encoding with {option('encoding')}."
             ) from None
+        _refuse_mixed_encodings(raw, getattr(error, "start", 0), name)
         text = _decode_legacy(raw, name, reading)
     if "\0" in text:
-        raise InputError(f"{name} is not a text file. Save the table as CSV or as an .xlsx workbook.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"{name}, line {line} holds a null byte, so the file is damaged or is not text. "
+            "Save the table again as CSV or as an .xlsx workbook."
+        )
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -46,6 +51,18 @@ def _marked_encoding(raw: bytes) -> str | None:
         if head[offset::2].count(0) > 0.4 * len(head):
             return encoding
     return None
+
+
+def _refuse_mixed_encodings(raw: bytes, position: int, name: str) -> None:
+    """Any one code page would garble the part of the file that is UTF-8."""
+    text = raw.decode("utf-8", errors="replace")
+    invalid = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", errors="ignore")) >= 2 * invalid:
+        line = raw.count(b"\n", 0, position) + 1
+        raise InputError(
+            f"{name}, line {line}: byte 0x{raw[position]:02X} is not UTF-8, as the rest of the file is. "
+            f"Type the accented letters on that line again, or name another encoding with {option('encoding')}."
+        )
 
 
 def _decode_legacy(raw: bytes, name: str, reading: Reading) -> str:

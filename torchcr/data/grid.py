@@ -32,6 +32,11 @@ class Grid:
         """The texts of one row."""
         return [cells[index] for cells in self.columns]
 
+    def take(self, rows: np.ndarray | slice) -> "Grid":
+        """Some of the rows."""
+        columns = [cells.take(rows) for cells in self.columns]
+        return Grid(self.source, columns, self.lines[rows], self.widths[rows], self.separator)
+
 
 def gather(rows: Iterable[tuple[int, list[str]]], source: str, separator: str | None = None) -> Grid:
     """A grid from numbered rows. They are coded a chunk at a time, so a repeated text is held once."""
@@ -57,13 +62,12 @@ def gather(rows: Iterable[tuple[int, list[str]]], source: str, separator: str | 
     filled = np.zeros(len(lines), dtype=bool)
     for tidy_column in tidied:
         filled |= tidy_column.codes != 0
-    kept = [tidy_column.take(filled) for tidy_column in tidied]
-    return Grid(source, kept, np.array(lines, dtype=int)[filled], np.array(widths, dtype=int)[filled], separator)
+    return Grid(source, tidied, np.array(lines, dtype=int), np.array(widths, dtype=int), separator).take(filled)
 
 
 def split_text(text: str, name: str) -> Grid:
     """The grid of a text file, whichever separator it uses."""
-    declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE)
+    declared = re.match(r'"?sep=([,;|\t ])"?[,;\t]*\n', text, re.IGNORECASE)
     if declared:
         text = text[declared.end() - 1 :]
     if "```" in text:
@@ -90,9 +94,7 @@ def _rows(text: str, separator: str, name: str) -> Iterator[tuple[int, list[str]
                 raise csv.Error
             yield start, row
             start = reader.line_num + 1
-    except (csv.Error, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
+    except csv.Error:
         raise _open_quote(f"{name}, line {start}") from None
 
 

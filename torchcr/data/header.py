@@ -16,9 +16,13 @@ _SAMPLE_ROWS = 200
 _MOST_TITLE_ROWS = 40
 _NUMBER = re.compile(r"[-+−]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?")
 _CODE = re.compile(r"[012](?:[.,]0+)?(?:[eE][-+]?0+)?|true|false", re.IGNORECASE)
-_DATE = re.compile(r"\d{1,4}[-/. ]+\w+\.?[-/., ]+\d{2,4}.*|\d{4}[-/.]\d\d?[-/.]\d|[^\W\d]+\.? \d\d?\w*,? \d{4}.*")
+_DATE = re.compile(
+    r"(?:\d{1,2}|\d{4})([-/. ]) ?(?:\d\d?|[^\W\d]+\.?)(?:\1|,) ?\d{1,4}(?:[T\s].*)?"
+    r"|\d\d?[^\W\d]{3}\d{2,4}|[^\W\d]+\.? \d\d?\w*,? \d{4}.*"
+)
+_SUMMARIES = ("total", "totals", "grandtotal", "sum", "mean", "average")
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|units?|[kmµ]?g|[kcm]?m|[mµ]?l|°?c|%|days?|h|min|s|grams?|[dmy]{1,4}([-/.][dmy]{1,4}){2}|0/1",
+    r"[(\[].*[)\]]|units?|[kmµ]?g|[kcm]?m|[mµ]?l|°?c|%|days?|h|min|s|grams?|counts?|n|[dmy]{1,4}([-/.][dmy]{1,4}){2}|0/1",
     re.IGNORECASE,
 )
 
@@ -29,7 +33,7 @@ def find_table(grid: Grid, reading: Reading, names: tuple[str, ...] = ()) -> Tab
     if not len(grid.lines):
         raise InputError(f"{name} is empty. Check that it was saved or exported in full.")
     rows = [grid.row(index) for index in range(min(_SAMPLE_ROWS, len(grid.lines)))]
-    header, start = _locate(rows)
+    header, start = _locate(rows, spaced=grid.separator == " ")
     titles = start if header is None else header
     if titles:
         reading.note(
@@ -39,11 +43,13 @@ def find_table(grid: Grid, reading: Reading, names: tuple[str, ...] = ()) -> Tab
     if header is not None and start < len(rows) and _is_units(rows[start]):
         reading.note(f"{grid.source} {grid.lines[start]} was taken as a row of units.")
         start += 1
-    if start == len(grid.lines):
+    stop = len(grid.lines)
+    if fold(next(filter(None, grid.row(stop - 1)))) in _SUMMARIES and stop > start:
+        stop -= 1
+        reading.note(f"{grid.source} {grid.lines[stop]} was taken as a summary of the rows above, and left out.")
+    if start == stop:
         raise InputError(f"{name} has a header but no rows of data. Check that it was saved or exported in full.")
-    body = Grid(
-        grid.source, [c.take(slice(start, None)) for c in grid.columns], grid.lines[start:], grid.widths[start:]
-    )
+    body = grid.take(slice(start, stop))
     if header is None:
         labels = _label_bare_columns(body, name, names, reading)
     elif names:
@@ -89,7 +95,10 @@ def _sort_of(text: str) -> str | None:
         return None
     if _CODE.fullmatch(text):
         return "code"
-    return "date" if _DATE.fullmatch(text) else "number" if _NUMBER.fullmatch(text) else "text"
+    if _DATE.fullmatch(text) and text.strip("012."):  # 10.1.01 is more likely a history with dots
+        return "date"
+    is_mistyped_history = len(text) > 2 and sum(map(text.count, "01.")) >= len(text) - 1
+    return "number" if is_mistyped_history or _NUMBER.fullmatch(text) else "text"
 
 
 def _column_sort(sorts: list[str | None]) -> str | None:
@@ -109,21 +118,26 @@ def _agreement(row: list[str | None], columns: list[str | None]) -> tuple[int, i
     return sum(alike), len(alike) - sum(alike)
 
 
-def _locate(rows: list[list[str]]) -> tuple[int | None, int]:
+def _locate(rows: list[list[str]], *, spaced: bool) -> tuple[int | None, int]:
     """The header's row, if any, and the first row after it."""
     sorts = [[_sort_of(text) for text in row] for row in rows]
     columns = [_column_sort(list(column)) for column in zip(*sorts, strict=True)]
     typed = sum(map(bool, columns))
     filled = [sum(map(bool, row)) for row in rows]
     usual_fill = float(np.median(filled))
-    candidates, data_rows, run = [], [], 0
+    candidates: list[tuple[bool, int, int, int]] = []
+    data_rows, run = [], 0
     for index, row in enumerate(rows[:_MOST_TITLE_ROWS]):
         alike, unlike = _agreement(sorts[index], columns)
         known = sum(fold(text) in STRUCTURAL or is_id_name(text) for text in row if text.isprintable() and text)
-        wide_enough = filled[index] >= min(usual_fill, 2) and 2 * filled[index] >= usual_fill
+        if filled[index] == 2 and {"number", "date"} & set(sorts[index]):
+            known = 0  # a detail of the export, such as "Year, 2020"
+        fits = filled[index] >= max(min(usual_fill, 2), usual_fill / 2)
         is_header = unlike > alike or not typed or _counts_up(row, columns) or (known and unlike >= alike)
-        if is_header and wide_enough and not row[0].startswith("# ") and not (candidates and _is_units(row)):
-            candidates.append((filled[index] >= usual_fill - 1, known, filled[index], index))
+        if is_header and fits and not row[0].startswith("# ") and not (candidates and _is_units(row)):
+            # Split at spaces, a long title has more cells than the table.
+            is_full = filled[index] >= usual_fill - 1 and not (spaced and filled[index] > usual_fill)
+            candidates.append((is_full, known, filled[index], index))
             run = 0
         elif alike and (2 * alike > typed or filled[index] >= usual_fill):
             data_rows.append(index)
@@ -144,7 +158,8 @@ def _locate(rows: list[list[str]]) -> tuple[int | None, int]:
 def _counts_up(row: list[str], columns: list[str | None]) -> bool:
     """Whether the row numbers the occasions 1, 2, 3 above columns of zeros and ones."""
     above_codes = [text for text, sort in zip(row, columns, strict=True) if sort == "code" and text.isdigit()]
-    return len(above_codes) > 2 and above_codes == [str(number + 1) for number in range(len(above_codes))]
+    numbers = list(map(str, range(len(above_codes) + 1)))
+    return "3" in above_codes and above_codes in (numbers[1:], numbers[:-1])
 
 
 def _is_units(row: list[str]) -> bool:

@@ -20,6 +20,7 @@ from torchcr.data.table import Cells, Table
 from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
 
+_CHECK_COUNTS = "Check the number of animals given for each history."
 _PERHAPS_FREQUENCIES = {"n", "count", "counts", "number", "num", "nb", "f", "fr", "effectif", "nanimals", "animals"}
 
 
@@ -31,7 +32,8 @@ def read_histories(
         raise InputError(f"{table.name} holds histories, and {option('pool')} needs a dated row per capture.")
     used = (layout.history,) if layout.history else layout.wide
     if layout.history:
-        reading.note(f"{table.name}: column {quote(layout.history)} holds the histories.")
+        if layout.history != "ch":
+            reading.note(f"{table.name}: column {quote(layout.history)} holds the histories.")
         codes = history_codes(table, layout.history, reading)
     else:
         reading.note(f"{table.name} has a column per occasion: {len(used)}, {quote(used[0])} to {quote(used[-1])}.")
@@ -52,6 +54,7 @@ def read_histories(
     id_column, ids = _ids(table, copies, season, [*used, frequency_column or ""], reading)
     lost_column, lost = parse_losses(table, reading)
     record = np.repeat(np.arange(len(table)), copies)
+    require_within_limit("detections", (detected | (codes == DOT)).sum(axis=1) @ copies, table.name, _CHECK_COUNTS)
     animal, occasion = _expand(detected, copies)
     dot_animal, dot_occasion = _expand(codes == DOT, copies)
     row = record[animal]
@@ -92,7 +95,7 @@ def _frequencies(table: Table, codes: np.ndarray, reading: Reading) -> tuple[str
         f"is not a whole number of animals. Correct it, or use {option('freq', 'none')} if this is a covariate.",
     )
     largest = table.cell(name, np.abs(values).argmax())
-    require_within_limit("animals", np.abs(values).clip(max=1e15).sum(), largest, "Check the counts.")
+    require_within_limit("animals", np.abs(values).clip(max=1e15).sum(), largest, _CHECK_COUNTS)
     if (values != 1).any():
         reading.note(f"{table.name}: each history stands for its count of animals; a negative count is of losses.")
     return name, values
@@ -199,9 +202,8 @@ def _apply_codes(
             )
         if len(newly):
             of = f" of season {own.label}" if own.label else ""
-            reading.note(
-                f"Unsampled, with a dot in every history: occasion {listing(own.occasions[i] for i in newly)}{of}."
-            )
+            labels = listing(own.occasions[index] for index in newly)
+            reading.note(f"No history has a value on occasion {labels}{of}: taken as unsampled.")
         own = replace(
             own, kinds=np.where(shared, int(Kind.NONE), own.kinds), unmarked=np.where(shared, np.nan, own.unmarked)
         )
@@ -253,8 +255,6 @@ def _copies(table: Table, detected: np.ndarray, frequency: np.ndarray, reading: 
     copies = np.where(unseen, 0, np.abs(frequency)).astype(np.int64)
     if not copies.any():
         raise InputError(f"{table.name}: no history has a capture. Check which columns are occasions.")
-    require_within_limit("detections", detected.sum(axis=1) @ copies, table.name, "Check the counts.")
-    require_within_limit("cells", copies.sum() * detected.shape[1] / 10, table.name, "Check the counts.")
     return copies
 
 
@@ -267,7 +267,8 @@ def _ids(
     if not found:
         return None, Cells.of(np.arange(len(record)) + 1)
     name = max(found, key=lambda candidate: len(table.columns[candidate].texts))
-    reading.note(f"{table.name}: column {quote(name)} identifies the animals.")
+    if name != "id" or len(found) > 1:
+        reading.note(f"{table.name}: column {quote(name)} identifies the animals.")
     check_ids(table, name, reading)
     cells = table.columns[name]
     nameless = cells.test(lacks_id)

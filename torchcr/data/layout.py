@@ -47,6 +47,11 @@ def find_layout(table: Table, reading: Reading) -> Layout:
         if time and (id_candidates(table, reading, time) or not (families or _unnamed_histories(table))):
             return Layout(time=time)
     if families:
+        if _stem(families[0][0]) == "v#":
+            reading.note(
+                f"{table.name}: nothing tells a 0/1 covariate from an occasion here. "
+                f"If any of these columns is one, name the occasions with {option('history', 'FIRST:LAST')}."
+            )
         return _wide_layout(table, _only_family(table, families, reading), reading, keep_order=False)
     if len(histories := _unnamed_histories(table)) == 1:
         return Layout(history=histories[0])
@@ -173,8 +178,8 @@ def _only_family(table: Table, families: list[list[str]], reading: Reading) -> l
             )
     if others:
         reading.note(
-            f"{table.name}: {listing(others)} also hold 0 and 1 but were taken as covariates. "
-            f"If any is an occasion, use {option('history')}."
+            f"{table.name}: {listing(others)} taken as covariates, though coded 0 and 1. "
+            f"If one is an occasion, use {option('history')}."
         )
     return chosen
 
@@ -192,29 +197,25 @@ def _wide_layout(table: Table, columns: list[str], reading: Reading, *, keep_ord
         times = np.array([float(found[0]) for found in digits])
     else:
         return Layout(wide=tuple(columns))
-    dated = stems == {"a date"}
-    steps = np.diff(times)
-    if stems == {"v#"} or (keep_order and not (steps > 0).all()):
-        return (
-            Layout(wide=tuple(columns))
-            if keep_order or (steps > 0).all()
-            else _sorted(columns, times - times.min() + 1, False)
-        )
-    is_alphabetical = all(earlier < later for earlier, later in pairwise(columns))
-    is_shuffled_run = (np.diff(np.sort(times)) == 1).all() and (steps < 0).sum() > 1
-    if len(set(times)) < len(times) or not (
-        (steps > 0).all() or (steps < 0).all() or is_alphabetical or is_shuffled_run
-    ):
+    if stems == {"v#"}:  # positions in a file with no header say nothing about time
+        return Layout(wide=tuple(columns if keep_order else np.array(columns, dtype=object)[np.argsort(times)]))
+    if keep_order and not (np.diff(times) > 0).all():
+        return Layout(wide=tuple(columns))
+    if not _can_sort(columns, times):
         raise InputError(
             f"{table.name}: the columns {listing(columns)} are not in order of their numbers or dates. "
             f"Correct the names, or list them in order of time with {option('history')}."
         )
-    return _sorted(columns, times, dated)
-
-
-def _sorted(columns: list[str], times: np.ndarray, dated: bool) -> Layout:
     order = np.argsort(times)
-    return Layout(wide=tuple(columns[index] for index in order), times=times[order], dated=dated)
+    return Layout(wide=tuple(columns[index] for index in order), times=times[order], dated=stems == {"a date"})
+
+
+def _can_sort(columns: list[str], times: np.ndarray) -> bool:
+    """Whether the numbers give the order of time. In weeks 51, 52, 1, 2 they do not."""
+    steps, sorted_steps = np.diff(times), np.diff(np.sort(times))
+    is_alphabetical = all(earlier < later for earlier, later in pairwise(columns))
+    is_shuffled_run = (sorted_steps == 1).all() and not ((steps < 0).sum() == 1 and times[-1] < times[0])
+    return bool(sorted_steps.all() and ((steps > 0).all() or (steps < 0).all() or is_alphabetical or is_shuffled_run))
 
 
 def _unnamed_histories(table: Table) -> list[str]:

@@ -58,6 +58,8 @@ def read_long(
     lost_column, lost = parse_losses(table, reading)
     ids = table.columns[id_column]
     _check_detection_flags(table, ids, season, occasion, reading)
+    if len(ids.texts) == len(table) > 1:
+        reading.note(f"No value of {quote(id_column)} occurs twice, so nothing was recaptured. Check {option('id')}.")
     covariates = table.without([id_column, season_column, lost_column, *time_columns])
     row = np.flatnonzero(~unmarked)
     return schedule, Detections(covariates, ids.texts, season[row], ids.codes[row], occasion[row], row, lost[row])
@@ -80,7 +82,7 @@ def _report_unmarked(table: Table, id_column: str, unmarked: np.ndarray, reading
 
 def _check_one_season(table: Table, moments: Moments, reading: Reading) -> None:
     """Day 5 of one year is not day 5 of the next."""
-    for name in names.named(names.YEARS | {"season"}, table.columns):
+    for name in names.named(names.YEARS | {"season", "session", "primary", "period"}, table.columns):
         cells = table.columns[name]
         if name in moments.columns or moments.dated or not 1 < len(cells.texts) <= 500:
             continue

@@ -128,7 +128,10 @@ def _keys(schedule: Schedule, moments: Moments, table: Table, reading: Reading) 
             )
         return keys
     positions = [np.arange(1.0, len(season.occasions) + 1) for season in schedule.seasons]
-    if moments.unit == "occasion" and schedule.time_unit != "occasion" and _among(moments, positions):
+    labels = [] if dates else [np.array(season.occasions, dtype=float) for season in schedule.seasons]
+    # Where the occasions have numbers of their own, such as 1981 to 1987, a row may use those instead.
+    uses_labels = schedule.time_unit == "occasion" and np.isin(moments.values, np.concatenate(labels)).any()
+    if moments.unit == "occasion" and not uses_labels and np.isin(moments.values, max(positions, key=len)).all():
         reading.note(f"{table.name}: column {quote(name)} counts the occasions from 1, in order of time.")
         return positions
     if moments.dated or dates:
@@ -137,11 +140,4 @@ def _keys(schedule: Schedule, moments: Moments, table: Table, reading: Reading) 
             f"{table.name}: column {quote(name)} holds {has}, but the occasions have {lacks}. "
             "Use the same dates, times or occasion numbers here and in the occasions table."
         )
-    labels = [np.array(season.occasions, dtype=float) for season in schedule.seasons]
-    if moments.unit == "occasion" and _among(moments, positions) and not np.isin(moments.values, labels[0]).any():
-        return labels if _among(moments, labels) else positions
     return labels
-
-
-def _among(moments: Moments, keys: list[np.ndarray]) -> bool:
-    return bool(np.isin(moments.values, np.concatenate(keys)).all())

@@ -11,11 +11,12 @@ from torchcr.data.layout import find_layout
 from torchcr.data.limits import require_within_limit
 from torchcr.data.load import load_captures_table, load_table
 from torchcr.data.long import read_long
+from torchcr.data.names import find_name
 from torchcr.data.options import Reading, Source, as_texts
 from torchcr.data.scans import with_scans
 from torchcr.data.schedule import Schedule, read_schedule, season_at, with_intervals
 from torchcr.data.selection import select_rows
-from torchcr.data.wording import option
+from torchcr.data.wording import option, quote
 from torchcr.errors import InputError
 
 Names = str | Sequence[str] | None
@@ -97,9 +98,11 @@ def read_captures(
         schedule, detections = read_long(table, layout.time, listed, reading)
     else:
         schedule, detections = read_histories(table, layout, listed, reading)
-    schedule = with_intervals(schedule, reading)
     if scans is not None:
         schedule = with_scans(schedule, load_table(scans, "scans", reading), reading)
+    schedule = with_intervals(schedule, reading)
+    if season is None and (unused := find_name("season", detections.table.columns)):
+        reading.note(f"Column {quote(unused)} is only a covariate. {option('season', unused)} splits the study by it.")
     for index in np.flatnonzero(np.bincount(detections.season, minlength=len(schedule.seasons)) == 0):
         reading.note(f"Season {schedule.labels[index]} has occasions but no captures.")
     return assemble(schedule.template(reading), detections, reading)
@@ -111,7 +114,7 @@ def read_occasions(occasions: Source | int, season: str | None = None) -> Captur
     if isinstance(occasions, int | np.integer):
         if occasions < 1:
             raise InputError(f"A study cannot have {occasions} occasions. Give a positive number.")
-        require_within_limit("occasions in a season", occasions, "The study", "Give a smaller number.")
+        require_within_limit("occasions in a season", int(occasions), "The study", "Give a smaller number.")
         only = season_at("", np.arange(1.0, occasions + 1), dated=False, place="The study")
         return Schedule((only,), "occasion").template(reading)
     table = load_table(occasions, "occasions", reading)

@@ -10,7 +10,7 @@ from torchcr.data.covariates import Covariates
 from torchcr.data.dates import as_dates
 from torchcr.data.limits import require_within_limit
 from torchcr.data.moments import Moments, chosen_time_columns, find_time_columns, parse_moments
-from torchcr.data.numbers import is_number, parse_counts
+from torchcr.data.numbers import parse_counts
 from torchcr.data.options import Reading
 from torchcr.data.season import Kind, Season, empty_season
 from torchcr.data.selection import find_seasons, one_season, rows_by_code, select_rows
@@ -76,6 +76,8 @@ def read_schedule(table: Table, reading: Reading, *, in_order: bool = False) -> 
     seasons = seasons or one_season(len(table))
     kind_column, count_column = (names.find_name(name, table.columns) for name in ("kind", "unmarked"))
     kinds = _parse_kinds(table, kind_column) if kind_column else np.full(len(table), int(Kind.CAPTURE))
+    if kind_column is None:
+        _note_misnamed_kinds(table, reading)
     unmarked = np.full(len(table), np.nan)
     if count_column:
         unmarked = parse_counts(table, count_column)
@@ -93,7 +95,7 @@ def read_schedule(table: Table, reading: Reading, *, in_order: bool = False) -> 
             rows = _in_time_order(table, moments, rows, in_order)
             season = season_at(label, moments.values[rows], dated=moments.dated, place=table.name)
         if numbering:
-            season = _numbered(season, [table.columns[numbering][row] for row in rows])
+            season = _numbered(season, table, numbering, rows)
         built.append(replace(season, kinds=kinds[rows], unmarked=unmarked[rows]))
         rows_of.append(rows)
     source = f"{listing(moments.columns)} gives their times" if moments else "they are taken as equally spaced"
@@ -152,6 +154,15 @@ def _parse_kinds(table: Table, name: str) -> np.ndarray:
     return kinds
 
 
+def _note_misnamed_kinds(table: Table, reading: Reading) -> None:
+    for name, cells in table.columns.items():
+        if names.fold(name) == "sampled" or any(text.casefold() in _KIND_NAMES[Kind.RESIGHT] for text in cells.texts):
+            reading.note(
+                f"{table.name}: {quote(name)} is only a covariate, and every occasion is a capture occasion. "
+                "To say otherwise, give a column 'kind' of capture, resight or none."
+            )
+
+
 def _in_time_order(table: Table, moments: Moments, rows: np.ndarray, in_order: bool) -> np.ndarray:
     ordered = rows[np.argsort(moments.values[rows], kind="stable")]
     repeats = np.flatnonzero(np.diff(moments.values[ordered]) == 0)
@@ -170,9 +181,15 @@ def _in_time_order(table: Table, moments: Moments, rows: np.ndarray, in_order: b
     return ordered
 
 
-def _numbered(season: Season, numbers: list[str]) -> Season:
-    """The season labelled by the user's occasion numbers, if they can serve as labels."""
-    usable = all(is_number(text) and text.isascii() and text.isdigit() for text in numbers)
-    if usable and (np.diff(np.array(numbers, dtype=float)) > 0).all():
-        return replace(season, occasions=tuple(number_text(float(text)) for text in numbers))
-    return season
+def _numbered(season: Season, table: Table, name: str, rows: np.ndarray) -> Season:
+    """The season labelled by the user's occasion numbers, where they are numbers."""
+    texts = [table.columns[name][row] for row in rows]
+    if not all(text.isascii() and text.isdigit() and len(text) < 10 for text in texts):
+        return season
+    backwards = np.flatnonzero(np.diff(np.array(texts, dtype=int)) <= 0)
+    if len(backwards):
+        raise InputError(
+            f"{table.cell(name, rows[backwards[0] + 1])} is out of order with the times of the occasions. "
+            "Correct either, or rename the column that was taken for the time if it is a covariate."
+        )
+    return replace(season, occasions=tuple(str(int(text)) for text in texts))
