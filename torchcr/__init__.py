@@ -18,11 +18,17 @@ _HOMES = {
     "Poisson": "parts.covariate_models",
     "Categorical": "parts.covariate_models",
     "OrnsteinUhlenbeck": "parts.covariate_models",
+    "NormalMixture": "parts.normal_mixture",
+    "GammaProcess": "parts.gamma_process",
     "Fit": "results.fit",
     "fit": "run.fitting",
     "resume": "run.fitting",
     "load": "run.fitting",
     "simulate": "run.simulation",
+    "smc": "run.sequential",
+    "update": "run.sequential",
+    "compare": "results.comparison",
+    "fit_many": "run.batch",
 }
 __all__ = list(_HOMES)
 

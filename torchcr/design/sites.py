@@ -1,6 +1,7 @@
 """Sample sites, and the flat unconstrained vector that holds them all."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import pyro
@@ -20,7 +21,8 @@ class Site:
     """A vector of parameters with one prior.
 
     With `scale_site` they are penalised: Normal(0, σ), where σ is the value of that site.
-    Without a prior or a scale site, the part that owns them adds their density to the likelihood.
+    With `conditional` their prior depends on the values of earlier sites.
+    With none of the three, the part that owns them adds their density to the likelihood.
     """
 
     name: str
@@ -31,6 +33,12 @@ class Site:
     scale_site: str | None = None
     transform: Transform | None = None  # from unconstrained values, where the prior's support is not the whole story
     seasons: tuple[int, ...] | None = None  # the one season that each value affects, or -1 where there are several
+    conditional: Callable[[Values], Distribution] | None = None  # batched over chains; needs `transform` if bounded
+
+    @property
+    def ordered(self) -> bool:
+        """Exchangeable values, kept sorted so that their labels cannot switch."""
+        return isinstance(self.transform, dist.transforms.OrderedTransform)
 
 
 class ParameterSpace:
@@ -65,6 +73,7 @@ class ParameterSpace:
         gaussian = self.precision > 0
         self._constant = (self.precision[gaussian].log() / 2 - _LOG_ROOT_TWO_PI).sum()
         self._constant += self.unit[~gaussian].log().sum()
+        self._constant += sum(math.lgamma(len(site.start) + 1) for site in sites if site.ordered)
         self._other_sites = [site for site in sites if not _gaussian(site)]
         self.device = device
 
@@ -85,11 +94,32 @@ class ParameterSpace:
             if site.scale_site:
                 scale = values[site.scale_site]
                 terms.append(-0.5 * (value / scale).square() - (scale.log() + _LOG_ROOT_TWO_PI))
+            elif site.conditional:
+                terms.append(site.conditional(values).log_prob(value))
             elif site.prior is not None:
                 terms.append(site.prior.log_prob(value))
             if transform:
                 terms.append(transform.log_abs_det_jacobian(free[site.name], value))
         return torch.cat([term.reshape(len(position), -1) for term in terms], 1).sum(1) + self._constant, values
+
+    def draw(self, chains: int, generator: torch.Generator) -> Values:
+        """Independent draws from the prior. A site without a prior of its own stays at its starting value."""
+        values: Values = {}
+        seed = int(torch.randint(2**62, (), generator=generator, device=self.device))
+        # Distributions draw from the global generator, which is put back as it was.
+        on_gpu = self.device.type == "cuda"
+        with torch.random.fork_rng([self.device] if on_gpu else []), torch.device(self.device):
+            index = (torch.cuda.current_device() if self.device.index is None else self.device.index) if on_gpu else 0
+            (torch.cuda.default_generators[index] if on_gpu else torch.default_generator).manual_seed(seed)
+            for name, site in self.sites.items():
+                value = site.start.expand(chains, *site.start.shape)
+                law = site.conditional(values) if site.conditional else site.prior
+                if site.scale_site:
+                    value = torch.randn_like(value) * values[site.scale_site]
+                elif law is not None:
+                    value = law.expand(value.shape[: value.ndim - len(law.event_shape)]).sample()
+                values[name] = value.sort().values if site.ordered else value
+        return values
 
     def pyro_sample(self) -> Values:
         """The same prior as Pyro sample statements, for one chain."""
@@ -102,8 +132,8 @@ class ParameterSpace:
             transform = self.transforms[name]
             support = transform.codomain if transform else constraints.real
             value = pyro.sample(name, dist.ImproperUniform(support, (), site.start.shape))
-            if site.prior is not None:
-                pyro.factor(f"{name} prior", site.prior.log_prob(value).sum())
+            if (law := site.conditional(values) if site.conditional else site.prior) is not None:
+                pyro.factor(f"{name} prior", law.log_prob(value).sum())
             values[name] = value[None]
         return values
 

@@ -82,6 +82,10 @@ class Model:
     def predictors(self) -> dict[str, Predictor]:
         return {part.predictor.role: part.predictor for part in self.parts if isinstance(part, Linear)}
 
+    @property
+    def structures(self) -> set[str]:
+        return {part.structure for part in self.parts if part.structure}
+
     def complete(self, values: Values) -> Values:
         """The sites' values, with each formula's coefficients on the user's scale added."""
         values = dict(values)

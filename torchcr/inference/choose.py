@@ -1,6 +1,5 @@
 """Which sampler serves a model."""
 
-from torchcr.errors import InputError
 from torchcr.families.model import Model
 from torchcr.inference.sampler import Sampler
 from torchcr.inference.sweep import CollapsedSweep
@@ -8,5 +7,15 @@ from torchcr.inference.sweep import CollapsedSweep
 
 def choose_sampler(model: Model, chains: int, collapse: bool) -> Sampler:
     if not collapse:
-        raise InputError("This model needs the augmented sampler.")
+        from torchcr.inference.augmented.sweep import AugmentedSweep
+
+        return AugmentedSweep(model, chains)
+    if "atoms" in model.structures:
+        from torchcr.inference.atoms.sweep import AtomSweep
+
+        return AtomSweep(model, chains)
+    if "jumps" in model.structures:
+        from torchcr.inference.jumps.sweep import JumpSweep
+
+        return JumpSweep(model, chains)
     return CollapsedSweep(model, chains)

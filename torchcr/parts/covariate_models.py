@@ -17,7 +17,7 @@ class Normal(CovariateModel):
 
 @dataclass(frozen=True)
 class Poisson(CovariateModel):
-    """A count that is `shift` plus a Poisson. By default the shift is 1 if the data hold no zero, as for group sizes."""
+    """A count that is `shift` plus a Poisson. By default 1 if the data hold no zero, as for group sizes."""
 
     shift: int | None = None
 

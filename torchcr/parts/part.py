@@ -28,6 +28,8 @@ class Study:
 class Part:
     """A process with parameters of its own, built for one study."""
 
+    structure = ""  # "jumps" or "atoms", where some of its sites need more than Hamiltonian moves
+
     def __init__(self) -> None:
         self.sites: list[Site] = []
         self.notes: list[str] = []

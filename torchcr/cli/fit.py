@@ -1,0 +1,57 @@
+"""torchcr fit."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from torchcr.cli.data_options import data_options
+from torchcr.cli.model_options import model_options, sampling_options
+from torchcr.cli.output import show_fit, typed_command
+from torchcr.errors import InputError
+
+if TYPE_CHECKING:
+    from torchcr.data.captures import Captures
+    from torchcr.families.specs import Family
+
+
+@click.command()
+@click.option("--out", required=True, metavar="DIR", help="The run folder, for the results.")
+@model_options
+@click.option("--method", type=click.Choice(["gibbs", "smc"]), default="gibbs", help="smc adds in-season estimates.")
+@sampling_options
+@click.option("--overwrite", is_flag=True, help="Replace the run that DIR holds.")
+@data_options
+def fit(
+    read: Callable[[], "Captures"],
+    build: Callable[[], "Family"],
+    sampling: dict[str, Any],
+    out: str,
+    method: str,
+    overwrite: bool,
+) -> None:
+    """Fit a model to the captures in FILE."""
+    data, model = read(), build()
+    if method == "gibbs":
+        from torchcr.run.fitting import start_run
+        from torchcr.run.settings import Settings
+
+        settings = Settings.checked(**sampling)
+        result = start_run(model, data, settings, out, overwrite=overwrite, progress=True, command=typed_command())
+    else:
+        from torchcr.run.sequential import start_smc
+
+        if not sampling["collapse"] or sampling["ess"] is not None:
+            raise InputError("--no-collapse and --ess do not apply to --method smc. Leave them out.")
+        result = start_smc(
+            model,
+            data,
+            seed=sampling["seed"],
+            device=sampling["device"],
+            runs=sampling["chains"],
+            particles=sampling["draws"],
+            out=out,
+            overwrite=overwrite,
+            command=typed_command(),
+        )
+    show_fit(result, out)

@@ -1,0 +1,83 @@
+"""The options of every command that builds a model, and of every one that samples."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from torchcr.errors import InputError
+
+if TYPE_CHECKING:
+    from torchcr.families.specs import Family
+
+_ARRIVAL_PROCESSES = {"normal-mixture": "NormalMixture", "gamma-process": "GammaProcess"}
+_MODEL_OPTIONS: dict[str, dict[str, Any]] = {
+    "model": {"type": click.Choice(["jolly-seber", "closed", "cjs"]), "default": "jolly-seber", "show_default": True},
+    "arrival": {"metavar": "FORMULA", "help": f"A formula, or {' or '.join(_ARRIVAL_PROCESSES)}."},
+    "survival": {"metavar": "FORMULA", "help": 'Staying, per unit of time, such as "~ mass".'},
+    "capture": {"metavar": "FORMULA", "help": 'Being caught, such as "~ effort + s(time)".'},
+    "resight": {"metavar": "FORMULA", "help": "Being resighted, on the occasions of that kind."},
+    "marked": {"metavar": "FORMULA", "help": "The marked share in the scans."},
+    "covariate": {"metavar": "COL=MODEL", "multiple": True, "help": "normal, poisson, categorical or ou."},
+    "max_n": {"type": int, "metavar": "M", "help": "A flat prior on N up to M, in place of 1/N."},
+}
+_SAMPLING_OPTIONS: dict[str, dict[str, Any]] = {
+    "seed": {"type": int, "help": "The same seed gives the same draws."},
+    "chains": {"type": int, "help": "Chains, all run as one batch."},
+    "draws": {"type": int, "help": "Keep this many draws of each chain, rather than run until converged."},
+    "ess": {"type": float, "help": "The effective sample size to reach."},
+    "device": {"default": "cpu", "show_default": True, "help": "cpu or cuda."},
+    "no_collapse": {"is_flag": True, "help": "Use the papers' slower augmented sampler."},
+}
+
+
+def model_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """The command gets one keyword for them all: `build`, a function giving the model."""
+
+    @functools.wraps(command)
+    def with_builder(*arguments: Any, **keywords: Any) -> Any:
+        options = {name: keywords.pop(name) for name in _MODEL_OPTIONS}
+        return command(*arguments, build=lambda: _model(**options), **keywords)
+
+    return _with_options(with_builder, _MODEL_OPTIONS)
+
+
+def sampling_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """The command gets one keyword for them all: `sampling`, the keywords that `torchcr.fit` takes for them."""
+
+    @functools.wraps(command)
+    def with_sampling(*arguments: Any, **keywords: Any) -> Any:
+        sampling = {name: keywords.pop(name) for name in _SAMPLING_OPTIONS}
+        sampling["collapse"] = not sampling.pop("no_collapse")
+        return command(*arguments, sampling=sampling, **keywords)
+
+    return _with_options(with_sampling, _SAMPLING_OPTIONS)
+
+
+def assignments(option: str, texts: tuple[str, ...], example: str) -> dict[str, str]:
+    """NAME=VALUE pairs. A name may itself hold an equals sign, as `capture[sex=M]` does."""
+    pairs = [text.rpartition("=") for text in texts]
+    for text, (name, _, value) in zip(texts, pairs, strict=True):
+        if not (name.strip() and value.strip()):
+            raise InputError(f"{option} is '{text}'. Write it as in {option} {example}.")
+    return {name.strip(): value.strip() for name, _, value in pairs}
+
+
+def _with_options(command: Callable[..., Any], options: dict[str, dict[str, Any]]) -> Callable[..., Any]:
+    for name, settings in reversed(options.items()):
+        command = click.option(f"--{name.replace('_', '-')}", name, **settings)(command)
+    return command
+
+
+def _model(model: str, covariate: tuple[str, ...], max_n: int | None, **formulas: Any) -> "Family":
+    import torchcr
+    from torchcr.families.specs import FAMILIES
+
+    given = {name: value for name, value in (formulas | {"max_N": max_n}).items() if value is not None}
+    if formulas["arrival"] in _ARRIVAL_PROCESSES:
+        given["arrival"] = getattr(torchcr, _ARRIVAL_PROCESSES[formulas["arrival"]])()
+    for name in given.keys() - {option.name for option in fields(FAMILIES[model])}:
+        raise InputError(f"The {model} model takes no --{name.lower().replace('_', '-')}. Leave it out.")
+    return FAMILIES[model](covariates=assignments("--covariate", covariate, "size=poisson"), **given)

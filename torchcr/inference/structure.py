@@ -1,0 +1,30 @@
+"""Moves of a model's structure: how many groups it has, and where its mixture atoms lie."""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchcr.families.model import Model
+from torchcr.inference.mode import LogDensity
+
+
+class StructureMoves(Protocol):
+    """They leave any log density of the position invariant: collapsed, augmented, tempered or of part of the data."""
+
+    frozen: Tensor  # (dimension,) true for the coordinates that Hamiltonian moves must leave to these
+
+    def __call__(self, log_density: LogDensity, position: Tensor, generator: torch.Generator) -> Tensor: ...
+
+
+def structure_moves(model: Model) -> list[StructureMoves]:
+    moves: list[StructureMoves] = []
+    if "jumps" in model.structures:
+        from torchcr.inference.jumps.moves import JumpMoves
+
+        moves.append(JumpMoves(model))
+    if "atoms" in model.structures:
+        from torchcr.inference.atoms.moves import AtomMoves
+
+        moves.append(AtomMoves(model))
+    return moves
