@@ -1,0 +1,69 @@
+"""Simulate a study from the model that would be fitted to it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchcr.data.captures import Captures
+from torchcr.data.limits import require_within_limit
+from torchcr.data.options import Source
+from torchcr.data.read import read_occasions
+from torchcr.errors import InputError
+from torchcr.families.census_report import CensusReport
+from torchcr.families.model import Model
+from torchcr.families.simulated_study import simulate_study
+from torchcr.families.specs import Family
+from torchcr.results.summary import side_by_side
+from torchcr.run.settings import usable_seed
+from torchcr.run.simulation_inputs import Parameters, pilot_study
+
+_MOST_ANIMAL_OCCASIONS = 200_000_000
+
+
+def simulate(
+    model: Family,
+    occasions: Captures | Source | int,
+    parameters: Mapping[str, Any] | pd.Series,
+    *,
+    season: str | None = None,
+    seed: int | None = None,
+) -> tuple[Captures, pd.Series]:
+    """Simulated captures, and the truth behind them under the names that a fit's summary uses.
+
+    Args:
+        model: The model to simulate from.
+        occasions: A number of equally spaced occasions, an occasions table, or a study whose design is to be copied.
+        parameters: A value for "N" and for each parameter, named as in the summary. A random effect or spline needs
+            only its standard deviation. A column of a summary, such as `fit.summary()["mean"]`, will do.
+        season: The column of seasons in the occasions table. "N" then serves each season that has no "N[season]".
+        seed: The same seed gives the same data.
+    """
+    if not isinstance(model, Family):
+        raise InputError(f"The model must be a JollySeber, Closed or CormackJollySeber, not {type(model).__name__}.")
+    design = occasions if isinstance(occasions, Captures) else read_occasions(occasions, season)
+    named, generator = Parameters(parameters), torch.Generator("cpu").manual_seed(usable_seed(seed))
+    pilot, covariates = pilot_study(model, design, named)
+    built = Model(replace(model, covariates=covariates), pilot, torch.device("cpu"))
+    values, totals = built.given(named, generator), _totals(built, named)
+    given = built.report(values)
+    if not isinstance(parameters, pd.Series):
+        named.refuse_unused(row for quantity in given for row in quantity.rows)
+    data, census = simulate_study(built, values, totals, generator)
+    quantities = [*CensusReport(built)(values, census, generator), *given]
+    names, truth = side_by_side([replace(quantity, draws=quantity.draws.reshape(1, -1)) for quantity in quantities])
+    return data, pd.Series(truth[0].numpy(), pd.Index(names, name="parameter"), name="truth")
+
+
+def _totals(model: Model, named: Parameters) -> torch.Tensor:
+    names = [f"N[{season.label}]" if f"N[{season.label}]" in named else "N" for season in model.data.seasons]
+    totals = np.round([named[name] for name in names])
+    if totals.min() < 1:
+        raise InputError(f"{names[totals.argmin()]} is {totals.min():g}. Give a number of animals, 1 or more.")
+    require_within_limit("animals", int(totals.sum()), "The simulation", "Give a smaller N.")
+    if totals.max() * model.calendar.within.size > _MOST_ANIMAL_OCCASIONS:
+        raise InputError(f"N times the occasions may be at most {_MOST_ANIMAL_OCCASIONS:,} here. Give a smaller N.")
+    return model.calendar.tensor(totals)
