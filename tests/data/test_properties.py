@@ -8,7 +8,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from torchcr.data.build import with_animals
-from torchcr.data.description import describe, description_text
+from torchcr.data.description import describe
+from torchcr.data.description_text import description_text
 from torchcr.data.export import write_csv
 from torchcr.data.read import read_captures, read_occasions
 from torchcr.data.store import load_captures, save_captures

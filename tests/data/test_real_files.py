@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from torchcr.data.description import describe, description_text
+from torchcr.data.description import describe
+from torchcr.data.description_text import description_text
 from torchcr.data.marray import m_array
 from torchcr.data.read import read_captures
 from torchcr.data.season import Kind

@@ -1,13 +1,13 @@
 """torchcr describe."""
 
 import json
-import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import click
 
 from torchcr.cli.data_options import data_options
+from torchcr.cli.output import show
 
 if TYPE_CHECKING:
     from torchcr.data.captures import Captures
@@ -22,8 +22,7 @@ def describe(read: Callable[[], "Captures"], as_json: bool) -> None:
     Prints every choice made in reading, the counts per occasion, the m-array and each covariate's coverage.
     """
     from torchcr.data import description
+    from torchcr.data.description_text import description_text
 
     facts = description.describe(read())
-    text = json.dumps(facts) if as_json else description.description_text(facts)
-    encoding = sys.stdout.encoding or "utf-8"  # a legacy code page cannot show every name in the data
-    click.echo(text.encode(encoding, errors="backslashreplace").decode(encoding))
+    show(json.dumps(facts) if as_json else description_text(facts))

@@ -89,3 +89,35 @@ def parse_losses(table: Table, reading: Reading) -> tuple[str | None, np.ndarray
     table.refuse(found[0], ~(lost | kept), "does not say whether the animal was lost on capture. Write 1 or 0.")
     reading.note(f"{table.name}: column {quote(found[0])} marks losses on capture.")
     return found[0], lost
+
+
+def history_ids(
+    table: Table, copies: np.ndarray, season: np.ndarray, skip: list[str], reading: Reading
+) -> tuple[str | None, Cells]:
+    """The id column, if any, and an id for each animal once the frequencies are expanded."""
+    record = np.repeat(np.arange(len(table)), copies)
+    found = id_candidates(table, reading, skip)
+    if not found:
+        return None, Cells.of(np.arange(len(record)) + 1)
+    name = max(found, key=lambda candidate: len(table.columns[candidate].texts))
+    if name != "id" or len(found) > 1:
+        reading.note(f"{table.name}: column {quote(name)} identifies the animals.")
+    check_ids(table, name, reading)
+    cells = table.columns[name]
+    nameless = cells.test(lacks_id)
+    rows = np.flatnonzero((copies > 0) & ~nameless)
+    _, first, same = np.unique(
+        season[rows] * len(cells.texts) + cells.codes[rows], return_index=True, return_inverse=True
+    )
+    if len(first) < len(rows):
+        repeat = int((first[same] != np.arange(len(rows))).argmax())
+        raise InputError(
+            f"{table.cell(name, rows[repeat])} already has a history ({table.place(rows[first[same[repeat]]])}). Give "
+            f"each animal one row, or use {option('season')} if the rows are different seasons, or {option('id')}."
+        )
+    if (nameless & (copies > 0)).any():
+        reading.note(f"{table.cell(name, nameless.argmax())} is no id; each such row was kept as an animal of its own.")
+    texts = cells.texts[cells.codes[record]]
+    for animal in np.flatnonzero((nameless | (copies > 1))[record]):
+        texts[animal] = f"{texts[animal]}#{animal + 1}"
+    return name, Cells.of(texts)

@@ -13,6 +13,7 @@ import pandas as pd
 
 from torchcr.data import export
 from torchcr.data.covariates import Column, Covariates
+from torchcr.data.inp_export import inp_text
 from torchcr.data.names import find_name
 from torchcr.data.season import Kind, Season
 from torchcr.data.wording import counted, quote
@@ -127,7 +128,7 @@ class Captures:
         `group` names the column whose values become MARK's groups; by default it is `group`, if there is one.
         `columns` names numeric covariates to write, each of which must be known and constant for every animal.
         """
-        text = export.inp_text(self, group, columns)
+        text = inp_text(self, group, columns)
         if path is not None:
             with open(path, "w", encoding="utf-8") as file:
                 file.write(text)

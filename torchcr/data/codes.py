@@ -141,3 +141,21 @@ def history_length(codes: np.ndarray, rows: np.ndarray, table: Table, name: str)
         f"{table.cell(name, rows[odd])} has {lengths[odd]} occasions where most histories have {usual}. "
         f"Correct it, or use {option('season')} if the histories come from different seasons."
     )
+
+
+def refuse_live_dead(codes: np.ndarray, table: Table) -> None:
+    """MARK's LDLD histories are also zeros and ones, but pair each live occasion with a death, which ends them."""
+    width = codes.shape[1]
+    caught = codes == CAUGHT
+    caught = caught[caught.any(axis=1)]
+    if width % 2 or width < 4 or len(caught) < 6 or (caught.argmax(axis=1) % 2).any():
+        return
+    dead = caught[:, 1::2]
+    last = width - 1 - caught[:, ::-1].argmax(axis=1)
+    ends_at_death = (dead.sum(axis=1) == last % 2).all()
+    if ends_at_death and dead.any(axis=0).sum() > 1 and len(np.unique(caught, axis=0)) > 4:
+        raise InputError(
+            f"{table.name}: the histories look like MARK's live-dead pairs (LDLD), as for known fates and dead "
+            "recoveries, which torchcr does not model. If every position is a live occasion, say so by giving "
+            f"{option('intervals')} or an occasions table."
+        )

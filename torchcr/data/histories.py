@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchcr.data import names
-from torchcr.data.animals import check_ids, id_candidates, lacks_id, parse_losses
+from torchcr.data.animals import history_ids, id_candidates, parse_losses
 from torchcr.data.build import Detections
-from torchcr.data.codes import CAUGHT, DOT, RESIGHTED, history_codes, history_length, wide_codes
+from torchcr.data.codes import CAUGHT, DOT, RESIGHTED, history_codes, history_length, refuse_live_dead, wide_codes
+from torchcr.data.frequencies import CHECK_COUNTS, count_copies, read_frequencies
 from torchcr.data.layout import Layout
 from torchcr.data.limits import require_within_limit
 from torchcr.data.matching import match_seasons
-from torchcr.data.numbers import parse_numbers
 from torchcr.data.options import Reading
 from torchcr.data.schedule import Schedule, read_schedule, season_at
 from torchcr.data.season import Kind, Season
@@ -19,9 +18,6 @@ from torchcr.data.selection import find_seasons, natural_order, one_season, rows
 from torchcr.data.table import Cells, Table
 from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
-
-_CHECK_COUNTS = "Check the number of animals given for each history."
-_PERHAPS_FREQUENCIES = {"n", "count", "counts", "number", "num", "nb", "f", "fr", "effectif", "nanimals", "animals"}
 
 
 def read_histories(
@@ -44,17 +40,17 @@ def read_histories(
     if reading.season is not None and seasons is None:
         table.require(reading.season, option("season"))
     seasons = seasons or one_season(len(table))
-    frequency_column, frequency = _frequencies(table.without([*used, season_column]), codes, reading)
+    frequency_column, frequency = read_frequencies(table.without([*used, season_column]), codes, reading)
     if occasions is None and not reading.intervals and layout.history:
-        _refuse_live_dead(codes, table)
+        refuse_live_dead(codes, table)
     schedule, season = _schedule(table, layout, codes, seasons, occasions, reading)
     schedule = _apply_codes(schedule, season, codes, table, layout, reading)
     detected = (codes == CAUGHT) | (codes == RESIGHTED)
-    copies = _copies(table, detected, frequency, reading)
-    id_column, ids = _ids(table, copies, season, [*used, frequency_column or ""], reading)
+    copies = count_copies(table, detected, frequency, reading)
+    id_column, ids = history_ids(table, copies, season, [*used, frequency_column or ""], reading)
     lost_column, lost = parse_losses(table, reading)
     record = np.repeat(np.arange(len(table)), copies)
-    require_within_limit("detections", (detected | (codes == DOT)).sum(axis=1) @ copies, table.name, _CHECK_COUNTS)
+    require_within_limit("detections", (detected | (codes == DOT)).sum(axis=1) @ copies, table.name, CHECK_COUNTS)
     animal, occasion = _expand(detected, copies)
     dot_animal, dot_occasion = _expand(codes == DOT, copies)
     row = record[animal]
@@ -76,62 +72,6 @@ def _expand(marks: np.ndarray, copies: np.ndarray) -> tuple[np.ndarray, np.ndarr
     repeats = copies[row]
     within = np.arange(repeats.sum()) - np.repeat(np.cumsum(repeats) - repeats, repeats)
     return np.repeat((np.cumsum(copies) - copies)[row], repeats) + within, np.repeat(occasion, repeats)
-
-
-def _frequencies(table: Table, codes: np.ndarray, reading: Reading) -> tuple[str | None, np.ndarray]:
-    """The column that says how many animals share each history, and its values; negative for losses."""
-    if reading.freq is None:
-        name = next(iter(names.named(names.FREQUENCIES, table.columns)), None)
-        if name is None:
-            _refuse_possible_frequencies(table, codes, reading)
-    else:
-        name = None if reading.freq.casefold() == "none" else table.require(reading.freq, option("freq"))
-    if name is None:
-        return None, np.ones(len(table))
-    values = parse_numbers(table, name)
-    table.refuse(
-        name,
-        values != np.round(values),
-        f"is not a whole number of animals. Correct it, or use {option('freq', 'none')} if this is a covariate.",
-    )
-    largest = table.cell(name, np.abs(values).argmax())
-    require_within_limit("animals", np.abs(values).clip(max=1e15).sum(), largest, _CHECK_COUNTS)
-    if (values != 1).any():
-        reading.note(f"{table.name}: each history stands for its count of animals; a negative count is of losses.")
-    return name, values
-
-
-def _refuse_possible_frequencies(table: Table, codes: np.ndarray, reading: Reading) -> None:
-    for name, cells in table.columns.items():
-        unnamed = name[:1] == "V" and name[1:].isdigit()
-        if not (unnamed or names.fold(name) in _PERHAPS_FREQUENCIES) or name == reading.id:
-            continue
-        if not all(text.removeprefix("-").isdigit() for text in cells.texts) or list(cells.texts) == ["1"]:
-            continue
-        # A table of frequencies lists a history once, or once for each group.
-        if 2 * len(np.unique(codes, axis=0)) >= len(codes) or not unnamed:
-            raise InputError(
-                f"{table.name}: column {quote(name)} may be the number of animals with each history. "
-                f"If it is, use {option('freq', name)}; if not, use --freq none."
-            )
-
-
-def _refuse_live_dead(codes: np.ndarray, table: Table) -> None:
-    """MARK's LDLD histories are also zeros and ones, but pair each live occasion with a death, which ends them."""
-    width = codes.shape[1]
-    caught = codes == CAUGHT
-    caught = caught[caught.any(axis=1)]
-    if width % 2 or width < 4 or len(caught) < 6 or (caught.argmax(axis=1) % 2).any():
-        return
-    dead = caught[:, 1::2]
-    last = width - 1 - caught[:, ::-1].argmax(axis=1)
-    ends_at_death = (dead.sum(axis=1) == last % 2).all()
-    if ends_at_death and dead.any(axis=0).sum() > 1 and len(np.unique(caught, axis=0)) > 4:
-        raise InputError(
-            f"{table.name}: the histories look like MARK's live-dead pairs (LDLD), as for known fates and dead "
-            "recoveries, which torchcr does not model. If every position is a live occasion, say so by giving "
-            f"{option('intervals')} or an occasions table."
-        )
 
 
 def _schedule(
@@ -189,7 +129,7 @@ def _default_schedule(table: Table, layout: Layout, lengths: dict[str, int], rea
 def _apply_codes(
     schedule: Schedule, season: np.ndarray, codes: np.ndarray, table: Table, layout: Layout, reading: Reading
 ) -> Schedule:
-    """Check the codes against the kinds of occasion. Dots shared by all leave `codes` and become unsampled occasions."""
+    """Check the codes against the kinds of occasion. Dots shared by all leave `codes` as unsampled occasions."""
     seasons = []
     for own, rows in zip(schedule.seasons, rows_by_code(season, len(schedule.seasons)), strict=True):
         part = codes[rows, : len(own.occasions)]
@@ -241,50 +181,3 @@ def _refuse_wrong_kind(
         f"{table.cell(layout.history or layout.wide[position], rows[at])} gives {animal} "
         + complaint.format(season.name_occasion(position))
     )
-
-
-def _copies(table: Table, detected: np.ndarray, frequency: np.ndarray, reading: Reading) -> np.ndarray:
-    """(rows,) how many animals each row adds."""
-    unseen = ~detected.any(axis=1)
-    for empty, description in ((unseen & (frequency != 0), "no detection"), (frequency == 0, "a count of 0")):
-        if empty.any():
-            reading.note(
-                f"Left out {counted(int(empty.sum()), 'row')} with {description}; "
-                f"the first is {table.place(empty.argmax())}."
-            )
-    copies = np.where(unseen, 0, np.abs(frequency)).astype(np.int64)
-    if not copies.any():
-        raise InputError(f"{table.name}: no history has a capture. Check which columns are occasions.")
-    return copies
-
-
-def _ids(
-    table: Table, copies: np.ndarray, season: np.ndarray, skip: list[str], reading: Reading
-) -> tuple[str | None, Cells]:
-    """The id column, if any, and an id for each animal once the frequencies are expanded."""
-    record = np.repeat(np.arange(len(table)), copies)
-    found = id_candidates(table, reading, skip)
-    if not found:
-        return None, Cells.of(np.arange(len(record)) + 1)
-    name = max(found, key=lambda candidate: len(table.columns[candidate].texts))
-    if name != "id" or len(found) > 1:
-        reading.note(f"{table.name}: column {quote(name)} identifies the animals.")
-    check_ids(table, name, reading)
-    cells = table.columns[name]
-    nameless = cells.test(lacks_id)
-    rows = np.flatnonzero((copies > 0) & ~nameless)
-    _, first, same = np.unique(
-        season[rows] * len(cells.texts) + cells.codes[rows], return_index=True, return_inverse=True
-    )
-    if len(first) < len(rows):
-        repeat = int((first[same] != np.arange(len(rows))).argmax())
-        raise InputError(
-            f"{table.cell(name, rows[repeat])} already has a history ({table.place(rows[first[same[repeat]]])}). Give "
-            f"each animal one row, or use {option('season')} if the rows are different seasons, or {option('id')}."
-        )
-    if (nameless & (copies > 0)).any():
-        reading.note(f"{table.cell(name, nameless.argmax())} is no id; each such row was kept as an animal of its own.")
-    texts = cells.texts[cells.codes[record]]
-    for animal in np.flatnonzero((nameless | (copies > 1))[record]):
-        texts[animal] = f"{texts[animal]}#{animal + 1}"
-    return name, Cells.of(texts)

@@ -13,10 +13,10 @@ from torchcr.data.grid import split_text
 from torchcr.data.header import find_table, name_columns
 from torchcr.data.inp import looks_like_inp, read_inp
 from torchcr.data.limits import LIMITS, require_within_limit
-from torchcr.data.names import find_name, is_date_name, is_id_name
 from torchcr.data.options import Reading, Source
+from torchcr.data.stack import stack
 from torchcr.data.table import Cells, Table, cell_text, tidy
-from torchcr.data.wording import listing, option, quote
+from torchcr.data.wording import option
 from torchcr.data.workbook import read_sheet
 from torchcr.errors import InputError
 
@@ -51,7 +51,7 @@ def load_captures_table(sources: Sequence[Source], reading: Reading) -> Table:
     if len(set(paths)) < len(paths):
         raise InputError(f"{max(paths, key=paths.count)} is given twice. Give each capture file once.")
     tables = [load_table(source, "captures", reading) for source in sources]
-    return tables[0] if len(tables) == 1 else _stack(tables, reading)
+    return tables[0] if len(tables) == 1 else stack(tables, reading)
 
 
 def _file_table(path: Path, role: str, reading: Reading) -> Table:
@@ -102,45 +102,3 @@ def _frame_cells(column: pd.Series) -> Cells:
     except TypeError:  # lists and other unhashable values
         cells = Cells.of(column.map(cell_text))
     return cells.rewritten(tidy)
-
-
-def _stack(tables: list[Table], reading: Reading) -> Table:
-    parts: dict[str, dict[int, Cells]] = {}
-    for position, table in enumerate(tables):
-        earlier = [name for name in parts if name not in table.columns]
-        for name, cells in table.columns.items():
-            parts.setdefault(name if name in parts else find_name(name, earlier) or name, {})[position] = cells
-    for position, table in enumerate(tables):
-        if absent := [name for name, part in parts.items() if position not in part]:
-            if essential := [name for name in absent if is_id_name(name) or is_date_name(name)]:
-                _refuse_renamed(essential, table, [name for name, part in parts.items() if len(part) == len(tables)])
-            reading.note(f"{table.name} has no column {listing(absent)}; its rows are taken as missing there.")
-    columns = {name: _stack_cells(part, tables) for name, part in parts.items()}
-    decimals = {table.decimal for table in tables}
-    return Table(
-        columns,
-        tuple(table.sources[0] for table in tables),
-        np.repeat(np.arange(len(tables), dtype=np.int32), [len(table) for table in tables]),
-        np.concatenate([table.line for table in tables]),
-        decimals.pop() if len(decimals) == 1 else None,
-    )
-
-
-def _refuse_renamed(absent: list[str], table: Table, shared: list[str]) -> None:
-    for is_role in (is_id_name, is_date_name):
-        lacking = list(filter(is_role, absent))
-        if lacking and not any(map(is_role, shared)):
-            raise InputError(
-                f"{table.name} has no column {quote(lacking[0])}, which another capture file has. "
-                "Give the column the same name in every file."
-            )
-
-
-def _stack_cells(part: dict[int, Cells], tables: list[Table]) -> Cells:
-    texts: list[str] = []
-    codes = []
-    for position, table in enumerate(tables):
-        cells = part.get(position) or Cells(np.array([""], dtype=object), np.zeros(len(table), dtype=np.int32))
-        codes.append(cells.codes + len(texts))
-        texts.extend(cells.texts)
-    return Cells.indexed(texts, np.concatenate(codes), is_factor=any(cells.is_factor for cells in part.values()))
