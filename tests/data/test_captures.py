@@ -34,6 +34,7 @@ def test_until(data, histories):
     assert histories(early) == {"a": "1100", "c": "1000"}
     assert season.lost.tolist() == [False, True]
     assert season.kinds.tolist() == [Kind.CAPTURE, Kind.RESIGHT, Kind.NONE, Kind.NONE]
+    assert season.planned.tolist() == early.until([1]).seasons[0].planned.tolist() == data.seasons[0].kinds.tolist()
     assert season.scans.tolist() == [[1, 1, 5]]
     np.testing.assert_array_equal(season.unmarked, [np.nan, 7, np.nan, np.nan])
     assert early.animal_column("<b>mass").values[0].tolist() == [3, 3, 5]

@@ -31,7 +31,12 @@ def test_numbers(texts, options, expected):
 
 @pytest.mark.parametrize(
     ("texts", "message"),
-    [(["3", "4", "x"], "row 3.*'x' is not a number"), (["3", "inf"], "row 2"), (["1,234", "987"], "--decimal")],
+    [
+        (["12g", "13 g", "12.5"], "row 1.*'12g'"),
+        (["3", "4", "x"], "row 3.*'x' is not a number"),
+        (["3", "inf"], "row 2"),
+        (["1,234", "987"], "--decimal"),
+    ],
 )
 def test_only_a_column_that_is_used_can_stop_anything(texts, message):
     data = study(texts)
@@ -65,6 +70,7 @@ def test_numbers_as_categories():
     ("texts", "ids", "phrases"),
     [
         (["F", "F", "f", "M"], "abcd", ("row 3", "taken as 'F'")),
+        (["F", "M", "Male"], "abc", ("row 2", "'Male'", "two categories")),
         (["F", "M", "M"], "aba", ("row 3", "animal 'a'", "row 1")),
         (["3.1", "3.4", "3.3", "35", "3.0", "3.6"], "abcdef", ("row 4", "far from the usual")),
         (["1", "0", "-999", "2", "0"], "abcde", ("row 3", "far from the usual")),
@@ -85,3 +91,8 @@ def test_names_are_matched_loosely_and_misspellings_get_a_suggestion():
     assert data.animal_column("Mass").name == "mass"
     with pytest.raises(InputError, match="Did you mean 'mass'"):
         data.animal_column("maas")
+
+
+def test_a_measurement_that_is_seldom_taken_is_still_a_number():
+    with pytest.raises(InputError, match="'x' is not a number"):
+        study([*"xxxxxx", 1, 2, 3, 4, 5], ids="abcdefghijk").animal_column("mass")

@@ -2,16 +2,16 @@ import json
 import subprocess
 import sys
 
+import pytest
 from click.testing import CliRunner
 
-from torchcr.cli.describe import describe
-from torchcr.errors import InputError
+from torchcr.cli.main import main
 
 CAPTURES = "id,date,site,mass\na,2020-05-01,N,3\na,2020-05-02,N,x\nb,2020-05-02,S,4\nc,2020-05-02,湖,5\n"
 
 
 def run(*arguments, **settings):
-    return CliRunner(**settings).invoke(describe, list(map(str, arguments)))
+    return CliRunner(**settings).invoke(main, ["describe", *map(str, arguments)])
 
 
 def test_json(write):
@@ -30,11 +30,22 @@ def test_text_shows_the_reading_the_counts_and_the_coverage(write):
     assert "mass captures number 3 of 4 3 of 3 3 to 5" in map(" ".join, rows)
 
 
-def test_a_condition_needs_a_value(write):
-    error = run(write(CAPTURES), "--where", "site").exception
-    assert isinstance(error, InputError) and "COLUMN=VALUE" in str(error)
-
-
 def test_the_command_loads_without_pandas():
     script = "import sys, torchcr.cli.describe; sys.exit('pandas' in sys.modules or 'torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [(["--where", "site"], "COLUMN=VALUE"), (["--id", "idd"], "Did you mean 'id'"), (["--scans", "absent"], "opened")],
+)
+def test_bad_input_exits_2_with_one_message(options, message, write):
+    result = run(write(CAPTURES), *options)
+    (line,) = result.stderr.splitlines()
+    assert (result.exit_code, result.stdout) == (2, "") and message in line
+
+
+def test_describing_never_loads_torch(write):
+    script = "import sys; from torchcr.cli.main import main; main(standalone_mode=False); print('torch' in sys.modules)"
+    command = [sys.executable, "-c", script, "describe", write(CAPTURES), "--json"]
+    assert subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines()[-1] == "False"

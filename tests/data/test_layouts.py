@@ -88,6 +88,14 @@ def test_occasion_numbers_join_a_dated_table(write):
         ("id,date\na,01/02/2020\na,03/02/2020\n", {"date_order": "dmy"}, ("2020-02-01", "2020-02-03")),
         ("id,date\na,3 févr. 2020\na,14. März 2020\na,1.IV.2020\n", {}, ("2020-02-03", "2020-03-14", "2020-04-01")),
         ("a,2020-02-01\na,2020-02-03\n", {"columns": "id,date"}, ("2020-02-01", "2020-02-03")),
+        ("id,day,time\na,1,830\na,3,715\n", {}, ("1", "3")),
+        ("id,session,Time\na,1,0.354166667\na,2,0.302083333\n", {}, ("1", "2")),
+        ("id,day\na,20200530\na,20200601\n", {}, ("2020-05-30", "2020-06-01")),
+        ("id,birth date,session\na,2010-05-01,1\na,2010-05-01,2\n", {}, ("1", "2")),
+        ("ring,VISIT_DATE,DATE_ENTERED\na,2020-05-01,2021-01-01\n", {}, ("2020-05-01",)),
+        ("id,date\na,21-May-13\na,21-May-14\n", {"date_order": "ymd"}, ("2021-05-13", "2021-05-14")),
+        ("id,X201911,X201912,X202001\na,1,0,1\nb,0,1,1\n", {}, ("1", "2", "3")),
+        ("s101,s102,s201\n1,0,1\n0,1,1\n", {}, ("1", "2", "3")),
         ("id,session\na,S10\na,S2\n", {}, ("2", "10")),
         ("id,time\na,0.5\na,2\n", {}, ("0.5", "2")),
         ("id,1,2,3\na,1,0,1\nb,0,1,1\n", {}, ("1", "2", "3")),
@@ -111,6 +119,14 @@ def test_occasions_found(text, options, expected, write):
         ('ch\n\'0011\n"=""0101"""\n', {}, ["0011", "0101"]),
         ("ch,n\n101,2\n011,1\n", {"freq": "n"}, ["101", "101", "011"]),
         ("ch,n\n101,2\n011,1\n", {"freq": "none"}, ["101", "011"]),
+        ("ch\n1010.0\n11.0\n", {"pad_histories": 4}, ["1010", "0011"]),
+        ("id,ch\na,\"1,0,1\"\nb,'011'\n", {}, ["101", "011"]),
+        ("enc,site1,site2\n0101,1,0\n1100,0,1\n", {}, ["0101", "1100"]),
+        ("ch,count\n101,2\n010,1\n111,3\n", {}, ["101", "010", "111"]),
+        ("1,1,0,1\n2,0,1,1\n3,1,1,0\n4,1,0,0\n", {}, ["101", "011", "110", "100"]),
+        ("1 0 1\n0 1 2\n", {"freq": "V3"}, ["10", "01", "01"]),
+        ("ID,ring,date\n1,a,2020-05-01\n2,b,2020-05-01\n3,a,2020-05-02\n", {}, ["11", "10"]),
+        ("# id occasion\na 1\na 2\n", {}, ["11"]),
         ("ch\n302\n", {"counts": True}, ["101"]),
         ("y1,y2,y3\n1,,1\n,1,\n", {}, ["101", "010"]),
         ("y1,y2\nTRUE,FALSE\nTRUE,TRUE\n", {}, ["10", "11"]),
@@ -127,6 +143,10 @@ def test_histories_found(text, options, expected, write, histories):
     ("text", "phrases"),
     [
         ("y1,y2,y3,sex\n1,1,0,1\n0,1,1,0\n", ("'sex'", "covariates")),
+        ("site1,site2\n1,0\n0,1\n", ("may be a site",)),
+        ("tag,time\n0,1\n0,1\n0,2\n15,2\n", ("'0' is the commonest id",)),
+        ("ring,species,time\na,robin,1\nb,wren,2\n", ("one population", "--where species=")),
+        ("id,time,caught\na,1,yes\na,2,no\nb,2,yes\n", ("--where caught=yes",)),
         ("ch\n101\n000\n", ("no detection", "line 3")),
         (SPRING + ",2020-05-21,3\n", ("line 6", "unmarked")),
         (SPRING + "A,2020-05-21,3\n", ("line 6", "two animals")),
@@ -168,6 +188,7 @@ def test_inp_in_full(write, histories):
     [
         ("101 1 0;\n011 0 1;", ("group",)),
         ("101 1 0;\n011 1 1;", ("cov1",)),
+        ("101 3 0;\n011 0 4;\n110 0 0;", ("group",)),
         ("101 1 0 7;\n011 0 1 9;", ("group", "cov1")),
     ],
 )
@@ -178,3 +199,19 @@ def test_inp_fields_with_one_plausible_meaning(text, columns, write):
 def test_a_categorical_dataframe_column_stays_a_factor():
     frame = pd.DataFrame({"ch": ["01", "11"], "site": pd.Categorical([10, 2])})
     assert read_captures(frame).animal_column("site").levels == ("2", "10")
+
+
+def test_a_column_of_counts_for_each_group(write):
+    data = read_captures(write("ch,males,females\n101,2,-1\n011,0,1\n"), freq=["males", "females"])
+    same = read_captures(write("101 2 -1;\n011 0 1;\n", ".inp"), groups=["males", "females"])
+    assert data.totals()["animals"] == 4
+    assert data.fingerprint == same.fingerprint
+
+
+def test_dates_under_any_name_space_numbered_occasions(write):
+    occasions = write("occasion,start\n1,2020-05-01\n2,2020-05-09\n")
+    assert read_captures(write("id,occasion\na,1\na,2\n"), occasions=occasions).seasons[0].times.tolist() == [0, 8]
+
+
+def test_where_takes_true_for_its_spellings(write):
+    assert read_captures(write("id,time,adult\na,1,TRUE\nb,2,FALSE\n"), where={"adult": True}).totals()["animals"] == 1

@@ -109,6 +109,8 @@ WAYS = {
     "trailing separators": lambda text: each_line(text, lambda line: line + ",,"),
     "units": lambda text: header(text, lambda line: line + "\n" + "," * line.count(",") + "(g)"),
     "total": lambda text: text + "Total,,12\n",
+    "remark below": lambda text: text + "\nExported from the station's records\n",
+    "header repeated": lambda text: text + text.split("\n")[0],
     "capitals": lambda text: header(text, str.upper),
     "reversed columns": lambda text: each_line(text, lambda line: ",".join(line.split(",")[::-1])),
     "write.csv": lambda text: row_names(text, '"",'),
@@ -119,6 +121,7 @@ WAYS = {
         for pattern in (
             *("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d/%m/%y", "%Y/%m/%d", "%Y%m%d", "%d-%b-%y", "%d %B %Y", ""),
             *('"%B %d, %Y"', "%d%b%Y", "%Y-%m-%dT23:30:00-05:00", "%m/%d/%Y 7:05 PM", "%a %d %b %Y"),
+            *("%d.%m.%Y 07.05", "%a %b %d 07:05:00 %Y"),
         )
     },
     "date in three columns": lambda text: dates("%d,%m,%Y")(text).replace("date", "Day,Month,Year"),

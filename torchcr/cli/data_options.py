@@ -23,7 +23,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "groups": {"metavar": "A,B", "help": "Names for the groups of an .inp file."},
     "columns": {"metavar": "A,B", "help": "Names for the covariates of an .inp file, or for a file with no header."},
     "history": {"metavar": "COLS", "help": "The column of histories, or the occasions' columns as A,B,C or A:C."},
-    "freq": {"metavar": "COL", "help": "The column that counts the animals with each history, or 'none'."},
+    "freq": {"metavar": "COLS", "help": "The count of animals with each history, one for each group, or 'none'."},
     "counts": {"is_flag": True, "help": "Read any count above 0 in a history as a capture."},
     "pad_histories": {"type": int, "metavar": "T", "help": "Restore histories' leading zeros, up to T occasions."},
     "pool": {"metavar": "DAYS", "help": "Pool dates by so many days, or by week, month or year."},

@@ -12,7 +12,8 @@ from torchcr.data.wording import listing, option, quote
 from torchcr.errors import InputError
 
 _NO_MARK = frozenset(["unmarked", "unbanded", "unringed", "untagged", "unknown", "unread", "none", "no band", "no tag"])
-_SCIENTIFIC = re.compile(r"\d(?:[.,]\d+)?[eE]\+\d+")
+_SCIENTIFIC = re.compile(r"\d(?:[.,]\d+)?[eE]\+\d+|\d[.,]\d+[eE]\d\d")
+SPREADSHEET_DIGITS = 15
 _YES, _NO = {"1", "1.0", "true", "t", "yes", "y", "lost"}, {"0", "0.0", "false", "f", "no", "n"}
 
 
@@ -23,7 +24,15 @@ def lacks_id(text: str) -> bool:
 
 def is_scientific(text: str) -> bool:
     """Whether a spreadsheet has rounded a long run of digits into something like 1.1E+15."""
-    return "+" in text and bool(_SCIENTIFIC.fullmatch(text))
+    return bool(_SCIENTIFIC.fullmatch(text))
+
+
+def is_cut_short(cells: Cells) -> np.ndarray:
+    """(rows,) bool: the long runs of digits, if they all end in zeros where a spreadsheet would have lost them."""
+    long_ones = {text for text in cells.texts if len(text) > SPREADSHEET_DIGITS and text.isdigit()}
+    if not long_ones or any(text[SPREADSHEET_DIGITS:].strip("0") for text in long_ones):
+        return np.zeros(len(cells.codes), dtype=bool)
+    return cells.test(long_ones.__contains__)
 
 
 def id_candidates(table: Table, reading: Reading, skip: Iterable[str] = ()) -> list[str]:
@@ -41,6 +50,10 @@ def choose_id_column(table: Table, reading: Reading, skip: Iterable[str]) -> str
             f"{table.name}: no column is named like an animal's id. "
             f"Choose with {option('id')} from {listing(table.columns, 30)}."
         )
+    # A database numbers its records in a column 'ID', beside the ring that recurs.
+    rings = [name for name in found if names.fold(name) != "id" or len(table.columns[name].texts) < len(table)]
+    if len(rings) == 1 and len(table.columns[rings[0]].texts) < len(table):
+        found = rings
     # Columns that split the rows into the same animals are interchangeable.
     if any(not _same_animals(table.columns[found[0]], table.columns[other]) for other in found[1:]):
         raise InputError(f"{table.name}: any of {listing(found)} could identify the animals. Use {option('id')}.")
@@ -57,14 +70,16 @@ def check_ids(table: Table, name: str, reading: Reading) -> None:
     cells = table.columns[name]
     table.refuse(
         name,
-        cells.test(is_scientific),
+        cells.test(is_scientific) | is_cut_short(cells),
         "is an id that a spreadsheet has rounded, so different animals may now share it. "
         "Go back to the original, format the column as text, and save it again.",
     )
+    _refuse_split_ids(table, name)
+    _note_placeholder(table, name, reading)
     seen: dict[str, str] = {}
     pairs = []
     for text in cells.texts:
-        loose = text.casefold().replace(" ", "").replace("-", "").removesuffix(".0").lstrip("0")
+        loose = text.casefold().replace(" ", "").replace("-", "").rstrip("?*").removesuffix(".0").lstrip("0")
         if seen.setdefault(loose, text) != text and not lacks_id(text):
             pairs.append((seen[loose], text))
     if pairs:
@@ -73,6 +88,30 @@ def check_ids(table: Table, name: str, reading: Reading) -> None:
         reading.note(
             f"{table.cell(name, cells.test(later.__eq__).argmax())} and {quote(earlier)} were kept as two animals. "
             f"If they are one, spell them alike.{more}"
+        )
+
+
+def _refuse_split_ids(table: Table, name: str) -> None:
+    """Ringers often keep a ring's prefix in a column of its own, and the rest recurs in every series."""
+    cells = table.columns[name]
+    for other, prefixes in table.columns.items():
+        if other == name or not {"prefix", "series"} & set(names.words(other)):
+            continue
+        rows = np.flatnonzero(~(cells.test(lacks_id) | prefixes.test(is_missing)))
+        _, first, same = np.unique(cells.codes[rows], return_index=True, return_inverse=True)
+        clash = np.zeros(len(table), dtype=bool)
+        clash[rows] = prefixes.codes[rows] != prefixes.codes[rows[first[same]]]
+        table.refuse(name, clash, f"also occurs with another {quote(other)}. Join the two columns into one id.")
+
+
+def _note_placeholder(table: Table, name: str, reading: Reading) -> None:
+    cells = table.columns[name]
+    uses = np.bincount(cells.codes) * ~np.array([lacks_id(text) for text in cells.texts])
+    commonest = cells.texts[uses.argmax()]
+    if re.fullmatch(r"0+|-?9{3,}|-1|[xX]+|[uU]", commonest) and uses.max() > 2:
+        reading.note(
+            f"{table.name}: {quote(commonest)} is the commonest id ({uses.max():,} rows) and was taken as one animal. "
+            f"If it means no mark, empty those cells."
         )
 
 

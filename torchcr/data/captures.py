@@ -177,6 +177,7 @@ def _season_until(season: Season, stop: int) -> Season:
     return replace(
         season,
         kinds=np.where(later, int(Kind.NONE), season.kinds),
+        planned=season.kinds if season.planned is None else season.planned,
         unmarked=np.where(later, np.nan, season.unmarked),
         ids=season.ids[seen],
         lost=(season.lost & kept[season.is_last])[seen],

@@ -5,7 +5,7 @@ import unicodedata
 
 import numpy as np
 
-from torchcr.data.animals import is_scientific
+from torchcr.data.animals import SPREADSHEET_DIGITS, is_cut_short, is_scientific
 from torchcr.data.limits import require_within_limit
 from torchcr.data.numbers import is_number
 from torchcr.data.options import Reading
@@ -17,7 +17,6 @@ from torchcr.errors import InputError
 NOT_CAUGHT, CAUGHT, RESIGHTED, DOT, BLANK, STRAY, BEYOND = range(7)
 _WORDS = {"true": CAUGHT, "false": NOT_CAUGHT, "yes": CAUGHT, "no": NOT_CAUGHT, "y": CAUGHT, "n": NOT_CAUGHT}
 _CODES_HINT = "1 is caught, 0 not caught, 2 resighted and a dot not sampled."
-_SPREADSHEET_DIGITS = 15
 
 
 def cell_codes(cells: Cells, *, counts: bool = False) -> np.ndarray:
@@ -63,7 +62,10 @@ def wide_codes(table: Table, columns: tuple[str, ...], reading: Reading) -> np.n
 
 def history_codes(table: Table, name: str, reading: Reading) -> np.ndarray:
     """(rows, longest T) codes from a column of histories such as 0110."""
-    cells = table.columns[name].rewritten(lambda text: "".join(unicodedata.normalize("NFKC", text).split()))
+    cells = table.columns[name].rewritten(_bare_history)
+    if all(re.fullmatch(r"[12]\d*\.0|0\.0", text) for text in cells.texts):
+        reading.note(f"{table.cell(name, 0)} and its like were saved as decimal numbers; the last '.0' was left out.")
+        cells = cells.rewritten(lambda text: text.removesuffix(".0"))
     table.refuse(
         name,
         cells.test(is_scientific),
@@ -81,6 +83,12 @@ def history_codes(table: Table, name: str, reading: Reading) -> np.ndarray:
     lookup[list(b"0. 2")] = NOT_CAUGHT, DOT, BEYOND, CAUGHT if reading.counts else RESIGHTED
     letters = np.frombuffer("".join(text.ljust(width) for text in cells.texts).encode(), dtype=np.uint8)
     return lookup[letters].reshape(-1, width)[cells.codes]
+
+
+def _bare_history(text: str) -> str:
+    """A history without the spaces, commas or quotes that keep a spreadsheet from taking it for a number."""
+    text = "".join(unicodedata.normalize("NFKC", text).split()).strip("'\"")
+    return text.replace(",", "") if re.fullmatch(r".(?:,.){2,}", text) else text
 
 
 def _refuse_other_codes(table: Table, name: str, cells: Cells, reading: Reading) -> None:
@@ -111,14 +119,12 @@ def _restore_zeros(table: Table, name: str, cells: Cells, reading: Reading) -> C
     require_within_limit("occasions in a season", width, option("pad_histories"), "Give the number of occasions.")
     too_long = cells.test(lambda text: len(text) > width)
     table.refuse(name, too_long, f"is longer than the {width} occasions given to {option('pad_histories')}.")
-    long_ones = [text for text in cells.texts if len(text) > _SPREADSHEET_DIGITS]
-    if long_ones and not any(text[_SPREADSHEET_DIGITS:].strip("0") for text in long_ones):
-        table.refuse(
-            name,
-            cells.test(long_ones.__contains__),
-            f"has only zeros after {_SPREADSHEET_DIGITS} digits, which is all that a spreadsheet keeps of a number. "
-            "Go back to the original, format the column as text, and save it again.",
-        )
+    table.refuse(
+        name,
+        is_cut_short(cells),
+        f"has only zeros after {SPREADSHEET_DIGITS} digits, which is all that a spreadsheet keeps of a number. "
+        "Go back to the original, format the column as text, and save it again.",
+    )
     reading.note(f"{table.name}: histories were padded with leading zeros to {width} occasions.")
     return cells.rewritten(lambda text: text.zfill(width))
 

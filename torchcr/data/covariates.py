@@ -1,6 +1,7 @@
 """Covariates, kept as the user's text and turned into numbers only when something asks for them."""
 
 from dataclasses import dataclass, field
+from itertools import permutations
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from torchcr.data.selection import natural_order
 from torchcr.data.table import Cells, Table, is_missing
 from torchcr.data.wording import counted, number_text, option, quote
 
+_MOST_LEVELS_TO_COMPARE = 8
 _NO_VALUE_CODES = (-9999, -999, -99, 999, 9999)
 
 
@@ -61,7 +63,7 @@ class Covariates:
         levels = None
         numeric = is_mostly_numbers(self.table, name) or all(map(is_missing, cells.texts))
         if numeric and not (categorical or cells.is_factor):
-            by_row = parse_numbers(self.table, name)
+            by_row = parse_numbers(self.table, name, hint=" If the values are codes, use factor() in the formula.")
             notes += self._odd_numbers(name, by_row)
         else:
             by_row, levels = self._code_levels(name, numeric, notes)
@@ -109,8 +111,19 @@ class Covariates:
                 f"differs only in case or spacing ({counted(int(variants.sum()), 'such cell')})."
             )
         levels = tuple(sorted(spellings.values(), key=_level_order))
+        notes += self._abbreviations(name, levels)
         position = {_loosely(level): index for index, level in enumerate(levels)}
         return np.array([position.get(_loosely(text), np.nan) for text in cells.texts], float)[cells.codes], levels
+
+    def _abbreviations(self, name: str, levels: tuple[str, ...]) -> list[str]:
+        """M beside Male. With many levels, such a pair is chance."""
+        pairs = permutations(levels if len(levels) <= _MOST_LEVELS_TO_COMPARE else (), 2)
+        return [
+            f"{self.table.cell(name, self.table.columns[name].test(short.__eq__).argmax())} and {quote(full)} were "
+            "kept as two categories. If they are one, spell them alike."
+            for short, full in pairs
+            if full.isalpha() and len(full) > len(short) + 2 and full.casefold().startswith(short.casefold())
+        ]
 
     def _changing_levels(self, name: str, by_row: np.ndarray, animal: np.ndarray, ids: np.ndarray) -> list[str]:
         order = np.argsort(self.target, kind="stable")

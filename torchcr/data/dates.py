@@ -28,7 +28,9 @@ _MONTH_NAMES = (
 )
 _ROMAN_MONTHS = ("i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii")
 _FILLER = re.compile(r"st|nd|rd|th|er|of|de|[年月日]|(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?")
-_TIME_OF_DAY = re.compile(r"[T\s_]\d{1,2}[:h]\d\d.*")
+_TIME_OF_DAY = re.compile(
+    r"\s\d\d:\d\d:\d\d(?: [A-Z]{3,4})?(?= \d{4}$)|[T\s_]\d{1,2}[:h]\d\d.*|(?<=\d\d) \d\d?\.\d\d(?:\.\d\d)?$"
+)
 _SERIAL = re.compile(r"(\d{5})(?:[.,]\d+)?", re.ASCII)
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
@@ -76,12 +78,13 @@ def is_date(text: str) -> bool:
 def parse_dates(table: Table, name: str, reading: Reading) -> np.ndarray:
     """(rows,) days since 1970, NaN where missing. Each file has its own order of day and month."""
     cells = table.columns[name].rewritten(lambda text: _TIME_OF_DAY.sub("", text) if len(text) > 10 else text)
-    readings = np.array([_readings(text) for text in cells.texts]).reshape(-1, len(_ORDERS))
+    year_first = reading.date_order == "ymd"
+    readings = np.array([_readings(text, year_first=year_first) for text in cells.texts]).reshape(-1, len(_ORDERS))
     given = ~cells.test(is_missing)
     table.refuse(
         name,
         given & np.isnan(readings).all(axis=1)[cells.codes],
-        f"is not a date between {_FIRST_YEAR} and {_LAST_YEAR}. Write it as year-month-day, such as 2024-05-31.",
+        f"is not a full date between {_FIRST_YEAR} and {_LAST_YEAR}. Write it as year-month-day, such as 2024-05-31.",
     )
     if any(map(_SERIAL.fullmatch, cells.texts)):
         row = int(cells.test(_SERIAL.fullmatch).argmax())
@@ -98,8 +101,11 @@ def parse_dates(table: Table, name: str, reading: Reading) -> np.ndarray:
     return days
 
 
-def _readings(text: str) -> tuple[float, float, float]:
-    """The day that a text means when read day first, month first and year first."""
+def _readings(text: str, *, year_first: bool = False) -> tuple[float, float, float]:
+    """The day that a text means when read day first, month first and year first.
+
+    Beside a month's name a short year comes last, as in 12-Oct-20, unless the user has said `year_first`.
+    """
     if serial := _SERIAL.fullmatch(text):
         return _settled(int(serial[1]) - _SERIAL_OF_EPOCH if int(serial[1]) < 80_000 else np.nan)
     if re.fullmatch(r"\d{8}", text):
@@ -113,15 +119,15 @@ def _readings(text: str) -> tuple[float, float, float]:
         return _settled(np.nan)
     if len(digits) == 2:
         month = month_number(next(part for part in parts if part not in digits)) or 0
-        day_text, year_text = digits[::-1] if len(digits[0]) == 4 else digits
+        day_text, year_text = digits[::-1] if len(digits[0]) == 4 or year_first else digits
         return _settled(day_number(int(year_text), month, int(day_text)) if len(year_text) > 1 else np.nan)
     first, second, third = map(int, digits)
     if len(digits[0]) == 4:
         return _settled(day_number(first, second, third))
-    year_first = day_number(first, second, third) if len(digits[0]) == 2 else np.nan
+    as_ymd = day_number(first, second, third) if len(digits[0]) == 2 else np.nan
     if len(digits[2]) == 1:
-        return np.nan, np.nan, year_first
-    return day_number(third, second, first), day_number(third, first, second), year_first
+        return np.nan, np.nan, as_ymd
+    return day_number(third, second, first), day_number(third, first, second), as_ymd
 
 
 def _settled(day: float) -> tuple[float, float, float]:

@@ -96,9 +96,9 @@ def _plausibility(accented: bytes, page: str) -> float:
     except UnicodeError:
         return float("-inf")
     score = 0
-    for before, letter in zip(" " + text, text, strict=False):
+    for before, letter, after in zip(" " + text, text, text[1:] + " ", strict=False):
         if letter in _COMMON_LETTERS:
             score += 1
         elif letter.lower() in _COMMON_LETTERS and not before.islower():
-            score += before == " " or before.isupper()
+            score += before == " " or (before.isupper() and not after.islower())
     return score

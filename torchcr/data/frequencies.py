@@ -1,17 +1,55 @@
 """How many animals each row of histories stands for."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 
 from torchcr.data import names
+from torchcr.data.codes import CAUGHT, RESIGHTED
 from torchcr.data.limits import require_within_limit
 from torchcr.data.numbers import parse_numbers
-from torchcr.data.options import Reading
-from torchcr.data.table import Table
-from torchcr.data.wording import counted, option, quote
+from torchcr.data.options import Reading, as_texts
+from torchcr.data.table import Cells, Table
+from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
 
+_WHOLE = re.compile(r"-?[0-9]{1,15}")
 CHECK_COUNTS = "Check the number of animals given for each history."
-_PERHAPS_FREQUENCIES = {"n", "count", "counts", "number", "num", "nb", "f", "fr", "effectif", "nanimals", "animals"}
+_FEWEST_ROWS_TO_JUDGE = 7
+_COUNT_WORDS = {"n", "count", "counts", "number", "num", "nb", "f", "fr", "effectif", "nanimals", "animals"}
+_GROUP_COUNT_WORDS = {"freq", "frequency", "males", "females", "adults", "juveniles", "individuals", "birds"}
+
+
+def records_by_group(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The record and the group of each count in (records, groups) that is not zero."""
+    # A record with no animals keeps one row, so that it is reported with the other empty histories.
+    kept = counts != 0
+    kept[:, 0] |= ~kept.any(axis=1)
+    record, group = np.nonzero(kept)
+    return record, group
+
+
+def with_groups(table: Table, reading: Reading) -> tuple[Table, Reading]:
+    """Where `freq` names a column of counts for each group: a row per history and group, with one column of counts."""
+    parts = as_texts(reading.freq)
+    if len(parts) < 2 or names.find_name(str(reading.freq), table.columns):
+        return table, reading
+    groups = [table.require(part, option("freq")) for part in parts]
+    if len(set(groups)) < len(groups) or names.named({"group", "freq"}, table.without(groups).columns):
+        raise InputError(
+            f"{table.name}: the counts in {option('freq')} become the columns 'group' and 'freq'. "
+            "Name each count once, and rename any other column that is called so."
+        )
+    counts = np.column_stack([_whole_numbers(table, name) for name in groups])
+    record, group = records_by_group(counts)
+    table = table.without(groups).take(record)
+    added = {
+        "group": Cells.of(np.array(groups, dtype=object)[group], is_factor=True),
+        "freq": Cells.of(counts[record, group]),
+    }
+    reading.note(f"{table.name}: {listing(groups)} count the animals in each 'group'.")
+    return replace(table, columns={**table.columns, **added}), replace(reading, freq="freq")
 
 
 def read_frequencies(table: Table, codes: np.ndarray, reading: Reading) -> tuple[str | None, np.ndarray]:
@@ -24,12 +62,12 @@ def read_frequencies(table: Table, codes: np.ndarray, reading: Reading) -> tuple
         name = None if reading.freq.casefold() == "none" else table.require(reading.freq, option("freq"))
     if name is None:
         return None, np.ones(len(table))
-    values = parse_numbers(table, name)
-    table.refuse(
-        name,
-        values != np.round(values),
-        f"is not a whole number of animals. Correct it, or use {option('freq', 'none')} if this is a covariate.",
-    )
+    values = _whole_numbers(table, name)
+    if reading.freq is None and len(table) >= _FEWEST_ROWS_TO_JUDGE and _counts_captures(values, codes):
+        raise InputError(
+            f"{table.name}: column {quote(name)} equals the number of captures in each history. If it is that, use "
+            f"{option('freq', 'none')}; if it counts the animals with each history, use --freq {name}."
+        )
     largest = table.cell(name, np.abs(values).argmax())
     require_within_limit("animals", np.abs(values).clip(max=1e15).sum(), largest, CHECK_COUNTS)
     if (values != 1).any():
@@ -37,19 +75,44 @@ def read_frequencies(table: Table, codes: np.ndarray, reading: Reading) -> tuple
     return name, values
 
 
+def _whole_numbers(table: Table, name: str) -> np.ndarray:
+    values = parse_numbers(table, name)
+    table.refuse(
+        name,
+        values != np.round(values),
+        f"is not a whole number of animals. Correct it, or use {option('freq', 'none')} if this is a covariate.",
+    )
+    return values
+
+
+def _counts_captures(values: np.ndarray, codes: np.ndarray) -> bool:
+    return bool(values.max() > 1 and (values == ((codes == CAUGHT) | (codes == RESIGHTED)).sum(axis=1)).all())
+
+
 def _refuse_possible_frequencies(table: Table, codes: np.ndarray, reading: Reading) -> None:
-    for name, cells in table.columns.items():
-        unnamed = name[:1] == "V" and name[1:].isdigit()
-        if not (unnamed or names.fold(name) in _PERHAPS_FREQUENCIES) or name == reading.id:
+    whole = {
+        name: cells
+        for name, cells in table.columns.items()
+        if name != reading.id and not names.is_id_name(name) and all(map(_WHOLE.fullmatch, cells.texts))
+    }
+    # A table of frequencies lists a history once, or once for each group. A list of animals repeats the common ones.
+    distinct = len(np.unique(np.ascontiguousarray(codes).view(f"V{codes.shape[1]}"))) if whole else 0
+    is_tally = 2 * distinct >= len(codes)
+    lists_each_once = distinct == len(codes) >= max(_FEWEST_ROWS_TO_JUDGE, 2 ** min(codes.shape[1] - 1, 40))
+    found = []
+    for name, cells in whole.items():
+        values = cells.texts.astype(float)[cells.codes]
+        is_row_number = len(values) > 2 and (values == np.arange(len(values)) + 1).all()
+        if (values == 1).all() or is_row_number or (len(values) > 2 and _counts_captures(values, codes)):
             continue
-        if not all(text.removeprefix("-").isdigit() for text in cells.texts) or list(cells.texts) == ["1"]:
-            continue
-        # A table of frequencies lists a history once, or once for each group.
-        if 2 * len(np.unique(codes, axis=0)) >= len(codes) or not unnamed:
-            raise InputError(
-                f"{table.name}: column {quote(name)} may be the number of animals with each history. "
-                f"If it is, use {option('freq', name)}; if not, use --freq none."
-            )
+        is_named = re.fullmatch(r"V\d+|S:.*", name) or _GROUP_COUNT_WORDS & set(names.words(name))
+        if names.fold(name) in _COUNT_WORDS or (is_tally and is_named) or (lists_each_once and values.max() > 2):
+            found.append(name)
+    if found:
+        raise InputError(
+            f"{table.name}: {listing(found)} may be the number of animals with each history. "
+            f"If so, use {option('freq', ','.join(found[:8]))}; if not, use --freq none."
+        )
 
 
 def count_copies(table: Table, detected: np.ndarray, frequency: np.ndarray, reading: Reading) -> np.ndarray:

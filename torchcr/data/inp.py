@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from torchcr.data.frequencies import records_by_group
 from torchcr.data.grid import Grid, gather
 from torchcr.data.names import FREQUENCIES, HISTORIES, LOSSES, named
 from torchcr.data.numbers import parse_numbers
@@ -52,10 +53,7 @@ def read_inp(text: str, name: str, reading: Reading) -> Table:
             f"is not a count of animals. Check the record, or name the covariates with {option('columns')}.",
         )
     counts = values[:, : len(groups)]
-    # A record with no animals keeps one row, so that it is reported with the other empty histories.
-    counted_here = counts != 0
-    counted_here[:, 0] |= ~counted_here.any(axis=1)
-    record, group = np.nonzero(counted_here)
+    record, group = records_by_group(counts)
     columns = {"ch": grid.columns[0].take(record), "freq": Cells.of(counts[record, group])}
     labels = [comments.get(line, "") for line in grid.lines.tolist()]
     if all(labels) and len(set(labels)) == len(labels) == len(record):
@@ -146,6 +144,7 @@ def _count_groups(values: np.ndarray) -> int | None:
     leading = int(np.cumprod(whole).sum())
     if leading <= 1:
         return 1
+    values = values[(values[:, :leading] != 0).any(axis=1)]  # a record with no animals tells nothing
     groups_so_far = np.cumsum(values[:, :leading] != 0, axis=1)
     for width in range(leading, 0, -1):
         if (groups_so_far[:, width - 1] == 1).all():

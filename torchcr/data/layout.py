@@ -11,7 +11,7 @@ from torchcr.data.animals import id_candidates
 from torchcr.data.dates import parse_dates
 from torchcr.data.moments import chosen_time_columns, find_time_columns
 from torchcr.data.options import Reading
-from torchcr.data.runs import date_in, find_runs, has_row_per_animal, holds_codes, name_stem, only_run
+from torchcr.data.runs import date_in, find_runs, has_row_per_animal, holds_codes, is_indicator, name_stem, only_run
 from torchcr.data.table import Cells, Table
 from torchcr.data.wording import listing, option, quote
 from torchcr.errors import InputError
@@ -40,18 +40,17 @@ def find_layout(table: Table, reading: Reading) -> Layout:
         if len(named) > 1:
             raise InputError(f"{table.name}: any of {listing(named)} could be the history. Use {option('history')}.")
         return Layout(history=named[0])
-    runs = find_runs(table)
+    runs = find_runs(
+        table, [names.find_name(n, table.columns) for n in (reading.id, reading.season, reading.freq) if n]
+    )
+    if runs and is_indicator(table, runs[0]) and _unnamed_histories(table):
+        runs = []
     if not (runs and has_row_per_animal(table, runs[0], reading)):
         season = reading.season and names.find_name(reading.season, table.columns)
         time = find_time_columns(table, reading, [season])
         if time and (id_candidates(table, reading, time) or not (runs or _unnamed_histories(table))):
             return Layout(time=time)
     if runs:
-        if name_stem(runs[0][0]) == "v#":
-            reading.note(
-                f"{table.name}: nothing tells a 0/1 covariate from an occasion here. "
-                f"If any of these columns is one, name the occasions with {option('history', 'FIRST:LAST')}."
-            )
         return _wide_layout(table, only_run(table, runs, reading), reading, keep_order=False)
     if len(histories := _unnamed_histories(table)) == 1:
         return Layout(history=histories[0])
@@ -107,7 +106,21 @@ def _wide_layout(table: Table, columns: list[str], reading: Reading, *, keep_ord
             f"Correct the names, or list them in order of time with {option('history')}."
         )
     order = np.argsort(times)
-    return Layout(wide=tuple(columns[index] for index in order), times=times[order], dated=stems == {"a date"})
+    dated = stems == {"a date"}
+    spaced = dated or _are_times([found[0] for found in digits])
+    return Layout(wide=tuple(columns[index] for index in order), times=times[order] if spaced else None, dated=dated)
+
+
+def _are_times(numbers: list[str]) -> bool:
+    """Whether numbers in names count occasions, days or years, and are not codes such as 0513, 201912 or 101, 201."""
+    values = np.sort(np.array(numbers, dtype=float))
+    if (np.diff(values) == 1).all():
+        return True
+    if {len(number) for number in numbers} == {3} and (values % 100 < 20).all() and np.ptp(values) > 80:
+        return False
+    is_count = values[-1] <= 366 and max(map(len, numbers)) < 4
+    is_serial_date = values[0] >= 20_000 and values[-1] < 60_000
+    return bool(is_count or is_serial_date or (values[0] >= 1800 and values[-1] <= 2200))
 
 
 def _can_sort(columns: list[str], times: np.ndarray) -> bool:

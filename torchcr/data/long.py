@@ -4,7 +4,13 @@ import numpy as np
 
 from torchcr.data.animals import check_ids, choose_id_column, lacks_id, parse_losses
 from torchcr.data.build import Detections
-from torchcr.data.long_checks import check_detection_flags, check_one_season, check_spacing
+from torchcr.data.long_checks import (
+    check_detection_flags,
+    check_one_season,
+    check_recaptures,
+    check_spacing,
+    note_species,
+)
 from torchcr.data.matching import match_occasions, match_seasons, pool_days, pooled, seasons_by_date
 from torchcr.data.moments import Moments, parse_moments
 from torchcr.data.options import Reading
@@ -30,6 +36,7 @@ def read_long(
     if (useless := unmarked & (np.isnan(moments.values) | (occasions is not None))).any():
         table, moments, unmarked = table.take(~useless), moments.take(~useless), unmarked[~useless]
     moments.require_all(table)
+    check_recaptures(table, id_column, moments, ~unmarked, reading)
     season_column, seasons = find_seasons(table, moments, reading)
     if reading.season is None:
         check_one_season(table, moments, reading)
@@ -50,10 +57,9 @@ def read_long(
     occasion = match_occasions(schedule, season, moments, table, reading)
     lost_column, lost = parse_losses(table, reading)
     ids = table.columns[id_column]
-    check_detection_flags(table, ids, season, occasion, reading)
-    if len(ids.texts) == len(table) > 1:
-        reading.note(f"No value of {quote(id_column)} occurs twice, so nothing was recaptured. Check {option('id')}.")
     covariates = table.without([id_column, season_column, lost_column, *time_columns])
+    check_detection_flags(covariates, ids, season, occasion, reading)
+    note_species(table, reading)
     row = np.flatnonzero(~unmarked)
     return schedule, Detections(covariates, ids.texts, season[row], ids.codes[row], occasion[row], row, lost[row])
 

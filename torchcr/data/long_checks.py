@@ -6,28 +6,30 @@ import numpy as np
 
 from torchcr.data import names
 from torchcr.data.dates import as_dates, years_of
+from torchcr.data.limits import LIMITS
 from torchcr.data.moments import Moments
 from torchcr.data.options import Reading
-from torchcr.data.selection import rows_by_code
-from torchcr.data.table import Cells, Table
-from torchcr.data.wording import option, quote
+from torchcr.data.selection import natural_order, rows_by_code
+from torchcr.data.table import Cells, Table, is_missing
+from torchcr.data.wording import listing, option, quote
 from torchcr.errors import InputError
 
 _DETECTION_FLAGS = {"detected", "detect", "detection", "det", "caught", "captured", "seen", "observed", "present", "y"}
+_NOT_DETECTED = {"0", "false", "no", "n"}
+_SPECIES = {"species", "speciesname", "speciescode", "spp", "sp", "spec", "espece", "especie", "taxon", "taxonid"}
+_MOST_FLAG_VALUES = 30
+_FEWEST_ROWS_TO_JUDGE = 20
 _LONG_BREAK_DAYS = 120
 _STRAY_DAYS = 9 * 365  # a wrong decade, or worse
 
 
 def check_one_season(table: Table, moments: Moments, reading: Reading) -> None:
     """Day 5 of one year is not day 5 of the next."""
-    for name in names.named(names.YEARS | {"season", "session", "primary", "period"}, table.columns):
-        cells = table.columns[name]
-        if name in moments.columns or moments.dated or not 1 < len(cells.texts) <= 500:
-            continue
-        spans = sorted(
-            (v.min(), v.max()) for v in (moments.values[r] for r in rows_by_code(cells.codes, len(cells.texts)))
-        )
-        if any(later[0] <= earlier[1] for earlier, later in pairwise(spans)):
+    coarser = names.YEARS | {"season", "session", "primary", "period"}
+    if reading.time is None and names.fold(moments.columns[0]) == "time":  # which may be the hour
+        coarser |= names.DAYS_OF_YEAR | {"day"}
+    for name in names.named(coarser, table.columns):
+        if name not in moments.columns and not moments.dated and _starts_again(moments, table.columns[name], name):
             raise InputError(
                 f"{table.name}: the times in {quote(moments.columns[0])} start again in each {quote(name)}. Use "
                 f"{option('season', name)} for separate seasons, {option('time', name)} for one occasion each, "
@@ -38,6 +40,21 @@ def check_one_season(table: Table, moments: Moments, reading: Reading) -> None:
             f"{table.name} has a year and a month ({quote(finer[0])}) but no day. Add a column 'day', "
             f"or use {option('time', moments.columns[0])} for one occasion a year."
         )
+
+
+def _starts_again(moments: Moments, periods: Cells, name: str) -> bool:
+    if not 1 < len(periods.texts) <= LIMITS["seasons"]:
+        return False
+    groups = zip(periods.texts, rows_by_code(periods.codes, len(periods.texts)), strict=True)
+    spans = sorted(
+        (moments.values[rows].min(), moments.values[rows].max(), text) for text, rows in groups if not is_missing(text)
+    )
+    if names.fold(name) in names.YEARS and len(spans) > 1:
+        if names.fold(moments.columns[0]) in names.DAYS_OF_YEAR and moments.values.max() <= 366:
+            return True
+        if any(natural_order(later[2]) < natural_order(earlier[2]) for earlier, later in pairwise(spans)):
+            return True
+    return any(later[0] <= earlier[1] for earlier, later in pairwise(spans))
 
 
 def check_spacing(table: Table, moments: Moments, seasons: Cells, reading: Reading) -> None:
@@ -77,16 +94,44 @@ def check_detection_flags(table: Table, ids: Cells, season: np.ndarray, occasion
     rows_per_occasion = np.unique(season * (occasion.max() + 1) + occasion, return_counts=True)[1]
     complete = len(ids.texts) > 2 and len(rows_per_occasion) > 1 and (rows_per_occasion == len(ids.texts)).all()
     for name, cells in table.columns.items():
-        is_flag = len(cells.texts) == 2 and {text.casefold() for text in cells.texts} in ({"0", "1"}, {"true", "false"})
-        if not is_flag:
+        is_named = names.fold(name) in _DETECTION_FLAGS
+        if not (is_named or complete) or len(cells.texts) > _MOST_FLAG_VALUES:
             continue
-        varies = len(np.unique(ids.codes * 2 + cells.codes)) > len(ids.texts)
-        yes = max(cells.texts, key=str.casefold)
-        remedy = f"keep only the captures with {option('where', f'{name}={yes}')}"
-        if names.fold(name) in _DETECTION_FLAGS and varies and complete:
+        absent = cells.test(lambda text: text.casefold() in _NOT_DETECTED)
+        if absent.all() or not absent.any():
+            continue
+        wanted = sorted(cells.take(~absent).texts, key=natural_order)
+        remedy = f"keep only the captures with {option('where', ' --where '.join(f'{name}={v}' for v in wanted[:5]))}"
+        varies = len(np.unique(ids.codes * 2 + absent)) > len(ids.texts)
+        if complete and varies and (is_named or len(table) >= _FEWEST_ROWS_TO_JUDGE):
             raise InputError(
                 f"{table.name} has a row for every animal on every occasion, and {quote(name)} seems to say which are "
-                f"captures. If so, {remedy}; if not, rename the column."
+                f"captures. If so, {remedy}; if not, remove the column."
             )
-        if names.fold(name) in _DETECTION_FLAGS or (varies and complete):
+        if is_named or varies:
             reading.note(f"Every row was taken as a capture. If {quote(name)} says which rows are, {remedy}.")
+
+
+def check_recaptures(table: Table, id_column: str, moments: Moments, marked: np.ndarray, reading: Reading) -> None:
+    """With no recaptures the id may be a record's number, or the date that of marking."""
+    ids, values = table.columns[id_column].codes[marked], moments.values[marked]
+    _, first, animal = np.unique(ids, return_index=True, return_inverse=True)
+    repeats = len(ids) - len(first)
+    if not repeats and len(ids) > 1:
+        reading.note(f"No value of {quote(id_column)} occurs twice, so nothing was recaptured. Check {option('id')}.")
+    if repeats >= 5 and reading.time is None and np.ptp(values) and (values == values[first][animal]).all():
+        raise InputError(
+            f"{table.name}: {quote(moments.columns[0])} is the same in all of an animal's rows, so it may be when the "
+            f"animal was marked. Name the column that says when each row was recorded with {option('time')}."
+        )
+
+
+def note_species(table: Table, reading: Reading) -> None:
+    """A ringing station's file holds every species that was caught."""
+    for name in names.named(_SPECIES, table.columns):
+        species = [text for text in table.columns[name].texts if not is_missing(text)]
+        if len({text.casefold() for text in species}) > 1:
+            reading.note(
+                f"{table.name}: the species in {quote(name)} ({listing(species, 4)}) are taken as one population. "
+                f"{option('where', f'{name}=VALUE')} keeps one."
+            )

@@ -42,7 +42,7 @@ class Moments:
 
 def find_date_columns(table: Table, reading: Reading) -> tuple[str, ...]:
     """The column of dates, or the columns of year, month and day, or nothing."""
-    known = list(table.columns)
+    known = [name for name in table.columns if not names.is_other_event(name)]
     dates = [name for name in known if names.is_date_name(name) and _holds_dates(table.columns[name], name)]
     dates = names.named(names.DATES, dates) or dates
     if len(dates) > 1:
@@ -60,10 +60,12 @@ def find_time_columns(table: Table, reading: Reading, skip: Iterable[str | None]
     """The columns that say when, going by their names: dates first, then times, occasions and years."""
     if dates := find_date_columns(table, reading):
         return dates
-    known = [name for name in table.columns if name not in skip]
+    known = [name for name in table.columns if name not in skip and not names.is_other_event(name)]
     loose_dates = [name for name in known if names.is_date_name(name) and names.fold(name) != "data"]
     times = [name for name in names.named(names.TIMES, known) if not _holds_clock_times(table.columns[name])]
     times = list(dict.fromkeys(loose_dates + times))
+    if len(times) > 1 or names.named(names.OCCASIONS, known) or dated_columns(table):
+        times = [name for name in times if not _may_hold_clock_times(table.columns[name], name)]
     if times and names.named(names.MONTHS, known) and names.fold(times[0]) in names.DAYS:
         raise InputError(f"{table.name} has a day and a month but no year. Add a column 'year'.")
     for found in (names.named({"time"}, times), times, names.named(names.OCCASIONS, known)):
@@ -71,8 +73,13 @@ def find_time_columns(table: Table, reading: Reading, skip: Iterable[str | None]
             raise InputError(f"{table.name}: any of {listing(found)} could be the time. Choose with {option('time')}.")
         if found:
             return (found[0],)
-    unnamed = [name for name in known if _holds_dates(table.columns[name], name)]
+    unnamed = [name for name in dated_columns(table) if name in known]
     return tuple(unnamed if len(unnamed) == 1 else names.named(names.YEARS, known)[:1])
+
+
+def dated_columns(table: Table) -> list[str]:
+    """The columns whose cells are dates, whatever they are called."""
+    return [name for name, cells in table.columns.items() if _holds_dates(cells, name)]
 
 
 def chosen_time_columns(table: Table, choice: str) -> tuple[str, ...]:
@@ -102,7 +109,9 @@ def _holds_dates(cells: Cells, name: str) -> bool:
     sample = [text for text in cells.texts[:50] if not is_missing(text)]
     # A bare number is a date only under a name that says so: 45000 could be a ring.
     numbers_count = names.is_date_name(name)
-    dates = sum(is_date(text) and (numbers_count or not is_number(text)) for text in sample)
+    if names.fold(name) in names.TIMES | names.OCCASIONS:
+        numbers_count |= all(re.fullmatch(r"(?:19|20)\d{6}", text) for text in sample)
+    dates = sum((numbers_count or not is_number(text)) and is_date(text) for text in sample)
     return 2 * dates >= len(sample) > 0
 
 
@@ -110,9 +119,26 @@ def _holds_clock_times(cells: Cells) -> bool:
     return any(re.fullmatch(r"\d\d?[:h]\d\d.*", text) for text in cells.texts[:50])
 
 
+def _may_hold_clock_times(cells: Cells, name: str) -> bool:
+    """Ringers write 8:30 as 830 or 0830, and a spreadsheet may save it as a fraction of a day."""
+    texts = [text for text in cells.texts if not is_missing(text)]
+    if names.fold(name) != "time" or not texts:
+        return False
+    if all(re.fullmatch(r"0[.,]\d{4,}|0[.,]\d*5", text) for text in texts):
+        return max(map(len, texts)) > 6
+    if not all(re.fullmatch(r"(?:[01]?[0-9]|2[0-3])[0-5][0-9]", text) for text in texts):
+        return False
+    numbers = list(map(int, texts))
+    return max(numbers) > 366 and not all(1900 <= number <= 2100 for number in numbers)
+
+
 def _plain_times(table: Table, name: str, reading: Reading) -> np.ndarray:
     values = parse_numbers(table, name)
     table.refuse(name, np.abs(values) > 1e12, "is too large to be a time. Correct it.")
+    texts = table.columns[name].texts
+    if all(re.fullmatch(r"(?:19|20)\d\d(?:0[1-9]|1[012])|\d\d(?:0[1-9]|1[012])[0-3]\d", text) for text in texts):
+        complaint = "looks like a date with no separators. Write it as year-month-day, such as 2024-05-31."
+        table.refuse(name, ~np.isnan(values), complaint)
     if names.is_date_name(name):
         is_year = (values >= 1800) & (values <= 2200)
         table.refuse(

@@ -18,10 +18,12 @@ DAYS = _names("day dd jour tag dia giorno dag")
 MONTHS = _names("month mm mon mo mois monat mes mese maand")
 YEARS = _names("year yr yyyy annee an jahr ano anno jaar")
 OCCASIONS = _names("occasion occ session visit survey period")
-TIMES = _names("time t day week wk night doy yday julian julianday juliandate jday dayofyear ordinalday")
+DAYS_OF_YEAR = _names("doy yday julian julianday juliandate jday dayofyear ordinalday")
+TIMES = DAYS_OF_YEAR | _names("time t day week wk night")
 HISTORIES = _names("ch eh history histories capturehistory encounterhistory caphist enchist")
 FREQUENCIES = _names("freq frequency frequencies")
 LOSSES = _names("lost loss lostoncapture lossoncapture")
+_OTHER_EVENTS = _names("birth born hatch hatched hatching death entered entry created modified updated edited measured")
 STRUCTURAL = MARKS | DATES | YEARS | OCCASIONS | HISTORIES | FREQUENCIES | _names("id time kind marked checked")
 
 
@@ -63,3 +65,8 @@ def is_date_name(name: str) -> bool:
     if folded in DATES or (DATES - {"data"}) & set(words(name)):
         return True
     return folded.startswith("date") or (folded.endswith("date") and not folded.endswith(("update", "idate")))
+
+
+def is_other_event(name: str) -> bool:
+    """Whether a column's name speaks of something other than the capture: birth_date, DateEntered, DOB."""
+    return bool(_OTHER_EVENTS & set(words(name))) or fold(name) in ("dob", "birthdate", "dateofbirth", "hatchdate")

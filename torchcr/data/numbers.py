@@ -12,6 +12,7 @@ from torchcr.data.wording import option
 _NO_NUMBER = frozenset(["none", "missing", "unknown", "unk", "nr", "nm", "not measured", "not recorded", "no data"])
 _PLAIN = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ’])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?", re.ASCII)
+_WITH_UNIT = re.compile(r"[<>~]? ?-?\d[\d.,]* ?(?:[km]?g|gr|[kcm]?m|ml|°c?|%)", re.IGNORECASE)
 
 
 def lacks_number(text: str) -> bool:
@@ -26,13 +27,17 @@ def is_number(text: str) -> bool:
 
 
 def is_mostly_numbers(table: Table, name: str) -> bool:
-    """Whether at least half of the values in a column are numbers."""
+    """Whether a column is meant to hold numbers: half of its cells do, or nearly all of its distinct values."""
     cells = table.columns[name]
-    numbers = cells.test(is_number)
-    return bool(numbers.all() or 2 * numbers.sum() >= (~cells.test(lacks_number)).sum() > 0)
+    numbers = np.array([bool(is_number(text) or _WITH_UNIT.fullmatch(text)) for text in cells.texts], dtype=bool)
+    words = ~numbers
+    words[words] = [not lacks_number(text) for text in cells.texts[words]]
+    # A measurement that is seldom taken has many numbers and one mark, such as x, in most of its cells.
+    varied = numbers.sum() >= 5 * words.sum() > 0
+    return bool(numbers.all() or varied or numbers[cells.codes].sum() >= max(words[cells.codes].sum(), 1))
 
 
-def parse_numbers(table: Table, name: str, *, strict: bool = True) -> np.ndarray:
+def parse_numbers(table: Table, name: str, *, strict: bool = True, hint: str = "") -> np.ndarray:
     """(rows,) floats, NaN where missing. Any other text stops the reading, or is NaN when not `strict`."""
     cells = table.columns[name]
     texts = [_plain_digits(text) for text in cells.texts]
@@ -45,7 +50,8 @@ def parse_numbers(table: Table, name: str, *, strict: bool = True) -> np.ndarray
         table.refuse(
             name,
             faulty[cells.codes],
-            f"is not a number. Correct it, empty the cell, or list it in {option('missing')} if it means no value.",
+            f"is not a number. Correct it, empty the cell, or list it in {option('missing')} if it means no value."
+            + hint,
         )
     return values[cells.codes]
 
@@ -64,19 +70,22 @@ def _plain_digits(text: str) -> str:
 
 def _grouping_mark(table: Table, name: str, texts: list[str]) -> str | None:
     """The mark, if any, that separates thousands in a value such as 1,234 or 1.234."""
-    if not any("," in text for text in texts):
+    if table.decimal != "," and not any("," in text for text in texts):
         return None
-    doubtful, decimals = set(), set()
+    doubtful, decimals, thousands = set(), set(), set()
     for text in texts:
         grouped, plain = _GROUPED.fullmatch(text), _PLAIN.fullmatch(text)
         if grouped and plain:
             doubtful.add(grouped[1])
         elif grouped and grouped[1] in ".,":
+            thousands.add(grouped[1])
             decimals.add("," if grouped[1] == "." else ".")
         elif grouped or plain:
             decimals.update(mark for mark in ".," if mark in text)
     if doubtful <= decimals:
         return None
+    if doubtful == thousands and not thousands & decimals:
+        return thousands.pop()
     if table.decimal and decimals <= {table.decimal}:
         return "," if table.decimal == "." else "."
     if decimals == {"."} and len(table.sources) == 1 and table.decimal is None:

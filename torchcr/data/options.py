@@ -40,6 +40,11 @@ class Reading:
             value = getattr(self, name)
             if value is not None and value not in allowed:
                 raise InputError(f"{option(name)} is {quote(value)}. Use {' or '.join(map(quote, allowed))}.")
+        for name in ("id", "season", "freq", "encoding", "sheet"):
+            if not isinstance(getattr(self, name), str | None):
+                raise InputError(f"{name}= is {quote(getattr(self, name))}. Give a name, as text.")
+        if self.pad_histories is not None and not (str(self.pad_histories).isdecimal() and int(self.pad_histories)):
+            raise InputError(f"{option('pad_histories')} is {quote(self.pad_histories)}. Give the number of occasions.")
         if not isinstance(self.where, Mapping):
             raise InputError(f"where= is {quote(self.where)}. Give a mapping, such as where={{'year': 2009}}.")
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchcr.data.build import assemble
 from torchcr.data.captures import Captures
+from torchcr.data.frequencies import with_groups
 from torchcr.data.histories import read_histories
 from torchcr.data.layout import find_layout
 from torchcr.data.limits import require_within_limit
@@ -35,7 +36,7 @@ def read_captures(
     groups: Names = None,
     columns: Names = None,
     history: Names = None,
-    freq: str | None = None,
+    freq: Names = None,
     counts: bool = False,
     pad_histories: int | None = None,
     pool: int | str | None = None,
@@ -60,7 +61,7 @@ def read_captures(
         groups: Names for the groups of an .inp file.
         columns: Names for the covariates of an .inp file, or for all the columns of a file with no header.
         history: The column of histories, or the occasions' columns as a list or as "first:last".
-        freq: The column that counts the animals with each history, or "none".
+        freq: The column that counts the animals with each history, such a column for each group, or "none".
         counts: Read any count above 0 in a history as a capture.
         pad_histories: Restore the leading zeros of histories, up to this many occasions.
         pool: Pool dates into occasions of so many days, or by "week", "month" or "year".
@@ -72,14 +73,14 @@ def read_captures(
     """
     reading = Reading(
         id=id,
-        time=time if time is None or isinstance(time, str) else ",".join(time),
+        time=_joined(time),
         season=season,
         where={} if where is None else where,
         intervals=as_texts(intervals),
         groups=as_texts(groups),
         columns=as_texts(columns),
         history=as_texts(history),
-        freq=freq,
+        freq=_joined(freq),
         counts=counts,
         pad_histories=pad_histories,
         pool=None if pool is None else str(pool).casefold(),
@@ -91,6 +92,7 @@ def read_captures(
     )
     sources = captures if isinstance(captures, Sequence) and not isinstance(captures, str) else [captures]
     table = load_captures_table(sources, reading)
+    table, reading = with_groups(table, reading)
     layout = find_layout(table, reading)
     table = select_rows(table, reading, required=True)
     listed = None if occasions is None else load_table(occasions, "occasions", reading)
@@ -122,3 +124,8 @@ def read_occasions(occasions: Source | int, season: str | None = None) -> Captur
     if season is not None and schedule.labels == [""]:
         table.require(season, option("season"))
     return schedule.template(reading)
+
+
+def _joined(columns: Names) -> str | None:
+    """One name stays as it is, since it may hold a comma."""
+    return columns if columns is None or isinstance(columns, str) else ",".join(as_texts(columns))

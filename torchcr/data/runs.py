@@ -13,6 +13,8 @@ from torchcr.data.table import Cells, Table
 from torchcr.data.wording import listing, option, quote
 from torchcr.errors import InputError
 
+_FEWEST_ROWS_TO_JUDGE = 20
+
 
 def holds_codes(columns: list[Cells]) -> bool:
     """Whether the cells are mostly 0, 1 and 2. A few strays must not hide an occasion: they are reported later."""
@@ -36,9 +38,10 @@ def name_stem(name: str) -> str | None:
     return re.sub(r"\d+", "#", "".join(re.findall(r"[^\W_]+", name)).casefold()) if re.search(r"\d", name) else None
 
 
-def find_runs(table: Table) -> list[list[str]]:
+def find_runs(table: Table, skip: list[str | None]) -> list[list[str]]:
     """Runs of like-named columns of codes, the likeliest to be occasions first."""
     by_stem: dict[str, list[str]] = {}
+    table = table.without(skip)
     for name in table.columns:
         if stem := name_stem(name):
             by_stem.setdefault(stem, []).append(name)
@@ -85,6 +88,7 @@ def has_row_per_animal(table: Table, run: list[str], reading: Reading) -> bool:
 
 
 def only_run(table: Table, runs: list[list[str]], reading: Reading) -> list[str]:
+    """The likeliest run, unless another run or column could as well be an occasion."""
     chosen = runs[0]
     unseen = _detections(table, chosen) == 0
     for rival in runs[1:]:
@@ -106,9 +110,30 @@ def only_run(table: Table, runs: list[list[str]], reading: Reading) -> list[str]
                 f"{table.name}: the 0/1 column {quote(name)} is not named like the occasions {quote(chosen[0])} to "
                 f"{quote(chosen[-1])} but may be one. List the occasions with {option('history')}."
             )
+    _check_doubtful_run(table, chosen, others, reading)
     if others:
         reading.note(
-            f"{table.name}: {listing(others)} taken as covariates, though coded 0 and 1. "
+            f"{table.name}: the 0/1 columns taken as covariates are {listing(others)}. "
             f"If one is an occasion, use {option('history')}."
         )
     return chosen
+
+
+def _check_doubtful_run(table: Table, run: list[str], others: list[str], reading: Reading) -> None:
+    span, remedy = f"{quote(run[0])} to {quote(run[-1])}", option("history", "FIRST:LAST")
+    if is_indicator(table, run) and len(table) > 1:
+        doubt = f"{table.name}: no row has a 1 in two of {span}, so they may be a site or a group, and not occasions."
+        if len(others) > 1 and not is_indicator(table, others):
+            raise InputError(f"{doubt} Name the occasions in order with {remedy}, or as a list.")
+        reading.note(f"{doubt} If so, name the occasions with {remedy}.")
+    if name_stem(run[0]) != "v#":
+        return
+    if len(table) >= _FEWEST_ROWS_TO_JUDGE and (cell_codes(table.columns[run[-1]]) == CAUGHT).all():
+        raise InputError(
+            f"{table.name}: the last 0/1 column, {quote(run[-1])}, is 1 in every row. If it counts the animals with "
+            f"each history, use {option('freq', run[-1])}; if it is an occasion, use --history {run[0]}:{run[-1]}."
+        )
+    reading.note(
+        f"{table.name}: nothing tells a 0/1 covariate from an occasion here. "
+        f"If any of these columns is one, name the occasions with {remedy}."
+    )

@@ -9,7 +9,7 @@ from torchcr.data.captures import Captures
 from torchcr.data.covariates import Covariates
 from torchcr.data.dates import as_dates
 from torchcr.data.limits import require_within_limit
-from torchcr.data.moments import Moments, chosen_time_columns, find_time_columns, parse_moments
+from torchcr.data.moments import Moments, chosen_time_columns, dated_columns, find_time_columns, parse_moments
 from torchcr.data.numbers import parse_counts
 from torchcr.data.options import Reading
 from torchcr.data.season import Kind, Season, empty_season
@@ -98,6 +98,12 @@ def read_schedule(table: Table, reading: Reading, *, in_order: bool = False) -> 
             season = _numbered(season, table, numbering, rows)
         built.append(replace(season, kinds=kinds[rows], unmarked=unmarked[rows]))
         rows_of.append(rows)
+    if not reading.intervals and (moments is None or moments.unit == "occasion"):
+        for name in names.named({"interval", "intervals", "timeinterval", "timeintervals", "gap"}, table.columns):
+            raise InputError(
+                f"{table.name}: column {quote(name)} may be the time before or after each occasion. Give a column "
+                f"'time' that counts from the first occasion, or use {option('intervals')}."
+            )
     source = f"{listing(moments.columns)} gives their times" if moments else "they are taken as equally spaced"
     reading.note(f"{table.name} lists {counted(len(table), 'occasion')}; {source}.")
     structural = (*(moments.columns if moments else ()), season_column, kind_column, count_column)
@@ -139,6 +145,8 @@ def _table_moments(table: Table, reading: Reading) -> Moments | None:
         columns = chosen_time_columns(table, chosen)
     else:
         columns = find_time_columns(table, reading, [reading.season and names.find_name(reading.season, table.columns)])
+    if columns and names.fold(columns[0]) in names.OCCASIONS:
+        columns = tuple(dated_columns(table)[:1]) or columns
     if not columns:
         return None
     moments = parse_moments(table, columns, reading)

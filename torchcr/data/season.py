@@ -31,6 +31,7 @@ class Season:
     scans: np.ndarray = field(default_factory=lambda: np.zeros((0, 3), dtype=np.int64))  # occasion, marked, checked
     # (animal, occasion) of each dot in a history on an occasion when other animals were sampled
     dots: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), dtype=np.int64))
+    planned: np.ndarray | None = None  # (T,) Kind values as planned, in a study that was cut short by `until`
 
     @property
     def is_first(self) -> np.ndarray:

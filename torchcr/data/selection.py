@@ -30,17 +30,17 @@ def select_rows(table: Table, reading: Reading, *, required: bool) -> Table:
             continue
         values = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
         texts = [cell_text(value).strip() for value in values]
-        cells = cells.rewritten(_without_zero_decimals)
-        accepted = set(map(_without_zero_decimals, texts))
-        keep = cells.test(accepted.__contains__)
-        absent = [text for text in texts if _without_zero_decimals(text) not in cells.texts]
+        accepted = set(map(_comparable, texts))
+        compared = cells.rewritten(_comparable)
+        keep = compared.test(accepted.__contains__)
+        absent = [text for text in texts if _comparable(text) not in compared.texts]
         if not keep.any() or (absent and required):
             raise InputError(
                 f"{table.name}: no row has {listing(absent)} in {quote(name)}, as {option('where')} asks. "
                 f"Its values are {listing(sorted(cells.texts, key=natural_order), 20)}."
             )
         folded = {text.casefold() for text in accepted}
-        near = ~keep & cells.test(lambda text, folded=folded: text.casefold() in folded)  # type: ignore[misc]
+        near = ~keep & compared.rewritten(str.casefold).test(folded.__contains__)
         if near.any():
             reading.note(
                 f"{table.place(near.argmax())}: {quote(cells[near.argmax()])} in {quote(name)} differs from the "
@@ -80,6 +80,10 @@ def rows_by_code(codes: np.ndarray, size: int) -> list[np.ndarray]:
 
 def _without_zero_decimals(text: str) -> str:
     return re.sub(r"^(\d+)[.,]0+$", r"\1", text)
+
+
+def _comparable(text: str) -> str:
+    return {"true": "1", "false": "0"}.get(text.casefold()) or _without_zero_decimals(text)
 
 
 def _column_or_years(table: Table, name: str, reading: Reading) -> Cells | None:
