@@ -15,6 +15,7 @@ from torchcr.families.reads import Readers, Reads, detection_state
 from torchcr.families.segments import cut_segments, share_rows
 from torchcr.families.tables import SMALLEST, Tables, Tabulator
 from torchcr.ops.gaussian import normal_on_nodes
+from torchcr.ops.precision import lowered
 
 _WORTH_DROPPING = 0.8  # finished rows are carried along until dropping them saves a fifth of the work
 
@@ -67,9 +68,10 @@ class Bridges:
         events = [table[state].exp() for state in self._states for table in (tables.log_missed, tables.log_caught)]
         events = [*events, tables.survival.new_ones(())]
         factors = self._factors(tables, events)
-        kernels = tables.kernel.unbind()
-        opened = iter(self._openings(values, tables).split([step.opened for step in self._steps], 2))
-        carried, ended = tables.survival.new_zeros(chains, seasons, 0, nodes), []
+        kernels = lowered(tables.kernel, self.model.dense_dtype).unbind()
+        openings = lowered(self._openings(values, tables), self.model.dense_dtype)
+        opened = openings.split([step.opened for step in self._steps], 2)
+        carried, ended = openings.new_zeros(chains, seasons, 0, nodes), []
         for t, (step, new) in enumerate(zip(self._steps, opened, strict=True)):
             if step.opened:
                 carried = torch.cat([carried, new], 2)
@@ -86,7 +88,7 @@ class Bridges:
                 carried = carried * factor
             carried = carried @ kernels[min(t, len(kernels) - 1)]
 
-        masses = torch.cat(ended, 1)
+        masses = torch.cat(ended, 1).double()
         sections = {"bridge": (masses + SMALLEST).log() - np.log(self.grid.spacing)}
         if len(self._end_place):
             after = torch.where(self._end_lost, 1.0, tables.vanishing.flatten(1, 3).index_select(1, self._end_cell))
@@ -114,7 +116,7 @@ class Bridges:
             factor = torch.cat([(event if factor is None else event * factor).expand(shape) for event in events], 2)
         if factor is None:
             return ()
-        return (factor[:, :, :, 0],) if self._homogeneous else factor.unbind(3)
+        return lowered(factor[:, :, :, :1] if self._homogeneous else factor, self.model.dense_dtype).unbind(3)
 
     def _openings(self, values: Values, tables: Tables) -> Tensor:
         """Each row's masses on its first step, (chain, season, row, node): one step on from a measurement, or λ."""

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchcr.design.quantities import Axis, Quantity
 from torchcr.design.sites import Values
 from torchcr.families.model import Model
+from torchcr.families.over_seasons import OverSeasons
 from torchcr.parts.census import Census, Cohort
 from torchcr.parts.traits import CategoricalTrait
 
@@ -17,8 +18,13 @@ class CensusReport:
         self._within = calendar.tensor(calendar.within.ravel().nonzero()[0])
         self.stay_weights = calendar.tensor(calendar.stay_weights)[None]
         self._season_end = calendar.tensor(calendar.lengths - 1)[None, :, None]
+        self._over_seasons = OverSeasons(calendar)
 
     def __call__(self, values: Values, census: Census, generator: torch.Generator) -> list[Quantity]:
+        quantities = self._of_each_season(values, census, generator)
+        return [*quantities, *self._over_seasons.trends(quantities)]
+
+    def _of_each_season(self, values: Values, census: Census, generator: torch.Generator) -> list[Quantity]:
         model, cohorts = self.model, (census.seen, census.unseen)
         if model.from_marking:
             stay = census.seen.total(census.seen.stay(self.stay_weights)) / census.seen.total()
@@ -39,6 +45,7 @@ class CensusReport:
             *quantities,
             self._means("stay", cohorts, [cohort.stay(self.stay_weights) for cohort in cohorts]),
             self._means("stay_cut_off", cohorts, cut_off),
+            *self._over_seasons.arrival_days(arrivals),
             Quantity("present", present.flatten(1)[:, self._within], (self._occasions,), headline=False),
             Quantity("arrivals", arrivals.flatten(1)[:, self._within], (self._occasions,), headline=False),
             *model.arrival.report_population(values, census, generator),

@@ -43,6 +43,7 @@ class Model:
         self.spec, self.data, self.device = spec, data, device
         self.closed, self.from_marking = isinstance(spec, Closed), isinstance(spec, CormackJollySeber)
         self.calendar, self.histories = Calendar(data, device), Histories(data)
+        self.dense_dtype = torch.float64  # of the recursions; the driver may lower it once the mode is found
         self.priors = Priors(spec.priors, device)
         study = Study(self.calendar, self.histories, self.priors)
         self._refuse_unusable_data()

@@ -9,16 +9,14 @@ from torchcr.families.likelihood import Likelihood
 from torchcr.families.model import JUST_SEEN, UNMARKED
 from torchcr.families.paths import Paths, draw_paths
 from torchcr.families.roster import Roster
-from torchcr.families.stay_search import StaySearch
-from torchcr.families.tables import Recurrence, Tables
+from torchcr.families.stays import SeenEnds, SeenWalk, UnseenWalk
+from torchcr.families.tables import Tables
 from torchcr.ops.random import categorical, multinomial_counts
-from torchcr.ops.scan import cumulative_scan
+from torchcr.ops.scan import lingering
 from torchcr.parts.census import Census, Cohort
 
 
 class PopulationSampler:
-    """The animals never seen are exchangeable, so they are drawn as counts and cost nothing however many they are."""
-
     def __init__(self, likelihood: Likelihood) -> None:
         model, profiles, histories = likelihood.model, likelihood.profiles, likelihood.model.histories
         calendar, tensor = model.calendar, model.calendar.tensor
@@ -31,10 +29,9 @@ class PopulationSampler:
         self._option_profile = tensor(profiles.option_profile[:, 0])
         self._season_end = tensor(calendar.lengths - 1)[None, :, None]
 
-        # Tables of stays pay unless they outnumber the animals; a trap response or an unmeasured end rules them out.
-        worth_tables = profiles.size * calendar.occasions <= 4 * histories.seen.max()
-        searchable = worth_tables and not model.closed and model.table_of_state[JUST_SEEN] != JUST_SEEN
-        self._search = StaySearch(likelihood, roster) if searchable else None
+        # The tables do not hold a response to the last capture, or the covariate of an end that went unmeasured.
+        searchable = not model.closed and model.table_of_state[JUST_SEEN] != JUST_SEEN
+        self._ends = SeenEnds(likelihood, roster) if searchable else None
         ends = np.stack([histories.first_detection, histories.last_detection])
         unmeasured = np.isnan(model.changing[0].measured[ends]).any(0) if model.changing else np.zeros(0, bool)
         self._unmeasured = Roster(model, np.flatnonzero(unmeasured)) if searchable and unmeasured.any() else None
@@ -43,32 +40,40 @@ class PopulationSampler:
         columns = np.column_stack([np.zeros(profiles.population), *counted.values()])
         classes, class_of_profile = np.unique(columns, axis=0, return_inverse=True)
         self._class_of_profile, self._classes = tensor(class_of_profile.ravel()), len(classes)
-        arrival, departure = np.triu_indices(calendar.occasions)
+        lag, departure = np.triu_indices(calendar.occasions)
         if model.closed:
-            departure = np.unique(calendar.lengths - 1)
-            arrival = np.zeros_like(departure)
-        self._stay_cell = tensor(departure * calendar.occasions + arrival)
+            lag = departure = np.arange(calendar.occasions)
+        arrival = departure - lag
         self._arrival, self._departure = (tensor(np.tile(x, len(classes)))[None, None] for x in (arrival, departure))
         self._class_traits = {
             name: tensor(column.repeat(len(arrival)))[None, None]
             for name, column in zip(counted, classes.T[1:], strict=True)
         }
         nodes = len(likelihood.tabulator.nodes)
-        by_table = calendar.occasions * (2 * profiles.size if searchable else profiles.population)
         filtered = self._unmeasured if searchable or model.closed else roster
         by_animal = 10 * filtered.animals.shape[1] if filtered else 0
-        self.numbers_per_chain = calendar.seasons * calendar.occasions * nodes * (2 * by_table + by_animal)
+        self.numbers_per_chain = calendar.seasons * calendar.occasions * nodes * (24 * profiles.size + by_animal)
         self.numbers_per_chain += histories.size * (40 + 2 * int(profiles.option_count.max()))
+        self.numbers_per_chain += 4 * calendar.seasons * self._arrival.numel()
 
     def __call__(self, values: Values, generator: torch.Generator) -> Census:
         model, roster, tables = self.model, self.roster, self.likelihood.tabulator(values)
         option, traits = self._draw_traits(values, tables, generator)
-        cumulative = None
+        walks: list[SeenWalk | UnseenWalk] = []
+        if self._ends:
+            walks.append(seen_walk := SeenWalk(self._ends, tables, option, generator))
+        if model.abundance:
+            ending, mass = self._leaving_unseen(tables)
+            departing, never_present = self._draw_unseen(values, tables, mass, generator)
+            if not model.closed:
+                walks.append(unseen_walk := UnseenWalk(ending, self._class_of_profile, departing, mass, generator))
+        if walks:
+            _walk(walks, tables)
+
         if model.closed:
             arrival, departure = torch.zeros_like(roster.first), torch.where(roster.lost, roster.last, self._season_end)
-        elif self._search:
-            cumulative = _cumulative(tables.recurrence)
-            arrival, departure = self._search(tables, cumulative, option, generator)
+        elif self._ends:
+            arrival, departure = seen_walk.stays()
             if some := self._unmeasured:
                 theirs = {name: value.take_along_dim(some.place, 2) for name, value in traits.items()}
                 paths = draw_paths(self.likelihood.tabulator, values, some, theirs, generator)
@@ -79,9 +84,8 @@ class PopulationSampler:
         if not model.abundance:
             nobody = seen.count.new_zeros(len(tables.vanishing), model.calendar.seasons, 1)
             return Census(seen, Cohort(nobody, nobody.long(), nobody.long()), nobody[..., 0])
-        counts = self._draw_unseen(values, tables, cumulative, generator)
-        unseen = Cohort(counts[..., :-1], self._arrival, self._departure, self._class_traits)
-        return Census(seen, unseen, counts[..., -1])
+        counts = (departing if model.closed else unseen_walk.counts()).flatten(2)
+        return Census(seen, Cohort(counts, self._arrival, self._departure, self._class_traits), never_present)
 
     def paths(self, values: Values, generator: torch.Generator) -> tuple[dict[str, Tensor], Paths]:
         """Traits, stays and covariate paths of every animal seen. This costs a pass over animal × occasion × node."""
@@ -102,36 +106,36 @@ class PopulationSampler:
             for name, observed in self._observed.items()
         }
 
-    def _draw_unseen(
-        self, values: Values, tables: Tables, cumulative: Tensor | None, generator: torch.Generator
-    ) -> Tensor:
-        """Counts by class and stay, and last the animals present on no occasion: (chain, season, cell)."""
-        assert self.model.abundance is not None
-        tabulator, population = self.likelihood.tabulator, self.likelihood.profiles.population
-        if cumulative is None:
-            source, decay, kernel = tables.recurrence
-            forward = (x[:, :1, :, :, :population] for x in (source, decay))
-            cumulative = _cumulative(Recurrence(*forward, None if kernel is None else kernel[:, :1]))
-        shape = tables.vanishing.shape
+    def _leaving_unseen(self, tables: Tables) -> tuple[Tensor, Tensor]:
+        """The chance of being missed and leaving, by profile and node; and of leaving never seen, by class."""
+        shape, population = tables.vanishing.shape, self.likelihood.profiles.population
         ending = (tables.log_missed[UNMARKED].exp() * tables.leaving).expand(shape)[:, :, :population]
         ending = ending * tables.log_weight[:, :, :population, None, None].exp()
-        arrived_by = torch.einsum("dcskbg,cskdg->cskdb", cumulative[:, 0, :, :, :population], ending)
-        stays = arrived_by.diff(dim=4, prepend=torch.zeros_like(arrived_by[..., :1])).clamp_(min=0)
-        stays.diagonal(dim1=3, dim2=4).copy_((tables.entry[:, :, :population] * ending).sum(4))
-        stays = stays.flatten(3).index_select(3, self._stay_cell)
-        cells = stays.new_zeros(*shape[:2], self._classes, stays.shape[3]).index_add_(2, self._class_of_profile, stays)
-        absent = stays.new_zeros(*shape[:2], 1)
+        by_profile = (tables.unmarked[:, :, :population] * ending).sum(4)
+        mass = by_profile.new_zeros(*shape[:2], self._classes, shape[3])
+        return ending, mass.index_add_(2, self._class_of_profile, by_profile)
+
+    def _draw_unseen(
+        self, values: Values, tables: Tables, mass: Tensor, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Counts by class and departure, shaped as `mass`; and the number present on no occasion, (chain, season)."""
+        assert self.model.abundance is not None
+        tabulator, absent = self.likelihood.tabulator, mass.new_zeros(*mass.shape[:2], 1)
         if not self.model.arrival.covers_everyone:
-            absent = (1 - tabulator.population_sum(tables, tables.entry.expand(shape)).sum(2, keepdim=True)).clamp(
-                min=0
-            )
+            came = tabulator.population_sum(tables, tables.entry.expand(tables.vanishing.shape))
+            absent = (1 - came.sum(2, keepdim=True)).clamp(min=0)
         unseen = self.model.abundance.draw_unseen(values, tabulator.ever_seen(tables), generator)
-        return multinomial_counts(unseen, torch.cat([cells.flatten(2), absent], 2), generator)
+        counts = multinomial_counts(unseen, torch.cat([mass.flatten(2), absent], 2), generator)
+        return counts[..., :-1].unflatten(2, mass.shape[2:]), counts[..., -1]
 
 
-def _cumulative(recurrence: Recurrence) -> Tensor:
-    steps, *batch, nodes = recurrence.source.shape
-    return cumulative_scan(*recurrence.batched()).view(steps, *batch, steps, nodes)
+def _walk(walks: list[SeenWalk | UnseenWalk], tables: Tables) -> None:
+    _, decay, kernel = tables.recurrence.batched()
+    for lag, table in enumerate(lingering(tables.scanned, decay, kernel)):
+        table = table.reshape(-1, *tables.recurrence.source.shape[1:])
+        walks = [walk for walk in walks if walk.advance(lag, table)]
+        if not walks:
+            break
 
 
 def _placed(everyone: Tensor, theirs: Tensor, some: Roster) -> Tensor:

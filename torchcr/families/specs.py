@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from html import escape
 from typing import ClassVar
 
 from torch.distributions import Distribution
@@ -23,6 +24,7 @@ class Family:
     resight: str = "~ 1"
     covariates: Mapping[str, CovariateModel | str] = field(default_factory=dict)
     priors: Mapping[str, Distribution] = field(default_factory=dict)
+    separate_seasons: bool = False  # each season as if it were fitted alone
 
     def __post_init__(self) -> None:
         for option in ("covariates", "priors"):
@@ -46,7 +48,7 @@ class Family:
         defaults = {option.name: option.default for option in fields(self)}
         shown = [
             f"{name}={getattr(self, name)!r}"
-            for name in (*_ROLES, "max_N")
+            for name in (*_ROLES, "max_N", "separate_seasons")
             if name in defaults and (name in _ROLES[:3] or getattr(self, name) != defaults[name])
         ]
         if self.covariates:
@@ -54,6 +56,9 @@ class Family:
         if self.priors:
             shown.append("priors={" + ", ".join(f"{k!r}: {describe_prior(v)}" for k, v in self.priors.items()) + "}")
         return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _repr_html_(self) -> str:
+        return f"<code>{escape(repr(self))}</code>"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -12,6 +12,7 @@ from torchcr.design.sites import Values
 from torchcr.families.model import JUST_SEEN, MARKED, UNMARKED, Model, Rates
 from torchcr.families.profiles import Profiles
 from torchcr.ops.gaussian import normal_log_density, normal_on_nodes
+from torchcr.ops.precision import lowered
 from torchcr.ops.scan import scan
 
 SMALLEST = 1e-300
@@ -48,6 +49,7 @@ class Tables(NamedTuple):
     vanishing: Tensor  # χ: never seen after a detection
     kernel: Tensor | None  # (step or 1, chain, season or 1, node, node)
     recurrence: Recurrence
+    scanned: Tensor  # its result, as the scan gives it
 
 
 class Tabulator:
@@ -90,7 +92,8 @@ class Tabulator:
             _side_by_side(staying, staying_marked, shape),
             None if kernel is None else torch.stack([kernel, kernel.flip(0).mT], 1),
         )
-        carried, unseen_later = scan(*recurrence.batched()).view(recurrence.source.shape).movedim(0, 4).unbind()
+        scanned = scan(*(lowered(x, model.dense_dtype) for x in recurrence.batched())).double()
+        carried, unseen_later = scanned.view(recurrence.source.shape).movedim(0, 4).unbind()
         unmarked = entry.expand(shape) if model.from_marking else entry + carried
         vanishing = torch.addcmul(leaving, survival, unseen_later.flip(3))
         if state[JUST_SEEN] == JUST_SEEN:
@@ -108,7 +111,7 @@ class Tabulator:
             log_first = torch.cat([opening, log_first[:, :, :, exact:] - np.log(self.grid.spacing)], 3)
         return Tables(
             traits, log_weight, rates, log_caught, log_missed, entry, survival, leaving,
-            unmarked, log_first, vanishing, kernel, recurrence,
+            unmarked, log_first, vanishing, kernel, recurrence, scanned,
         )  # fmt: skip
 
     def kernel(self, values: Values) -> Tensor | None:

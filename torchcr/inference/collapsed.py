@@ -12,7 +12,7 @@ from torchcr.families.likelihood import Likelihood
 from torchcr.families.model import Model
 from torchcr.families.population import PopulationSampler
 from torchcr.families.resolution import CannotCollapse, Resolution, resolution_at
-from torchcr.inference.memory import batch_size, in_batches
+from torchcr.inference.memory import batch_size, in_batches, in_chunks, require_room
 from torchcr.inference.mode import Laplace, find_laplace
 from torchcr.parts.census import Census, Cohort
 from torchcr.parts.traits import NormalTrait, PoissonTrait
@@ -29,7 +29,10 @@ class Collapsed:
         level, grid = resolution
         self.model, self.saved = model, (level, None if grid is None else tuple(grid))
         self.likelihood = Likelihood(model, Resolution(level, None if grid is None else Grid(*grid)))
-        self.batch = batch_size(4 * self.likelihood.numbers_per_chain)
+        numbers = 4 * self.likelihood.numbers_per_chain
+        require_room(numbers, model.device, "The likelihood of one chain")
+        self.batch = batch_size(numbers, model.device)
+        self.log_posterior = in_chunks(self.likelihood.log_posterior, self.batch)
 
     @classmethod
     def at_mode(cls, model: Model) -> tuple["Collapsed", Laplace]:
@@ -47,13 +50,15 @@ class Collapsed:
 
     @cached_property
     def population(self) -> PopulationSampler:
-        return PopulationSampler(self.likelihood)
+        sampler = PopulationSampler(self.likelihood)
+        require_room(sampler.numbers_per_chain, self.model.device, "Drawing the population of one chain")
+        return sampler
 
     def log_likelihood(self, values: Values) -> Tensor:
         return torch.cat([self.likelihood(some) for some in in_batches(values, self.batch)])
 
     def census(self, values: Values, generator: torch.Generator) -> Census:
-        size = batch_size(self.population.numbers_per_chain)
+        size = batch_size(self.population.numbers_per_chain, self.model.device)
         parts = [self.population(some, generator) for some in in_batches(values, size)]
         if len(parts) == 1:
             return parts[0]

@@ -39,7 +39,7 @@ def start_continuous(
     log_density: LogDensity, space: ParameterSpace, laplace: Laplace, chains: int, generator: torch.Generator
 ) -> State:
     transport = Transport.from_laplace(space, laplace)
-    step_size = min(0.7, 1.2 * space.size**-0.25)
+    step_size = min(0.85, 2 * space.size**-0.25)
     return {
         "position": dispersed(log_density, transport, chains, generator),
         "known": {},
@@ -66,7 +66,10 @@ def continuous_step(
         return log_density(position) + log_jacobian
 
     tuning = state["tuning"]
-    kernel = BatchedHMC(transported, state["step_size"], _steps(state, _MOST_STEPS // (2 if tuning else 1)), generator)
+    steps = _steps(state, _MOST_STEPS // (2 if tuning else 1))
+    # Once tuned, the steps are shortened to make the path's length exact.
+    step_size = state["step_size"] if tuning else min(state["step_size"], state["length"] / steps)
+    kernel = BatchedHMC(transported, step_size, steps, generator)
     known = kernel.sample(state["known"] or {"z": transport.inverse(state["position"])})
     position, log_jacobian = transport(known["z"])
     state = state | {"position": position, "known": known}
@@ -90,7 +93,7 @@ def _tuned(state: State, transport: Transport, acceptance: float) -> State:
     averaging = DualAveraging(math.log(tuning["opening_step_size"]), t0=4, gamma=0.25)
     for rate in tuning["acceptance"]:
         averaging.step(_TARGET_ACCEPTANCE - rate)
-    latest, settled = (min(1.2, math.exp(log_step)) for log_step in averaging.get_state())
+    latest, settled = (min(_QUARTER_TURN, math.exp(log_step)) for log_step in averaging.get_state())
     stretch = math.sqrt(max(1.0, 8 / len(known["z"])))
     if len(tuning["z"]) < stretch * (_LAST_WINDOW if tuning["last"] else _WINDOWS[tuning["number"]]):
         return state | {"tuning": tuning, "step_size": latest}
@@ -101,7 +104,7 @@ def _tuned(state: State, transport: Transport, acceptance: float) -> State:
     z, gradients = torch.cat(tuning["z"][settling:]), torch.cat(tuning["gradient"][settling:])
     adapted = transport.adapted(z, gradients)
     # Where the posterior is wider than the metric allows for, as along a skewed parameter, paths must be longer.
-    widths = (z @ transport.tensors["factor"].T).std(0) / adapted.tensors["factor"].norm(dim=1)
+    widths = transport.straight(z).std(0) / adapted.widths()
     noise = math.sqrt(math.log(2 * z.shape[1]) / len(z))
     state = state | {"transport": adapted.tensors, "known": {}, "step_size": settled}
     state["length"] = _QUARTER_TURN * min(3.0, max(1.0, float(widths.max()) / (1 + noise)))

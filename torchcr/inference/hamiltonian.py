@@ -9,13 +9,15 @@ from torchcr.inference.mode import LogDensity, gradient
 from torchcr.ops.random import normal_like, uniform_like
 
 _DIVERGENT_ENERGY = 1000.0
+_WIDEST_ANGLE = 1.8
 
 
 class BatchedHMC(MCMCKernel):
     """Pyro's integrator with a unit mass, every chain taking the same number of steps, from an explicit generator.
 
-    Each chain scales its step at random. That varies the length of its path, and the occasional short step lets it
-    out of a corner too narrow for the usual one.
+    A step is an angle θ. It drifts by sin θ between two kicks of tan(θ/2), which turns a standard normal through θ with
+    no error, so that only the posterior's departure from one limits the step. Each chain scales its θ at random, and
+    the occasional short step lets it out of a corner too narrow for the usual one.
     """
 
     def __init__(self, log_density: LogDensity, step_size: float | Tensor, steps: int, generator: torch.Generator):
@@ -28,7 +30,9 @@ class BatchedHMC(MCMCKernel):
         z = params["z"]
         height, slope = (params["lp"], params["gradient"]) if "lp" in params else gradient(self.log_density, z)
         momentum = normal_like(z, self.generator)
-        step_size = self.step_size * (0.15 + 1.1 * uniform_like(z[:, :1], self.generator) ** 0.4)
+        level = uniform_like(z[:, :1], self.generator)
+        angle = (self.step_size * torch.minimum(0.15 + 6 * level, 0.9 + 0.2 * level)).clamp(max=_WIDEST_ANGLE)
+        kick, drift = 2 * (angle / 2).tan(), (angle / 2).cos().square()
         heights = []
 
         def potential(point: dict[str, Tensor]) -> Tensor:
@@ -38,7 +42,7 @@ class BatchedHMC(MCMCKernel):
 
         with torch.enable_grad():
             end, end_momentum, forces, _ = velocity_verlet(
-                {"z": z}, {"z": momentum}, potential, lambda r: r, step_size, self.steps, {"z": -slope}
+                {"z": z}, {"z": momentum}, potential, lambda r: {"z": r["z"] * drift}, kick, self.steps, {"z": -slope}
             )
         kinetic_gain = (end_momentum["z"].square() - momentum.square()).sum(1) / 2
         error = (height - heights[-1] + kinetic_gain).nan_to_num(torch.inf, torch.inf, torch.inf)
@@ -47,7 +51,7 @@ class BatchedHMC(MCMCKernel):
         self.statistics = {
             "acceptance_rate": acceptance,
             "diverging": (error > _DIVERGENT_ENERGY).to(z.dtype),
-            "step_size": step_size[:, 0],
+            "step_size": angle[:, 0],
             "n_steps": torch.full_like(acceptance, self.steps),
         }
         return {

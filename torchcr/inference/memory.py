@@ -1,16 +1,105 @@
-"""Work in batches that fit in memory."""
+"""The memory that a fit may use, and work in batches that fit in it."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+from torch import Tensor
 
 from torchcr.design.sites import Values
+from torchcr.errors import InputError
 
-_NUMBERS_AT_ONCE = 30_000_000
+BUDGET_VARIABLE = "TORCHCR_MEMORY_GB"
+_BYTES_EACH = 8
+_USABLE_SHARE = 0.8
+_WORKING_SHARE = 0.25  # of the budget, for one batch
+_MOST_NUMBERS_ON_CPU = 30_000_000  # larger batches are no faster there
+_CPU = torch.device("cpu")
 
 
-def batch_size(numbers_each: int) -> int:
-    return max(1, _NUMBERS_AT_ONCE // numbers_each)
+def budget(device: torch.device) -> float:
+    """Bytes. It rests on what the device has and not on what is free just now, so that a seed repeats its draws."""
+    written = os.environ.get(BUDGET_VARIABLE)
+    if not written:
+        return _USABLE_SHARE * _capacity(device)
+    try:
+        if 0 < float(written) < float("inf"):
+            return 1e9 * float(written)
+    except ValueError:
+        pass
+    raise InputError(f"{BUDGET_VARIABLE} is '{written}'. Set it to a number of gigabytes, such as 8.")
+
+
+def numbers_allowed(device: torch.device) -> int:
+    return int(budget(device) / _BYTES_EACH)
+
+
+def require_room(numbers: float, device: torch.device, what: str, remedy: str = "") -> None:
+    """Refuse work that needs more double-precision numbers at once than the budget holds."""
+    if numbers > numbers_allowed(device):
+        remedy = remedy or "Fit fewer seasons at once, pool the occasions, or use fewer individual covariates"
+        raise InputError(
+            f"{what} needs about {numbers * _BYTES_EACH / 1e9:,.2f} GB of memory, and the budget on {device} is "
+            f"{budget(device) / 1e9:,.2f} GB. {remedy}; or set {BUDGET_VARIABLE} if there is more."
+        )
+
+
+def batch_size(numbers_each: int, device: torch.device = _CPU) -> int:
+    at_once = int(_WORKING_SHARE * numbers_allowed(device))
+    return max(1, (min(at_once, _MOST_NUMBERS_ON_CPU) if device.type == "cpu" else at_once) // numbers_each)
 
 
 def in_batches(values: Values, size: int) -> Iterator[Values]:
     for start in range(0, len(next(iter(values.values()))), size):
         yield {name: value[start : start + size] for name, value in values.items()}
+
+
+def in_chunks(log_density: Callable[[Tensor], Tensor], size: int) -> Callable[[Tensor], Tensor]:
+    """The same log density, for which no more than `size` chains are in memory at once, gradient included."""
+
+    def chunked(position: Tensor) -> Tensor:
+        if len(position) <= size:
+            return log_density(position)
+        if position.requires_grad and torch.is_grad_enabled():
+            return torch.cat([_EagerGradient.apply(some, log_density) for some in position.split(size)])
+        return torch.cat([log_density(some) for some in position.split(size)])
+
+    return chunked
+
+
+class _EagerGradient(torch.autograd.Function):
+    """Each chain's density depends on its own row alone, so the gradient can be taken at once and the graph freed."""
+
+    @staticmethod
+    def forward(ctx: Any, position: Tensor, log_density: Callable[[Tensor], Tensor]) -> Tensor:
+        with torch.enable_grad():
+            position = position.detach().requires_grad_()
+            value = log_density(position)
+            ctx.save_for_backward(*torch.autograd.grad(value.sum(), position))
+        return value.detach()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        return gradients[0][:, None] * ctx.saved_tensors[0], None
+
+
+@cache
+def _capacity(device: torch.device) -> int:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    return min([psutil.virtual_memory().total, *_control_group_limits()])
+
+
+def _control_group_limits() -> Iterator[int]:
+    """What a container or a SLURM job is held to, under either version of Linux's control groups."""
+    membership = Path("/proc/self/cgroup")
+    for line in membership.read_text().splitlines() if membership.exists() else ():
+        _, controller, group = line.split(":", 2)
+        for folder in (Path(group), *Path(group).parents) if controller in ("", "memory") else ():
+            path = Path(f"/sys/fs/cgroup/{controller}{folder}", "memory.limit_in_bytes" if controller else "memory.max")
+            if os.access(path, os.R_OK) and (limit := path.read_text().strip()).isdigit():
+                yield int(limit)

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchcr.design.sites import ParameterSpace, Site
+from torchcr.design.sites import ParameterSpace
 from torchcr.errors import InputError
+from torchcr.inference.layers import Layer, Layers, layers_of
+from torchcr.inference.memory import require_room
+from torchcr.inference.smoothing import Evidence, evidence_on, prior_precision, scale_marginals  # noqa: F401
 
 LogDensity = Callable[[Tensor], Tensor]
 """(chain, dimension) -> (chain,)"""
@@ -17,26 +19,21 @@ _MOST_STEPS = 60
 _LONGEST_STEP = 3.0
 _LEAST_CURVATURE = 0.02
 _DIFFERENCE = 1e-5
-
-
-class Block(NamedTuple):
-    """What the data say of a spline's or random effect's coefficients u, with everything else integrated out.
-
-    In the rotated coordinates v = u @ rotation, the log likelihood is Σ pull · v − information · v² / 2.
-    """
-
-    site: str
-    rotation: Tensor
-    information: Tensor
-    pull: Tensor
+_MATRICES_AT_ONCE = 12
 
 
 class Laplace(NamedTuple):
-    """A normal approximation, in which each smoothing scale is independent of the other parameters."""
+    """A normal approximation, in which each smoothing scale is independent of the other parameters.
+
+    The lists have an entry for each layer. The seasons' covariance is given the shared parameters, and their mean
+    moves by (shared - `shared_mean`) @ `regression`.
+    """
 
     mode: Tensor
-    covariance: Tensor
-    blocks: list[Block]
+    covariances: list[Tensor]  # ([season,] slot, slot)
+    regression: Tensor | None  # (season, shared slot, slot)
+    shared_mean: Tensor  # (1, shared slot)
+    evidence: list[Evidence]
 
 
 def gradient(log_density: LogDensity, position: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,96 +45,88 @@ def gradient(log_density: LogDensity, position: Tensor) -> tuple[Tensor, Tensor]
 
 def find_laplace(log_density: LogDensity, space: ParameterSpace, start: Tensor, batch: int) -> Laplace:
     """A smoothing scale has its joint mode at zero, so it is set to the mean of its approximate marginal instead."""
-    penalised = [site for site in space.sites.values() if site.scale_site]
-    free = torch.ones_like(start, dtype=torch.bool)
-    for site in penalised:
-        free[space.slices[str(site.scale_site)]] = False
-    position, hessian = start.clone(), _Hessian(log_density, space, batch)
+    layers = layers_of(space)
+    numbers = _MATRICES_AT_ONCE * space.size * sum(layer.slots for layer in layers.each)
+    require_room(numbers, space.device, f"The curvature of {space.size:,} parameters", "Use fewer terms or seasons")
+    free = torch.ones_like(start)
+    for site in layers.penalised:
+        free[space.slices[str(site.scale_site)]] = 0
+    position, nudges, variances = start.clone(), _nudges(layers, start), torch.zeros_like(start)
     lengths = 0.5 ** torch.arange(-1, 9, dtype=start.dtype, device=start.device)[:, None]
     for _ in range(_MOST_STEPS):
-        value, slope, curvature = hessian(position)
-        if not (value.isfinite() and curvature.isfinite().all()):
+        values, slopes = zip(*(gradient(log_density, some) for some in (position + nudges).split(batch)), strict=True)
+        value, slopes_at = values[0][0], torch.cat(slopes) * free
+        if not (value.isfinite() and slopes_at.isfinite().all()):
             raise InputError(
                 "The posterior cannot be evaluated at its starting values. Check that the priors allow them."
             )
-        # Directions of upward curvature are treated as their mirror image, so that each step goes uphill.
-        eigenvalues, eigenvectors = torch.linalg.eigh(
-            -curvature * (free & free[:, None]) + torch.diag((~free).double())
-        )
-        covariance = (eigenvectors / eigenvalues.abs().clamp(min=_LEAST_CURVATURE)) @ eigenvectors.T
-        step = covariance @ (slope * free)
-        expected_gain = float(step @ slope) / 2
-        blocks = [_block(site, space, position, position + step, covariance) for site in penalised]
+        slope = slopes_at[:1]
+        covariances, regression = _inverted(layers, (slopes_at[1:] - slope) / _DIFFERENCE, free)
+        step = _newton_step(layers, covariances, regression, slope, torch.inf)
+        mean = position + step
+        evidence = [
+            evidence_on(layer, space, position, mean, covariance)
+            for layer, covariance in zip(layers.each, covariances, strict=True)
+        ]
 
-        trials = position + lengths * step * (_LONGEST_STEP / step.abs().max()).clamp(max=1)
+        trials = position + lengths * _newton_step(layers, covariances, regression, slope, _LONGEST_STEP)
         with torch.no_grad():
             heights = torch.cat([log_density(some) for some in trials.split(batch)]).nan_to_num(-torch.inf)
         improved = bool(heights.max() > value + 1e-3)
         position = trials[heights.argmax()].clone() if improved else position
-        settled = expected_gain < 0.05 or not improved
-        for block, site in zip(blocks, penalised, strict=True):
-            at = space.slices[str(site.scale_site)].start
-            mean, variance = _scale_marginal(block, site, space, position[at])
-            change = (mean - position[at]).clamp(-1, 1)
-            settled &= bool(change.square() < 0.1 * variance)
+        settled = float((step * slope).sum()) / 2 < 0.05 or not improved
+        for at, centre, variance in scale_marginals(space, evidence, position):
+            change = (centre - position[at]).clamp(-1, 1)
+            settled &= bool((change.square() < 0.1 * variance).all())
             position[at] += change
-            covariance[at, at] = variance
+            variances[at] = variance - 1
         if settled:
             break
-    return Laplace(position, covariance, blocks)
+    for layer, covariance in zip(layers.each, covariances, strict=True):
+        covariance.diagonal(dim1=-2, dim2=-1).add_(layer.take(variances[None])[..., 0, :])
+    return Laplace(position, covariances, regression, layers.each[0].take(mean), evidence)
 
 
-def prior_precision(site: Site, space: ParameterSpace, scale_position: Tensor) -> Tensor:
-    """Of each of a penalised site's coordinates, given the coordinate of its scale."""
-    transform = space.transforms[str(site.scale_site)]
-    assert transform is not None
-    return (site.unit / transform(scale_position)).square()
+def _nudges(layers: Layers, like: Tensor) -> Tensor:
+    """No nudge, and then one for each slot. Seasons never interact, so one probe nudges that slot of them all."""
+    slots = [layer.slots for layer in layers.each]
+    probes = torch.eye(1 + sum(slots), dtype=like.dtype, device=like.device)[:, 1:].split(slots, 1)
+    parts = [probe.expand(*layer.index.shape[:-1], -1, -1) for layer, probe in zip(layers.each, probes, strict=True)]
+    return _DIFFERENCE * layers.join(parts)
 
 
-def _block(site: Site, space: ParameterSpace, position: Tensor, mean: Tensor, covariance: Tensor) -> Block:
-    where = space.slices[site.name]
-    variances, rotation = torch.linalg.eigh(covariance[where, where])
-    information = 1 / variances - prior_precision(site, space, position[space.slices[str(site.scale_site)]])
-    return Block(
-        site.name, rotation, information.clamp(min=0), (mean[where] @ rotation) / variances * (information > 0)
-    )
+def _inverted(layers: Layers, changes: Tensor, free: Tensor) -> tuple[list[Tensor], Tensor | None]:
+    """From the gradient's `changes` by each probe. The seasons are eliminated first, by a Schur complement."""
+    shared, *own = layers.each
+    by_shared, by_own = changes[: shared.slots], changes[shared.slots :]
+    if not own:
+        return [_covariance(shared, -by_shared, free)], None
+    within = _covariance(own[0], -own[0].take(by_own), free)
+    across = own[0].take(by_shared) * shared.take(free[None]).T
+    regression = across @ within
+    marginal = -shared.take(by_shared) - torch.einsum("sgl,shl->gh", regression, across)
+    return [_covariance(shared, marginal, free), within], regression
 
 
-def _scale_marginal(block: Block, site: Site, space: ParameterSpace, current: Tensor) -> tuple[Tensor, Tensor]:
-    """Mean and variance of the scale's coordinate, with the block's coefficients integrated out."""
-    scale_site, transform = space.sites[str(site.scale_site)], space.transforms[str(site.scale_site)]
-    assert transform is not None and scale_site.prior is not None
-    grid = current + torch.linspace(-7, 5, 481, dtype=current.dtype, device=current.device)
-    precision = prior_precision(site, space, grid)[:, None]
-    evidence = (block.pull.square() / (block.information + precision) - (block.information / precision).log1p()) / 2
-    scale = transform(grid)
-    weights = (
-        evidence.sum(1) + scale_site.prior.log_prob(scale) + transform.log_abs_det_jacobian(grid, scale)
-    ).softmax(0)
-    mean = weights @ grid
-    return mean, weights @ (grid - mean).square() + 1e-4
+def _covariance(layer: Layer, precision: Tensor, free: Tensor) -> Tensor:
+    """Scales and padding get variance one. Upward curvature counts as its mirror image, so that steps go uphill."""
+    free = layer.take(free[None])
+    held = torch.diag_embed(1 - free[..., 0, :])
+    eigenvalues, eigenvectors = torch.linalg.eigh((precision + precision.mT) / 2 * free * free.mT + held)
+    covariance = (eigenvectors / eigenvalues.abs().clamp(min=_LEAST_CURVATURE)[..., None, :]) @ eigenvectors.mT
+    return covariance * free * free.mT + held
 
 
-class _Hessian:
-    """Differences of gradients. Parameters of different seasons never interact, so one probe nudges one of each."""
+def _newton_step(
+    layers: Layers, covariances: list[Tensor], regression: Tensor | None, slope: Tensor, longest: float
+) -> Tensor:
+    """(1, dimension). Each season's own step is shortened by itself, so that one far from its mode holds up no other."""
 
-    def __init__(self, log_density: LogDensity, space: ParameterSpace, batch: int) -> None:
-        self._log_density, self._batch = log_density, batch
-        season = np.full(space.size, -1)
-        for name, site in space.sites.items():
-            season[space.slices[name]] = -1 if site.seasons is None else site.seasons
-        probe = np.zeros(space.size, dtype=np.int64)
-        for group in np.unique(season):
-            probe[season == group] = np.arange((season == group).sum()) + (group >= 0) * (season < 0).sum()
-        self._probe, self._season = (torch.tensor(x, device=space.device) for x in (probe, season))
-        self._nudges = (
-            _DIFFERENCE * (torch.arange(-1, probe.max() + 1, device=space.device)[:, None] == self._probe).double()
-        )
+    def shortened(step: Tensor) -> Tensor:
+        return step * (longest / step.abs().amax(-1, keepdim=True)).clamp(max=1) if step.numel() else step
 
-    def __call__(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The log density, its gradient and its Hessian."""
-        results = [gradient(self._log_density, some) for some in (position + self._nudges).split(self._batch)]
-        gradients = torch.cat([slopes for _, slopes in results])
-        rows = ((gradients[1:] - gradients[0]) / _DIFFERENCE)[self._probe]
-        known = ((self._season[:, None] < 0) | (self._season[:, None] == self._season)).double()
-        return results[0][0][0], gradients[0], (rows * known + (rows * known).T) / (known + known.T).clamp(min=1)
+    shared, *own = (layer.take(slope) for layer in layers.each)
+    if regression is None:
+        return shortened(shared @ covariances[0])
+    step = shortened((shared + (own[0] @ regression.mT).sum(0)) @ covariances[0])
+    return layers.join([step, step @ regression + shortened(own[0] @ covariances[1])])

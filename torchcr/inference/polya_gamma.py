@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcr.data.captures import Kind
 from torchcr.design.predictor import Predictor
 from torchcr.design.priors import lower_bound
 from torchcr.families.model import Model
@@ -33,7 +34,7 @@ class PolyaGammaBlock:
         every = torch.arange(space.size, device=model.device)
         self.index = torch.cat([every[space.slices[name]] for name in predictor.coefficients.site_names])
         self._penalised = [site for site in predictor.coefficients.sites if site.scale_site]
-        self._cells = calendar.tensor(np.flatnonzero(predictor.applies))
+        self._cells = calendar.tensor(np.flatnonzero(predictor.applies & (calendar.kinds != Kind.NONE)))
         unit_vectors = (self.index[:, None] == every).double()
         columns = predictor(model.complete(space.constrain(unit_vectors)), {})[:, :, 0, :, 0]
         self._design = columns.expand(-1, calendar.seasons, calendar.occasions).flatten(1)[:, self._cells].T

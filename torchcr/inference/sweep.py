@@ -22,13 +22,13 @@ class CollapsedSweep:
 
     def start(self, generator: torch.Generator) -> State:
         self._collapsed, laplace = Collapsed.at_mode(self.model)
-        log_posterior = self._collapsed.likelihood.log_posterior
+        log_posterior = self._collapsed.log_posterior
         continuous = start_continuous(log_posterior, self.model.space, laplace, self.chains, generator)
         return {"continuous": continuous, "resolution": self._collapsed.saved}
 
     def sweep(self, state: State, generator: torch.Generator) -> tuple[State, Draw]:
         collapsed, tuning = self._at(state), state["continuous"]["tuning"]
-        log_posterior = collapsed.likelihood.log_posterior
+        log_posterior = collapsed.log_posterior
         continuous, statistics = continuous_step(log_posterior, self.model.space, state["continuous"], generator)
         values = self._values(continuous["position"])
         if tuning:

@@ -1,98 +1,147 @@
 """A change of variables under which the posterior is close to a standard normal."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torchcr.design.sites import ParameterSpace
-from torchcr.inference.mode import Laplace, prior_precision
+from torchcr.inference.layers import Layer, gathered, layers_of
+from torchcr.inference.mode import Laplace
+from torchcr.inference.smoothing import Evidence, prior_precisions
 
 _PRIOR_DRAWS = 12.0  # the weight of the current metric against a window's draws
 
 
 class Transport:
-    """position = bend(centre + factor @ z).
+    """position = bend(centre + factor @ z), with a factor for the shared parameters and one for each season's.
 
     The bend removes the funnel of each penalised block: along each rotated direction a coefficient is
     pull / h + y / √h, with h = information + 1/σ². That centres the well-informed directions and not the rest.
-    Unpenalised parameters follow the coefficients as the normal approximation says.
+    Unpenalised parameters follow the coefficients, and the seasons the shared ones, as the normal approximation says.
     """
 
-    def __init__(self, space: ParameterSpace, tensors: dict[str, Tensor]) -> None:
-        self.space, self.tensors = space, tensors
-        self._penalised = [site for site in space.sites.values() if site.scale_site]
+    def __init__(self, space: ParameterSpace, tensors: dict[str, Any]) -> None:
+        self.space, self.tensors, self._layers = space, tensors, layers_of(space)
+        self._each: list[tuple[Layer, dict[str, Tensor]]] = list(zip(self._layers.each, tensors["layers"], strict=True))
+        tensors["factor"] = tensors["layers"][0]["factor"]  # SHIM
 
     @classmethod
     def from_laplace(cls, space: ParameterSpace, laplace: Laplace) -> "Transport":
-        mode, covariance, blocks = laplace
-        identity = torch.eye(len(mode), dtype=mode.dtype, device=mode.device)
-        transport = cls(space, {"centre": mode})
-        if blocks:
-            every = torch.arange(len(mode), device=mode.device)
-            index = torch.cat([every[space.slices[block.site]] for block in blocks])
-            rotation = torch.block_diag(*(block.rotation for block in blocks))
-            spread = rotation.T @ torch.linalg.solve(covariance[index][:, index], covariance[index])
-            transport.tensors |= {
-                "index": index,
-                "unpenalised": torch.ones_like(mode).index_fill(0, index, 0),
-                "rotation": rotation,
-                "spread": spread,
-                "information": torch.cat([block.information for block in blocks]),
-                "pull": torch.cat([block.pull for block in blocks]),
-            }
-            transport.tensors["centre"] = transport._straighten(mode[None])[0]
-            linear = identity - identity[:, index] @ rotation @ spread
-            linear[:, index] = identity[:, index] @ rotation * transport._precision(mode[None]).sqrt()
-            covariance = linear.T @ covariance @ linear
-        factor = torch.linalg.cholesky(covariance + 1e-10 * torch.diag(covariance.diagonal()))
-        transport.tensors |= {"factor": factor, "inverse": torch.linalg.solve_triangular(factor, identity, upper=False)}
+        layers, mode = layers_of(space), laplace.mode[None]
+        each = list(map(_fitted, layers.each, laplace.covariances, laplace.evidence, (None, laplace.regression)))
+        transport = cls(space, {"layers": each, "shared_mean": laplace.shared_mean})
+        transport.tensors["centre"] = transport._straighten(mode)[0]
         return transport
+
+    @classmethod
+    def from_prior(cls, space: ParameterSpace) -> "Transport":
+        """Knowing nothing of the data: unit scales, with penalised coefficients relative to their σ."""
+        layers, start = layers_of(space).each, space.start[None]
+        ones = [start.new_ones(layer.index.shape) for layer in layers]
+        penalised = [one[..., None, layer.penalised] for one, layer in zip(ones, layers, strict=True)]
+        evidence = [Evidence(one[..., 0, :].diag_embed(), 0 * one, 0 * one, one) for one in penalised]
+        covariances = [one.diag_embed() for one in ones]
+        return cls.from_laplace(space, Laplace(space.start, covariances, None, layers[0].take(start), evidence))
 
     def __call__(self, z: Tensor) -> tuple[Tensor, Tensor | float]:
         """The position, and the log Jacobian up to a constant."""
-        tensors = self.tensors
-        straight = torch.addmm(tensors["centre"], z, tensors["factor"].T)
-        if not self._penalised:
-            return straight, 0.0
-        width = self._precision(straight).rsqrt()
-        rotated = torch.addcmul(straight.index_select(1, tensors["index"]), tensors["pull"], width) * width
-        return torch.addmm(straight * tensors["unpenalised"], rotated, tensors["spread"]), width.log().sum(1)
+        straight, parts = self.straight(z), []
+        precisions = prior_precisions(self.space, straight) if self._layers.penalised else None
+        log_jacobian: Tensor | float = 0.0
+        for layer, tensors in self._each:
+            part = layer.take(straight)
+            shift, pull = self._following(tensors, parts)
+            if precisions is not None and layer.blocks:
+                width = (tensors["information"] + gathered(precisions, layer.scale)).rsqrt()
+                rotated = torch.addcmul(part.index_select(-1, layer.penalised), pull, width) * width
+                part = torch.addcmul(rotated @ tensors["spread"], part, tensors["unpenalised"])
+                log_widths = (width.log() * tensors["real"]).sum(0) if parts else width.log()
+                log_jacobian = log_jacobian + log_widths.sum(1)
+            parts.append(part if shift is None else part + shift)
+        return self._layers.join(parts), log_jacobian
 
     def inverse(self, position: Tensor) -> Tensor:
-        straight = self._straighten(position) if self._penalised else position
-        return (straight - self.tensors["centre"]) @ self.tensors["inverse"].T
+        return self._times("inverse", self._straighten(position) - self.tensors["centre"])
+
+    def straight(self, z: Tensor) -> Tensor:
+        """The position before it is bent."""
+        return self.tensors["centre"] + self._times("factor", z)
+
+    def widths(self) -> Tensor:
+        """The standard deviation of each straight coordinate when z is standard normal."""
+        return self._layers.join([tensors["factor"].norm(dim=-1)[..., None, :] for _, tensors in self._each])[0]
 
     def adapted(self, z: Tensor, gradients: Tensor) -> "Transport":
-        """Fitted to pooled draws and their gradients, both (draw, dimension).
-
-        The new covariance Σ solves Σ Cov(gradient) Σ = Cov(z). For a normal posterior that is exact along every
-        direction that the draws span, however few they are; the other directions stay as they were.
-        """
+        """Fitted to pooled draws and their gradients, both (draw, dimension)."""
         z, gradients = z - z.mean(0), gradients - gradients.mean(0)
-        basis = torch.linalg.qr(torch.cat([z, gradients]).T).Q
-        identity = torch.eye(basis.shape[1], dtype=z.dtype, device=z.device)
-        spread, steepness = ((x @ basis).T @ (x @ basis) + _PRIOR_DRAWS * identity for x in (z, gradients))
-        root, inverse_root = _power(steepness, 0.5), _power(steepness, -0.5)
-        covariance = inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root
-        factor, inverse = self.tensors["factor"], self.tensors["inverse"]
-        factor = factor + factor @ basis @ (_power(covariance, 0.5) - identity) @ basis.T
-        inverse = inverse + basis @ (_power(covariance, -0.5) - identity) @ (basis.T @ inverse)
-        return Transport(self.space, self.tensors | {"factor": factor, "inverse": inverse})
+        each = [_adapted(tensors, layer.take(z), layer.take(gradients)) for layer, tensors in self._each]
+        return Transport(self.space, self.tensors | {"layers": each})
 
-    def _precision(self, position: Tensor) -> Tensor:
-        space = self.space
-        priors = [
-            prior_precision(site, space, position[:, space.slices[str(site.scale_site)]]).expand(-1, len(site.start))
-            for site in self._penalised
-        ]
-        return self.tensors["information"] + torch.cat(priors, 1)
+    def _times(self, matrix: str, rows: Tensor) -> Tensor:
+        return self._layers.join([layer.take(rows) @ tensors[matrix].mT for layer, tensors in self._each])
+
+    def _following(self, tensors: dict[str, Tensor], earlier: list[Tensor]) -> tuple[Tensor | None, Tensor]:
+        """The shift of a layer's unpenalised parameters and the pull on the others, given the shared parameters."""
+        if "follow" not in tensors:
+            return None, tensors["pull"]
+        away = earlier[0] - self.tensors["shared_mean"]
+        return away @ tensors["follow"], tensors["pull"] + away @ tensors["coupling"]
 
     def _straighten(self, position: Tensor) -> Tensor:
-        tensors = self.tensors
-        rotated, root = position[:, tensors["index"]] @ tensors["rotation"], self._precision(position).sqrt()
-        straight = position - rotated @ tensors["spread"]
-        return straight.index_copy(1, tensors["index"], rotated * root - tensors["pull"] / root)
+        precisions = prior_precisions(self.space, position) if self._layers.penalised else None
+        bent, parts = [layer.take(position) for layer, _ in self._each], []
+        for (layer, tensors), part in zip(self._each, bent, strict=True):
+            shift, pull = self._following(tensors, bent)
+            part = part if shift is None else part - shift
+            if precisions is not None and layer.blocks:
+                rotated = part.index_select(-1, layer.penalised) @ tensors["rotation"]
+                root = (tensors["information"] + gathered(precisions, layer.scale)).sqrt()
+                part = (part - rotated @ tensors["spread"]).index_copy(
+                    -1, layer.penalised, rotated * root - pull / root
+                )
+            parts.append(part)
+        return self._layers.join(parts)
+
+
+def _fitted(layer: Layer, covariance: Tensor, evidence: Evidence, regression: Tensor | None) -> dict[str, Tensor]:
+    """One layer's bend, and the factor of its covariance once that is straightened."""
+    identity, index = torch.eye(layer.slots, dtype=covariance.dtype, device=covariance.device), layer.penalised
+    unpenalised = identity.diagonal().index_fill(0, index, 0)
+    rotate = identity[:, index] @ evidence.rotation
+    spread = evidence.rotation.mT @ torch.linalg.solve(
+        covariance[..., index[:, None], index], covariance[..., index, :]
+    )
+    real = layer.real[..., None, index].to(covariance.dtype)
+    tensors = evidence._asdict() | {"unpenalised": unpenalised, "spread": spread, "real": real}
+    linear = (identity - rotate @ spread) * unpenalised
+    if regression is not None and regression.numel():
+        coupling = regression @ rotate * evidence.precision * (evidence.information > 0)
+        tensors |= {"follow": regression @ linear, "coupling": coupling}
+    linear[..., index] = rotate * evidence.precision.sqrt()
+    covariance = linear.mT @ covariance @ linear
+    factor = torch.linalg.cholesky(covariance * (1 + 1e-10 * identity))
+    return tensors | {"factor": factor, "inverse": torch.linalg.solve_triangular(factor, identity, upper=False)}
+
+
+def _adapted(tensors: dict[str, Tensor], z: Tensor, gradients: Tensor) -> dict[str, Tensor]:
+    """The new covariance Σ solves Σ Cov(gradient) Σ = Cov(z), from centred draws ([season,] draw, slot).
+
+    For a normal posterior that is exact along every direction that the draws span, however few they are; the other
+    directions stay as they were.
+    """
+    basis = torch.linalg.qr(torch.cat([z, gradients], -2).mT).Q
+    identity = torch.eye(basis.shape[-1], dtype=z.dtype, device=z.device)
+    spread, steepness = ((x @ basis).mT @ (x @ basis) + _PRIOR_DRAWS * identity for x in (z, gradients))
+    root, inverse_root = _power(steepness, 0.5), _power(steepness, -0.5)
+    covariance = inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root
+    factor, inverse = tensors["factor"], tensors["inverse"]
+    return tensors | {
+        "factor": factor + factor @ basis @ (_power(covariance, 0.5) - identity) @ basis.mT,
+        "inverse": inverse + basis @ (_power(covariance, -0.5) - identity) @ (basis.mT @ inverse),
+    }
 
 
 def _power(matrix: Tensor, exponent: float) -> Tensor:
     eigenvalues, eigenvectors = torch.linalg.eigh(matrix)
-    return (eigenvectors * eigenvalues.clamp(min=1e-12) ** exponent) @ eigenvectors.T
+    return (eigenvectors * eigenvalues.clamp(min=1e-12)[..., None, :] ** exponent) @ eigenvectors.mT

@@ -1,5 +1,6 @@
 """The linear recurrence under both the forward and the backward pass."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -15,20 +16,21 @@ def scan(source: Tensor, decay: Tensor, kernel: Tensor | None) -> Tensor:
     return _Scan.apply(source, decay, kernel)
 
 
-def cumulative_scan(source: Tensor, decay: Tensor, kernel: Tensor | None) -> Tensor:
-    """`scan` once for each r, with only the sources of steps up to r: (step, batch, row, r, node). No gradient."""
-    steps, batch, rows, nodes = source.shape
-    carried = source.new_empty(steps, batch, rows, steps, nodes)
-    carried[0] = 0
-    admitted = source.new_ones(steps, steps).triu()[:, :, None].unbind()
-    states, sources, decays = carried.unbind(), source[:, :, :, None].unbind(), decay[:, :, :, None].unbind()
-    kernels, mixed = _per_step(kernel, steps), torch.empty_like(carried[0])
-    for t in range(steps - 1):
-        target = states[t + 1] if kernel is None else mixed
-        torch.mul(states[t], decays[t], out=target).addcmul_(sources[t], admitted[t])
-        if kernel is not None:
-            torch.bmm(mixed.flatten(1, 2), kernels[t], out=states[t + 1].view(batch, -1, nodes))
-    return carried
+def lingering(carried: Tensor, decay: Tensor, kernel: Tensor | None) -> Iterator[Tensor]:
+    """For k = 0, 1, ...: the part of the result of `scan` that its sources gave more than k steps before.
+
+    r⁰ = v,  rᵏ⁺¹_{t+1} = (decay_t ⊙ rᵏ_t) @ kernel_t. Each is (step - k, batch, row, node), from step k on.
+    """
+    if kernel is not None and len(kernel) == 1:  # all steps are then rows of one product
+        carried, decay = (x.transpose(0, 1).contiguous().transpose(0, 1) for x in (carried, decay))
+    for lag in range(len(decay)):
+        yield carried
+        carried = carried[:-1] * decay[lag:-1]
+        if kernel is not None and len(kernel) > 1:
+            carried = carried @ kernel[lag:]
+        elif kernel is not None:
+            rows = carried.transpose(0, 1)
+            carried = (rows.flatten(1, 2) @ kernel[0]).view(rows.shape).transpose(0, 1)
 
 
 def _per_step(kernel: Tensor | None, steps: int) -> tuple[Tensor, ...]:

@@ -17,10 +17,18 @@ class Settings:
     ess: float | None  # None is the sampler's own target
     collapse: bool
     device: str
+    float32: bool = False
 
     @classmethod
     def checked(
-        cls, seed: int | None, chains: int | None, draws: int | None, ess: float | None, collapse: bool, device: object
+        cls,
+        seed: int | None,
+        chains: int | None,
+        draws: int | None,
+        ess: float | None,
+        collapse: bool,
+        device: object,
+        float32: bool = False,
     ) -> "Settings":
         if ess is not None and not (isinstance(ess, Real) and 0 < ess < float("inf")):
             raise InputError(f"ess must be a positive number, not {ess!r}.")
@@ -28,7 +36,7 @@ class Settings:
         # A GPU takes many chains for the price of a few.
         chains = whole_number("chains", chains, 1) if chains is not None else 8 if place.type == "cpu" else 32
         draws = None if draws is None else whole_number("draws", draws, 4)
-        return cls(usable_seed(seed), chains, draws, ess and float(ess), bool(collapse), str(place))
+        return cls(usable_seed(seed), chains, draws, ess and float(ess), bool(collapse), str(place), bool(float32))
 
 
 def whole_number(name: str, value: object, least: int) -> int:

@@ -53,7 +53,7 @@ class Parameters(Mapping[str, Any]):
         return len(self._values)
 
     def get(self, name: str, default: Any = None) -> Any:
-        return self[name] if name in self else default
+        return self[name] if name in self._values else default
 
     def of(self, covariate: str, parameter: str) -> list[float]:
         """A covariate's parameter, once or for each season."""

@@ -1,0 +1,106 @@
+"""Stays drawn one lag at a time, from the recursions' own tables.
+
+At lag k the forward table holds the animals that have been present unseen for more than k occasions, and the backward
+table those that will be. Each lag settles a share of the animals, and the walk ends when none is left.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from torchcr.families.likelihood import Likelihood
+from torchcr.families.roster import Roster
+from torchcr.families.tables import SMALLEST, Tables
+from torchcr.ops.random import binomial, uniform_like
+
+
+class SeenEnds:
+    """Where each animal's first and last detection lie in the tables, interpolated as the likelihood is."""
+
+    def __init__(self, likelihood: Likelihood, roster: Roster) -> None:
+        model, grid, profiles = likelihood.model, likelihood.resolution.grid, likelihood.profiles
+        histories, tensor = model.histories, model.calendar.tensor
+        self.roster, self._step = roster, torch.stack([roster.first, model.calendar.occasions - 1 - roster.last])
+        ends = np.stack([histories.first_detection, histories.last_detection])[:, None, roster.animals]
+        node, share = np.zeros((*ends.shape, 1), dtype=np.int64), np.ones((*ends.shape, 1))
+        if grid:
+            node, share = grid.stencil(np.nan_to_num(model.changing[0].measured[ends], nan=grid.low))
+        unknown = torch.stack([roster.real & (not model.from_marking), roster.real & ~roster.lost])
+        self._node, self._share = tensor(node)[..., None, :], (tensor(share) * unknown[..., None])[..., None, :].float()
+        self._option_profile = tensor(profiles.option_profile)
+        self._option_weight = tensor(profiles.option_weight).float()
+
+    def reads(self, shape: torch.Size, option: Tensor) -> tuple[Tensor, Tensor]:
+        """Places in a flattened (step, direction, chain, season, profile, node) table, and their weights.
+
+        Both are (direction, chain, season, animal, corner).
+        """
+        _, _, chains, seasons, profiles, nodes = shape
+        within = (self._step * (2 * chains * seasons * profiles))[..., None] + self._option_profile[option]
+        batch = torch.arange(2 * chains * seasons, device=option.device).view(2, chains, seasons, 1, 1)
+        place = (within[..., None] * nodes + self._node).flatten(4) + batch * (profiles * nodes)
+        return place, (self._share * self._option_weight[option][..., None]).flatten(4).expand_as(place)
+
+
+class SeenWalk:
+    """Given the covariate at an animal's first and last detection, its arrival and departure are independent.
+
+    P(it came more than k occasions before f) = forward_k / λ_f, and P(it left more than k after l) = s_l backward_k / χ_l.
+    """
+
+    def __init__(self, ends: SeenEnds, tables: Tables, option: Tensor, generator: torch.Generator) -> None:
+        scales = [1 / (tables.unmarked + SMALLEST), (tables.survival / (tables.vanishing + SMALLEST)).flip(3)]
+        self._roster, self._scale = ends.roster, torch.stack([scale.movedim(3, 0) for scale in scales], 1)
+        # Single precision serves a chance that is only compared with a uniform draw.
+        self._chance = torch.empty_like(self._scale, dtype=torch.float32)
+        place, weight = ends.reads(self._scale.shape, option)
+        self._lag = torch.zeros_like(place[..., 0], memory_format=torch.contiguous_format)
+        who = torch.arange(self._lag.numel(), device=place.device)
+        weight = weight.flatten(0, 3)
+        self._pending = (who, place.flatten(0, 3), weight, uniform_like(weight[:, 0], generator))
+
+    def advance(self, lag: int, lingering: Tensor) -> bool:
+        """`lingering` is (step, direction, chain, season, profile, node), from step `lag` on. True if any are left."""
+        _, place, weight, level = self._pending
+        self._chance[lag:] = lingering * self._scale[lag:]
+        chance = embedding_bag(place, self._chance.view(-1, 1), mode="sum", per_sample_weights=weight)
+        longer = (level < chance[:, 0]).nonzero()[:, 0]
+        who, place, weight, level = (each.index_select(0, longer) for each in self._pending)
+        self._lag.view(-1).index_fill_(0, who, lag + 1)
+        self._pending = (who, place, weight, level)
+        return len(who) > 0
+
+    def stays(self) -> tuple[Tensor, Tensor]:
+        """Arrival and departure, (chain, season, animal)."""
+        return self._roster.first - self._lag[0], self._roster.last + self._lag[1]
+
+
+class UnseenWalk:
+    """The animals never seen are exchangeable, so they walk as counts, and cost nothing however many they are.
+
+    `ending` is the chance of being missed and then leaving, times the profile's weight: (chain, season, profile,
+    occasion, node). `departing` and `mass` are the counts and their chances, (chain, season, class, occasion).
+    """
+
+    def __init__(
+        self, ending: Tensor, class_of_profile: Tensor, departing: Tensor, mass: Tensor, generator: torch.Generator
+    ) -> None:
+        self._ending, self._class_of_profile, self._generator = ending.movedim(3, 0), class_of_profile, generator
+        self._pending, self._mass = departing.movedim(3, 0), mass.movedim(3, 0)
+        self._settled: list[Tensor] = []
+
+    def advance(self, lag: int, lingering: Tensor) -> bool:
+        """`lingering` is as for the animals seen. True if any are left."""
+        by_profile = (lingering[:, 0, :, :, : len(self._class_of_profile)] * self._ending[lag:]).sum(4)
+        mass = torch.zeros_like(self._mass).index_add_(3, self._class_of_profile, by_profile)
+        longer = binomial(self._pending, (mass / self._mass).nan_to_num_(0.0).clamp_(max=1), self._generator)
+        self._settled.append(self._pending - longer)
+        self._pending, self._mass = longer[1:], mass[1:]
+        return bool(longer.any())
+
+    def counts(self) -> Tensor:
+        """(chain, season, class, stay), the stays ordered by their length and then by their arrival."""
+        occasions = len(self._ending)
+        counts = torch.cat(self._settled).movedim(0, 3)
+        return torch.nn.functional.pad(counts, (0, occasions * (occasions + 1) // 2 - counts.shape[3]))
