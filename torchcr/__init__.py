@@ -25,6 +25,7 @@ _HOMES = {
     "resume": "run.fitting",
     "load": "run.fitting",
     "simulate": "run.simulation",
+    "prior_predictive": "results.prior",
     "smc": "run.sequential",
     "update": "run.sequential",
     "compare": "results.comparison",

@@ -32,9 +32,7 @@ def demo(out: str, sampling: dict[str, Any], overwrite: bool) -> None:
     settings = Settings.checked(**sampling | {"seed": _SEED if sampling["seed"] is None else sampling["seed"]})
     data, truth = simulated_mallards(settings.seed)
     totals = data.totals()
-    show(
-        f"Simulated mallards: {totals['animals']} birds caught {totals['captures']:,} times in {totals['occasions']} days."
-    )
+    show("Simulated mallards: {animals} birds, caught {captures:,} times in {occasions} days.".format(**totals))
     overwrite = overwrite or _holds_demo(out)
     fit = start_run(MODEL, data, settings, out, overwrite=overwrite, progress=True, command=typed_command())
     write_study(data, truth, Path(out, "simulated"))

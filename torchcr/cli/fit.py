@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 @click.option("--out", required=True, metavar="DIR", help="The run folder, for the results.")
 @model_options
 @click.option("--method", type=click.Choice(["gibbs", "smc"]), default="gibbs", help="smc adds in-season estimates.")
+@click.option("--until", metavar="OCCASION", help="For smc: the last occasion sampled so far; later ones are planned.")
 @sampling_options
 @click.option("--overwrite", is_flag=True, help="Replace the run that DIR holds.")
 @data_options
@@ -28,6 +29,7 @@ def fit(
     sampling: dict[str, Any],
     out: str,
     method: str,
+    until: str | None,
     overwrite: bool,
 ) -> None:
     """Fit a model to the captures in FILE."""
@@ -36,13 +38,15 @@ def fit(
         from torchcr.run.fitting import start_run
         from torchcr.run.settings import Settings
 
+        if until is not None:
+            raise InputError("--until applies to --method smc. Add that, or leave it out.")
         settings = Settings.checked(**sampling)
         result = start_run(model, data, settings, out, overwrite=overwrite, progress=True, command=typed_command())
     else:
         from torchcr.run.sequential import start_smc
 
-        if not sampling["collapse"] or sampling["ess"] is not None:
-            raise InputError("--no-collapse and --ess do not apply to --method smc. Leave them out.")
+        if not sampling["collapse"] or sampling["float32"] or sampling["ess"] is not None:
+            raise InputError("--no-collapse, --float32 and --ess do not apply to --method smc. Leave them out.")
         result = start_smc(
             model,
             data,
@@ -50,6 +54,7 @@ def fit(
             device=sampling["device"],
             runs=sampling["chains"],
             particles=sampling["draws"],
+            until=until,
             out=out,
             overwrite=overwrite,
             command=typed_command(),

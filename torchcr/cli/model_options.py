@@ -22,6 +22,7 @@ _MODEL_OPTIONS: dict[str, dict[str, Any]] = {
     "marked": {"metavar": "FORMULA", "help": "The marked share in the scans."},
     "covariate": {"metavar": "COL=MODEL", "multiple": True, "help": "normal, poisson, categorical or ou."},
     "max_n": {"type": int, "metavar": "M", "help": "A flat prior on N up to M, in place of 1/N."},
+    "separate_seasons": {"is_flag": True, "help": "Share no parameter between seasons."},
 }
 _SAMPLING_OPTIONS: dict[str, dict[str, Any]] = {
     "seed": {"type": int, "help": "The same seed gives the same draws."},
@@ -29,6 +30,7 @@ _SAMPLING_OPTIONS: dict[str, dict[str, Any]] = {
     "draws": {"type": int, "help": "Keep this many draws of each chain, rather than run until converged."},
     "ess": {"type": float, "help": "The effective sample size to reach."},
     "device": {"default": "cpu", "show_default": True, "help": "cpu or cuda."},
+    "float32": {"is_flag": True, "help": "Run the dense recursions in single precision."},
     "no_collapse": {"is_flag": True, "help": "Use the papers' slower augmented sampler."},
 }
 

@@ -30,6 +30,7 @@ def assemble(
         "warnings": [
             *on_sampling(monitored, diverging, details["target_ess"], details["target_r_hat"]),
             *on_model(model, values, total),
+            *details.get("cautions", []),
         ],
         "notes": [*model.data.notes, *model.notes, *details["notes"]],
         "priors": model.priors.described,

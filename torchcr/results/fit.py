@@ -1,7 +1,9 @@
 """The result of any model, by any sampler."""
 
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,10 +19,20 @@ from torchcr.families.specs import Family
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.sampler import State
 from torchcr.results.animals import animal_table
+from torchcr.results.checks.predictive import Predictive
+from torchcr.results.checks.verdicts import check_table
+from torchcr.results.display import fit_html, fit_text
+from torchcr.results.m_array import m_array_table
+from torchcr.results.predict import occasion_label, predict
+from torchcr.results.prior import prior_predictive
+from torchcr.results.wording import require_count
+
+if TYPE_CHECKING:
+    from torchcr.results.plots.plotter import Plots
 
 
 class Fit:
-    """Made by `fit` and `load`.
+    """Made by `fit`, `smc` and `load`.
 
     `posterior` holds every draw, `sample_stats` the sampler's, `warnings` what to read before the figures, `notes`
     how the data and the model were understood, and `priors` each prior in words.
@@ -43,8 +55,7 @@ class Fit:
 
     def summary(self) -> pd.DataFrame:
         """A row for each reported value, indexed by its name."""
-        table = self._arrays["summary"]
-        return pd.DataFrame(table["numbers"], pd.Index(table["rows"], name="parameter"), table["columns"], copy=True)
+        return self._table.copy()
 
     def animals(self) -> pd.DataFrame:
         """A row for each animal seen: its arrival, departure and stay, and the chance of each group it may be in."""
@@ -54,25 +65,90 @@ class Fit:
         """Draws of the number present on both of two occasions, which are named as in the summary."""
         if self._built.closed:
             raise InputError("In a closed population all N animals are present on every occasion.")
-        labels = [each.label for each in self.data.seasons]
-        if len(labels) > 1 and str(season) not in labels:
-            raise InputError(f"Name the season with season=. {suggest(str(season), labels)}")
-        s = labels.index(str(season)) if len(labels) > 1 else 0
+        s = self._season_index(season)
         early, late = sorted(self._occasion_index(s, occasion) for occasion in (first, second))
         arrival, departure = np.triu_indices(self._built.calendar.occasions)
         return self._stay_tables[:, :, s, (arrival <= early) & (departure >= late)].sum((1, 2), dtype=float)
 
+    @property
+    def in_season(self) -> pd.DataFrame | None:
+        """After `smc`: a row for each occasion and quantity, estimated from the captures up to that occasion."""
+        columns = self._arrays.get("in_season")
+        return None if columns is None else pd.DataFrame(columns)
+
+    @property
+    def log_evidence(self) -> tuple[float, float] | None:
+        """After `smc`: the log marginal likelihood and its Monte Carlo standard error."""
+        evidence = self._details.get("log_evidence")
+        return None if evidence is None else (evidence[0], evidence[1])
+
+    def check(self, draws: int | None = None, animals: int | None = None, seed: int = 0) -> pd.DataFrame:
+        """Posterior predictive checks: a row for each, with its p-value, whether it is flagged, and what that means.
+
+        `draws` studies are simulated, by default 100 to 200. A study of more than about `animals` animals is
+        thinned at random to that many; by default that is at least 1,000.
+        """
+        for name, value, least in (("draws", draws, 100), ("animals", animals, 10), ("seed", seed, 0)):
+            if value is not None:
+                require_count(name, value, least)
+        return check_table(Predictive(self, draws, animals, seed) if draws or animals or seed else self._predictive)
+
+    def m_array(self, season: object = None) -> pd.DataFrame:
+        """The animals released on each occasion, by the occasion on which they were next seen."""
+        return m_array_table(self.data.seasons[self._season_index(season)])
+
+    def predict(self, role: str, table: pd.DataFrame | Mapping | None = None, /, **values: Any) -> pd.DataFrame:
+        """The "survival", "capture" or "resight" probability at new values: `predict("survival", mass=[3, 4])`.
+
+        Values given by name are crossed, and a DataFrame's rows are taken as they stand. Of what is left out, a
+        number takes its mean, a category every level, and a random effect zero. `occasion=` takes the covariates
+        that an occasion had. Survival is for one unit of time.
+        """
+        return predict(self, role, table, values)
+
+    def prior_predictive(self, draws: int = 500, seed: int = 0) -> pd.DataFrame:
+        """`torchcr.prior_predictive` of this fit's model and data."""
+        return prior_predictive(self.model, self.data, draws, seed)
+
+    @property
+    def plot(self) -> "Plots":
+        """The figures, such as `fit.plot.abundance()`."""
+        from torchcr.results.plots.plotter import Plots  # matplotlib is slow to import
+
+        return Plots(self)
+
+    def save(self, folder: str | Path, overwrite: bool = False) -> None:
+        """Write a run folder, with its report, that `load` opens. It has no checkpoint, so it cannot be extended."""
+        from torchcr.run.publishing import save_fit  # the one import from a layer above
+
+        save_fit(self, folder, overwrite)
+
     def __repr__(self) -> str:
-        sizes, headline = self.posterior.sizes, self.summary().iloc[: self._details["headline_rows"]]
-        table = headline[["mean", "sd", "q2.5", "q97.5", "ess_bulk", "r_hat"]].rename_axis(None)
-        formats = dict.fromkeys(table, figure) | {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format}
-        return "\n".join(
-            [
-                repr(self.model),
-                f"{sizes['chain']} chains of {sizes['draw']} draws; times are in {self.data.time_unit}s.",
-                table.to_string(formatters=formats, na_rep=""),
-            ]
-        )
+        return fit_text(self)
+
+    def _repr_html_(self) -> str:
+        return fit_html(self)
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        table = self._arrays["summary"]
+        return pd.DataFrame(table["numbers"], pd.Index(table["rows"], name="parameter"), table["columns"])
+
+    @property
+    def _headline(self) -> pd.DataFrame:
+        return self._table.iloc[: self._details["headline_rows"]]
+
+    def _draws(self, row: str) -> np.ndarray:
+        """(chain, draw) of a row of the summary, whose rows are the posterior's variables end to end."""
+        if row not in self._table.index:
+            raise InputError(f"The summary has no row '{row}'. {suggest(str(row), self._table.index)}")
+        place = int(np.argmax(self._table.index == row))
+        for variable in self.posterior.data_vars.values():
+            draws = variable.to_numpy().reshape(*variable.shape[:2], -1)
+            if place < draws.shape[2]:
+                break
+            place -= draws.shape[2]
+        return draws[..., place]
 
     @cached_property
     def _built(self) -> Model:
@@ -83,24 +159,42 @@ class Fit:
         """Thinned draws of the parameters, as the parts take them."""
         return self._arrays["values"]
 
+    def _thinned(self, draws: int) -> Values:
+        """So many of `_values`, evenly spaced, with "N", (draw, season), from the same sweeps."""
+        saved = len(next(iter(self._values.values())))
+        kept = np.linspace(0, saved - 1, draws).round().astype(int)
+        values = {name: value[torch.from_numpy(kept)] for name, value in self._values.items()}
+        if "N" in self.posterior:
+            total = self.posterior["N"].to_numpy().reshape(-1, len(self.data.seasons))
+            sweeps = torch.linspace(0, len(total) - 1, saved, device="cpu").round().long().numpy()
+            values["N"] = torch.from_numpy(total[sweeps[kept]]).double()
+        return values
+
     @cached_property
     def _collapsed(self) -> Collapsed:
         typical = {name: value.median(0, keepdim=True).values for name, value in self._values.items()}
         return Collapsed(self._built, self._arrays["resolution"] or resolution_at(self._built, typical, 1))
 
     @cached_property
+    def _predictive(self) -> Predictive:
+        return Predictive(self)
+
+    @cached_property
     def _stay_tables(self) -> np.ndarray:
         """(draw, seen or unseen, season, cell)"""
         return torch.cat(self._arrays["tallies"]["stays"]).cpu().numpy()
 
+    def _season_index(self, season: object) -> int:
+        labels = [each.label for each in self.data.seasons]
+        if len(labels) == 1 and season is None:
+            return 0
+        if str(season) not in labels:
+            cause = "Name the season with season=." if season is None else f"This study has no season '{season}'."
+            raise InputError(f"{cause} {suggest(str(season), filter(None, labels))}")
+        return labels.index(str(season))
+
     def _occasion_index(self, season: int, occasion: object) -> int:
-        labels = self.data.seasons[season].occasions
-        label = str(occasion).removesuffix(" 00:00:00")
+        labels, label = self.data.seasons[season].occasions, occasion_label(occasion)
         if label not in labels:
             raise InputError(f"'{label}' is not an occasion of this study. {suggest(label, labels)}")
         return labels.index(label)
-
-
-def figure(number: float) -> str:
-    """Four significant digits, without an exponent where a reader would not expect one."""
-    return f"{number:,.0f}" if 1000 <= abs(number) < 1e12 else f"{number:.4g}"

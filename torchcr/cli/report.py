@@ -1,0 +1,17 @@
+"""torchcr report."""
+
+import click
+
+from torchcr.cli.output import show
+
+
+@click.command()
+@click.argument("folder", metavar="DIR")
+def report(folder: str) -> None:
+    """Write report.html again for the finished run in DIR."""
+    from torchcr.run.folder import RunFolder
+    from torchcr.run.publishing import write_report
+
+    run = RunFolder(folder)
+    write_report(run.load(), run)
+    show(f"The report is {run.path / 'report.html'}.")

@@ -1,0 +1,152 @@
+"""What a fit found, in plain sentences: posterior medians with 95% intervals."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torchcr.results.rows import by_occasion, by_season, points, rows_of
+from torchcr.results.wording import time_units, with_interval
+
+if TYPE_CHECKING:
+    from torchcr.results.fit import Fit
+
+_MOST_LISTED = 3
+
+
+def answers(fit: "Fit") -> list[str]:
+    numbers = _over_seasons(fit) if len(fit.data.seasons) > 1 else _one_season(fit)
+    return [*numbers, *_groups(fit), *_chances(fit), *_effects(fit)]
+
+
+def sampling(fit: "Fit") -> str:
+    chains, draws = (fit.posterior.sizes[name] for name in ("chain", "draw"))
+    if fit._details["sampler"] == "smc":
+        return f"Sequential Monte Carlo, {chains} independent runs of {draws:,} draws."
+    return f"{chains} chain{'s' * (chains > 1)} of {draws:,} draws."
+
+
+def _one_season(fit: "Fit") -> Iterator[str]:
+    label, seen = fit.data.seasons[0].label, len(fit.data.seasons[0].ids)
+    total, passage = (f"{name}[{label}]" if label else name for name in ("N", "passage"))
+    if passage in fit._table.index:
+        yield f"About {_estimate(fit, passage, ' animals', whole=True)} passed through, marked or not."
+        yield f"About {_estimate(fit, total, whole=True)} of them were marked, and {seen:,} of those were seen."
+    elif total in fit._table.index:
+        animals = _estimate(fit, total, " animals", whole=True)
+        opening = f"There were about {animals}" if fit._built.closed else f"About {animals} used the site"
+        yield f"{opening}, of which {seen:,} were seen."
+    for trait in fit._built.traits:
+        for row, inside in rows_of(fit, trait.label).items():
+            if inside.endswith("total"):
+                yield f"Summed over all of them, seen or not, {trait.label} came to {_estimate(fit, row, whole=True)}."
+    for present in by_occasion(fit, "present"):
+        peak = present.points[1].argmax()
+        low, middle, high = present.points[:, peak]
+        season = fit.data.seasons[0]
+        when = f"{'' if season.dates is not None else 'occasion '}{season.occasions[present.occasion[peak]]}"
+        whose = "Marked animals were most numerous" if fit._built.marked_share else "Numbers peaked"
+        yield "{} on {}, with {} ({} to {}) present.".format(whose, when, *with_interval(middle, low, high, True))
+    stay = {inside.rpartition(",")[2]: row for row, inside in rows_of(fit, "stay").items()}
+    if "seen" in stay:
+        mean = _estimate(fit, stay["seen"], f" {time_units(fit.data)}")
+        if fit._built.from_marking:
+            yield f"The {seen:,} marked animals stayed a mean of {mean} from their first capture, within the study."
+        else:
+            yield f"The animals seen stayed a mean of {mean}, and all animals {_estimate(fit, stay['all'])}."
+    for row, inside in rows_of(fit, "stay_cut_off").items():
+        if inside.endswith("all") and (share := fit._table.loc[row, "q50"]) >= 0.1:
+            yield f"About {share:.0%} were there on the first or last occasion, so they may have stayed longer."
+
+
+def _over_seasons(fit: "Fit") -> Iterator[str]:
+    labels, units = [season.label for season in fit.data.seasons], f" {time_units(fit.data)}"
+    yield f"In {len(labels)} seasons {fit._built.histories.size:,} animals were seen, counting each once a season."
+    for name, kind, subject, unit in (
+        ("passage", "", "The number passing through, marked or not,", " animals"),
+        (
+            "N",
+            "",
+            "The number of marked animals" if fit._built.marked_share else "The number, seen or not,",
+            " animals",
+        ),
+        ("stay", "seen", "The mean stay of the animals seen", units),
+    ):
+        rows = by_season(fit, name).get(kind, {})
+        if rows:
+            medians = points(fit, list(rows.values()))[1]
+            least, most = (list(rows)[index] for index in (medians.argmin(), medians.argmax()))
+            low, high = (_estimate(fit, rows[s], text, name != "stay") for s, text in ((least, unit), (most, "")))
+            yield f"{subject} ran from {low} in {labels[least]} to {high} in {labels[most]}."
+    for row, subject, unit in (
+        ("N_trend", "Numbers", " animals"),
+        ("stay_trend[seen]", "The mean stay", units),
+        ("arrival_day_trend[50%]", "The day by which half had arrived", " days"),
+    ):
+        if row in fit._table.index:
+            yield f"{subject} changed by {_estimate(fit, row, f'{unit} a year')}."
+
+
+def _groups(fit: "Fit") -> Iterator[str]:
+    for role in ("arrival", "survival", "capture", "resight"):
+        rows = list(rows_of(fit, f"{role}_groups"))
+        if len(rows) == 1:
+            counts = np.bincount(fit._draws(rows[0]).ravel().astype(int))
+            if counts.max() < counts.sum():
+                chance = counts.max() / counts.sum()
+                yield f"The likeliest number of {role} groups is {counts.argmax()}, with probability {chance:.2f}."
+            else:
+                yield f"Every draw has {counts.argmax()} {role} group{'s' * int(counts.argmax() > 1)}."
+
+
+def _chances(fit: "Fit") -> Iterator[str]:
+    for role, event in (
+        ("survival", f"surviving and staying for one {fit.data.time_unit}"),
+        ("capture", "being caught on an occasion"),
+        ("resight", "being resighted on an occasion"),
+    ):
+        rows = rows_of(fit, f"{role}_probability")
+        if not rows or role not in fit._built.predictors:
+            continue
+        typical = " for a typical animal" if fit._built.predictors[role].individual else ""
+        if len(rows) == 1:
+            yield f"The chance of {event} was {_estimate(fit, next(iter(rows)))}{typical}."
+        elif len(rows) <= _MOST_LISTED:
+            listed = [f"{_estimate(fit, row)} for {_kind(fit, role, inside)}" for row, inside in rows.items()]
+            yield f"The chance of {event} was {_joined(listed)}."
+        else:
+            medians = points(fit, list(rows))[1]
+            if np.isfinite(medians).any():
+                _, least, most = with_interval(0, np.nanmin(medians), np.nanmax(medians))
+                yield f"Estimates of the chance of {event} ran from {least} to {most}."
+
+
+def _effects(fit: "Fit") -> Iterator[str]:
+    """Only of a plain number that is in no other term, since then its sign is the whole story."""
+    for role, predictor in fit._built.predictors.items():
+        formula = predictor.formula
+        uses = [factor.variable for term in (*formula.terms, *formula.splines) for factor in term]
+        found: dict[str, list[str]] = {"rises": [], "falls": []}
+        for factor, *others in formula.terms if role != "arrival" else ():
+            row = f"{role}[{factor.label}]"
+            if not others and uses.count(factor.variable) == 1 and row in fit._table.index:
+                low, _, high = points(fit, [row])[:, 0]
+                if low > 0 or high < 0:
+                    found["rises" if low > 0 else "falls"].append(factor.label)
+        clauses = [f"{verb} with {_joined(names)}" for verb, names in found.items() if names]
+        if clauses:
+            subject = {"resight": "Resighting", "marked": "The marked share"}.get(role, role.capitalize())
+            yield f"{subject} {', and '.join(clauses)}."
+
+
+def _kind(fit: "Fit", role: str, inside: str) -> str:
+    return f"occasion {inside}" if fit._built.predictors[role].varies_by_occasion and "=" not in inside else inside
+
+
+def _estimate(fit: "Fit", row: str, unit: str = "", whole: bool = False) -> str:
+    low, middle, high = points(fit, [row])[:, 0]
+    return "{1}{0} ({2} to {3})".format(unit, *with_interval(middle, low, high, whole))
+
+
+def _joined(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

@@ -1,0 +1,1 @@
+"""Posterior predictive checks: the study beside others simulated from its fit."""

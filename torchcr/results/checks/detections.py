@@ -1,0 +1,86 @@
+"""The detections of one or many studies, real or simulated, in the one form that the checks read."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from torchcr.families.model import Model
+
+
+@dataclass(frozen=True)
+class Detections:
+    """Arrays are (c,), sorted by study, season, animal and occasion."""
+
+    shape: tuple[int, int, int]  # studies, seasons, occasions
+    cohort: np.ndarray  # study × seasons + season
+    occasion: np.ndarray
+    is_first: np.ndarray
+    lost: np.ndarray  # the animal was removed at this detection
+    measured: dict[str, np.ndarray]  # covariates by name, NaN where not measured
+
+    @classmethod
+    def observed(cls, model: Model) -> "Detections":
+        histories, index = model.histories, np.arange(len(model.histories.animal))
+        animal = histories.animal
+        known = {trait.name: trait.observed[animal] for trait in model.traits if not np.isnan(trait.observed).any()}
+        return cls(
+            (1, model.calendar.seasons, model.calendar.occasions),
+            histories.season[animal],
+            histories.occasion,
+            index == histories.first_detection[animal],
+            (index == histories.last_detection[animal]) & histories.lost[animal],
+            known | {covariate.name: covariate.measured for covariate in model.changing},
+        )
+
+    @cached_property
+    def animal(self) -> np.ndarray:
+        return self.is_first.cumsum() - 1
+
+    @cached_property
+    def is_last(self) -> np.ndarray:
+        return np.roll(self.is_first, -1)
+
+    @cached_property
+    def cell(self) -> np.ndarray:
+        """The index into a flattened (study, season, occasion) array."""
+        return self.cohort * self.shape[2] + self.occasion
+
+    def count(self, which: np.ndarray | slice = slice(None), cell: np.ndarray | None = None) -> np.ndarray:
+        """How many of the chosen detections fall in each cell, (study, season, occasion)."""
+        cell = self.cell if cell is None else cell
+        return np.bincount(cell[which], minlength=int(np.prod(self.shape))).reshape(self.shape)
+
+    def mean_by_study(self, values: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """The mean of `values`, one for each chosen detection, (study,); NaN for a study with none."""
+        study = self.cohort[which] // self.shape[1]
+        counts = np.bincount(study, minlength=self.shape[0])
+        return np.bincount(study, values, self.shape[0]) / np.where(counts, counts, np.nan)
+
+    def select(self, which: np.ndarray) -> "Detections":
+        arrays = (self.cohort[which], self.occasion[which], self.is_first[which], self.lost[which])
+        return Detections(self.shape, *arrays, {name: x[which] for name, x in self.measured.items()})
+
+    def thinned(self, share: float, rng: np.random.Generator) -> "Detections":
+        """Each animal is kept with probability `share`."""
+        return self if share >= 1 else self.select((rng.random(self.is_first.sum()) < share)[self.animal])
+
+    def repeated(self, studies: int) -> "Detections":
+        """One study, so many times over."""
+        copies = self.select(np.tile(np.arange(len(self.cohort)), studies))
+        cohort = copies.cohort + np.arange(studies).repeat(len(self.cohort)) * self.shape[1]
+        return replace(copies, shape=(studies, *self.shape[1:]), cohort=cohort)
+
+    def handled_like(self, real: "Detections", rng: np.random.Generator) -> "Detections":
+        """With losses on capture at the real study's rate on each occasion, and its share of missing measurements."""
+        size = len(self.cohort)
+        measured = {
+            name: np.where(rng.random(size) < np.isnan(real.measured[name]).mean(), np.nan, x)
+            for name, x in self.measured.items()
+            if name in real.measured
+        }
+        loss_rate = (real.count(real.lost) / real.count().clip(1)).ravel()
+        lost = rng.random(size) < loss_rate[self.cell % len(loss_rate)]
+        losses_before = lost.cumsum() - lost
+        alive = losses_before == losses_before[self.is_first][self.animal]
+        return replace(self, lost=lost, measured=measured).select(alive)

@@ -1,0 +1,133 @@
+"""Every statistic of the real study, beside the same statistic of its replicates."""
+
+import math
+from collections import defaultdict
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcr.data.captures import Kind
+from torchcr.design.sites import Values
+from torchcr.families.likelihood import Likelihood
+from torchcr.families.resolution import CannotCollapse
+from torchcr.families.tables import Tables
+from torchcr.inference.memory import in_batches
+from torchcr.ops.random import binomial
+from torchcr.results.checks import discrepancies, replicates
+from torchcr.results.checks.detections import Detections
+from torchcr.results.checks.statistics import history_statistics
+
+if TYPE_CHECKING:
+    from torchcr.results.fit import Fit
+
+# A cell is one animal on one occasion.
+_FEWEST_ANIMALS, _CELLS_PER_STUDY = 1000, 80_000
+_FEWEST_DRAWS, _MOST_DRAWS, _CELLS_IN_ALL = 100, 200, 4_000_000
+_CELLS_AT_ONCE, _LARGEST_POPULATION_CELLS = 400_000, 5_000_000
+_COMPLETE_CELLS = 10_000
+
+
+class Comparison(NamedTuple):
+    """`observed` has one study, or one for each draw where the statistic depends on the parameters."""
+
+    observed: np.ndarray
+    replicated: np.ndarray
+
+
+class Predictive:
+    """A large study is thinned at random to `share` of its animals, and its replicates likewise."""
+
+    def __init__(self, fit: "Fit", draws: int | None = None, animals: int | None = None, seed: int = 0) -> None:
+        model = self.model = fit._built
+        calendar, seen = model.calendar, model.histories.size
+        self._rng, self._generator = np.random.default_rng(seed), torch.Generator("cpu").manual_seed(seed)
+        self._has_counts = bool(model.abundance and model.abundance.has_counts)
+        self._likelihood = _likelihood(fit) if self._has_counts or not model.changing else None
+        self._seen_only = bool(self._likelihood and model.abundance and not model.changing)
+
+        most = animals or max(_FEWEST_ANIMALS, _CELLS_PER_STUDY / calendar.occasions) * math.sqrt(calendar.seasons)
+        self.share = min(1.0, most / seen)
+        simulated = model.histories.seen.max() if self._seen_only or model.from_marking else fit.posterior["N"].max()
+        cells = float(simulated) * calendar.within.size
+        if not animals:
+            self.share = min(self.share, _LARGEST_POPULATION_CELLS / cells)
+        cells *= self.share
+        self._whole = Detections.observed(model)
+        self._observed = self._whole.thinned(self.share, self._rng)
+        self.animals = int(self._observed.is_first.sum())
+        self._complete_share = min(1.0, _COMPLETE_CELLS / (self.animals * calendar.occasions)) if not animals else 1.0
+
+        values = fit._thinned(draws or int(np.clip(_CELLS_IN_ALL / cells, _FEWEST_DRAWS, _MOST_DRAWS)))
+        at_once = max(1, min(int(_CELLS_AT_ONCE / cells), fit._collapsed.batch if self._likelihood else _MOST_DRAWS))
+        self._sampled = calendar.kinds != Kind.NONE
+        self._real: dict[str, list[np.ndarray]] = defaultdict(list)
+        self._simulated: dict[str, list[np.ndarray]] = defaultdict(list)
+        for name, statistic in history_statistics(self._observed, self._sampled).items():
+            self._real[name].append(statistic)
+        with torch.no_grad():
+            for some in in_batches(values, at_once):
+                self._add(some)
+            self.comparisons = {
+                name: Comparison(np.concatenate(self._real[name]), np.concatenate(statistics))
+                for name, statistics in self._simulated.items()
+            }
+            if model.marked_share:
+                self._compare_scans(values)
+        self.draws = len(self.comparisons["animals marked"].replicated)
+
+    def _add(self, values: Values) -> None:
+        model, likelihood, generator = self.model, self._likelihood, self._generator
+        tables = likelihood.tabulator(values) if likelihood else None
+        replicate = self._replicate(values, tables).handled_like(self._whole, self._rng)
+        for name, statistic in history_statistics(replicate, self._sampled).items():
+            self._simulated[name].append(statistic)
+        if likelihood and tables and self._has_counts:
+            counts = binomial(values["N"][..., None], likelihood.counted(values, tables).clamp(0, 1), generator)
+            self._simulated["unmarked counts"].append(counts.numpy() * np.isfinite(model.calendar.unmarked))
+            self._real["unmarked counts"] = [np.nan_to_num(model.calendar.unmarked)[None]]
+
+        sides = ((self._real, self._observed.repeated(replicate.shape[0])), (self._simulated, replicate))
+        if likelihood and tables and not model.changing:
+            rows = discrepancies.history_rows(model, tables, likelihood.profiles.population)
+            ever_seen = likelihood.tabulator.ever_seen(tables)
+            for side, detections in sides:
+                side["log-likelihood"].append(discrepancies.log_likelihood(model, rows, ever_seen, detections))
+            return
+        for side, detections in sides:
+            some = detections.thinned(self._complete_share, self._rng)
+            side["complete log-likelihood"].append(
+                discrepancies.complete_log_likelihood(model, values, some, generator)
+            )
+            for covariate in model.changing:
+                for name, statistic in discrepancies.covariate_residuals(covariate, values, detections).items():
+                    side[name].append(statistic)
+
+    def _replicate(self, values: Values, tables: Tables | None) -> Detections:
+        model, generator = self.model, self._generator
+        if model.from_marking:
+            return replicates.released_again(model, values, self._observed, generator)
+        total: Tensor = binomial(values["N"], model.calendar.tensor(self.share), generator)
+        if self._seen_only and self._likelihood and tables:
+            return replicates.seen_only(model, tables, self._likelihood.profiles.population, total, generator)
+        return replicates.whole_population(model, values, total, generator)
+
+    def _compare_scans(self, values: Values) -> None:
+        """Scan by scan, since the model takes the scans of one occasion to have one marked share."""
+        assert self.model.marked_share is not None
+        scans = [season.scans for season in self.model.data.seasons]
+        season = np.repeat(np.arange(len(scans)), [len(rows) for rows in scans])
+        occasion, marked, checked = np.concatenate(scans).T
+        share = self.model.marked_share.logit(values).sigmoid().numpy()
+        share = np.broadcast_to(share, (len(share), *self._sampled.shape))[:, season, occasion]
+        self.comparisons["scans"] = Comparison(marked[None], self._rng.binomial(checked, share))
+
+
+def _likelihood(fit: "Fit") -> Likelihood | None:
+    if len(fit._built.changing) > 1:
+        return None
+    try:
+        return fit._collapsed.likelihood
+    except CannotCollapse:
+        return None

@@ -1,0 +1,160 @@
+"""Which checks apply to a model, their p-values, and what failing each one means."""
+
+import textwrap
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchcr.data.captures import Kind
+from torchcr.families.model import Model
+from torchcr.results.checks.predictive import Comparison, Predictive
+from torchcr.results.checks.statistics import freeman_tukey
+from torchcr.results.wording import figure
+
+TAIL = 0.01
+_AT_ODDS = "a prior, or another part of the data, is at odds with the capture histories."
+
+
+class Check(NamedTuple):
+    statistic: str
+    meaning: str
+    two_sided: bool = False  # otherwise only a real study that exceeds its replicates fails
+    least_occasions: int = 2
+
+
+_DISTANCE = "distance from the expected counts"
+_CHECKS = {
+    "animals marked": Check("animals seen", f"The model expects another number of animals: {_AT_ODDS}", True),
+    "first captures": Check(
+        _DISTANCE, "New animals turn up at other times than expected: let arrival or capture vary more over time."
+    ),
+    "captures per occasion": Check(
+        _DISTANCE, 'Catches vary more than the model allows: add effort, weather or "(1|occasion)" to capture.'
+    ),
+    "captures per animal": Check(
+        _DISTANCE,
+        "Some animals are caught far more often than others, which usually makes N too low: add a covariate, or "
+        '"mixture(2)", to capture or survival.',
+        least_occasions=3,
+    ),
+    "m-array": Check(
+        _DISTANCE,
+        "Released animals are not seen again when the model expects: survival or capture changes over time, or "
+        "animals leave and come back.",
+    ),
+    "transients": Check(
+        "standard score",
+        "Newly marked animals are seen again less often than the rest, so some only pass through and survival is too "
+        'low for those that stay: add "mixture(2)" or "age" to survival.',
+        least_occasions=3,
+    ),
+    "trap response": Check(
+        "standard score",
+        "Being caught changes the chance of capture next time (a high score is trap-happy, a low one trap-shy), or "
+        'animals differ in catchability: add "caught_last" to capture.',
+        True,
+        3,
+    ),
+    "lasting trap response": Check(
+        "standard score",
+        "Marked animals are caught at another rate than unmarked ones (a high score makes N too low, a low one too "
+        'high): add "caught_before" to capture.',
+        True,
+        3,
+    ),
+    "unmarked counts": Check(
+        _DISTANCE,
+        "The counts of unmarked animals vary more than the model allows, so N is less certain than it looks: let "
+        "arrival or resighting vary more over time.",
+    ),
+    "scans": Check(
+        _DISTANCE,
+        "The marked share differs between scans more than by chance, as when marked animals keep together, so the "
+        "passage population is less certain than it looks.",
+    ),
+    "log-likelihood": Check("mean for an animal", f"The histories are not as probable as expected: {_AT_ODDS}", True),
+    "complete log-likelihood": Check(
+        "mean for an animal", f"The histories and stays are not as probable as expected: {_AT_ODDS}", True
+    ),
+    "residuals": Check(
+        "mean square",
+        "The measurements move more, or less, than the Ornstein–Uhlenbeck process allows: look at its priors.",
+        True,
+    ),
+    "outliers": Check(
+        "kurtosis",
+        "A few measurements lie far from the Ornstein–Uhlenbeck process: look for mistyped values, or for kinds of "
+        "animal that differ.",
+    ),
+}
+_CLOSED_TRANSIENTS = (
+    "Newly marked animals are seen again less often than the rest: animals differ in catchability, or the population "
+    'is not closed. Add "mixture(2)" to capture, or fit a Jolly–Seber model.'
+)
+
+
+class Checks(pd.DataFrame):
+    """A row for each check. It prints with the meaning of those that were flagged."""
+
+    def __repr__(self) -> str:
+        if not {"meaning", "flagged"} <= set(self.columns):
+            return super().__repr__()
+        table = self.drop(columns="meaning").rename_axis(None).to_string(float_format=figure)
+        flagged = self["meaning"][self["flagged"]]
+        lines = [textwrap.fill(f"{name}: {meaning}", 110, subsequent_indent="  ") for name, meaning in flagged.items()]
+        return "\n".join([table, *(lines or ["No check is flagged."]), self.attrs.get("method", "")])
+
+    def _repr_html_(self) -> str:
+        return self.to_html(float_format=figure)
+
+
+def check_table(predictive: Predictive) -> Checks:
+    """The p-value is the share of replicates whose statistic exceeds the real study's, ties counting half."""
+    rows = {}
+    for name, check in applicable(predictive).items():
+        observed, replicated = np.broadcast_arrays(*as_numbers(name, predictive.comparisons[name]))
+        known = np.isfinite(observed) & np.isfinite(replicated)
+        if known.any():
+            observed, replicated = observed[known], replicated[known]
+            p_value = float(np.where(np.isclose(replicated, observed), 0.5, replicated > observed).mean())
+            flagged = p_value < TAIL or (check.two_sided and p_value > 1 - TAIL)
+            rows[name] = (check.statistic, observed.mean(), replicated.mean(), p_value, flagged, check.meaning)
+    columns = ["statistic", "observed", "expected", "p_value", "flagged", "meaning"]
+    table = Checks(list(rows.values()), pd.Index(list(rows), name="check"), columns)
+    part = f", on {predictive.animals:,} of the {predictive.model.histories.size:,} animals, chosen at random"
+    table.attrs["method"] = f"From {predictive.draws} simulated studies{part if predictive.share < 1 else ''}."
+    return table
+
+
+def applicable(predictive: Predictive) -> dict[str, Check]:
+    model = predictive.model
+    occasions = (model.calendar.kinds != Kind.NONE).sum(1).max()
+    checks = {
+        name: check
+        for kind, check in _CHECKS.items()
+        for name in predictive.comparisons
+        if name.split(" of ")[0] == kind and occasions >= check.least_occasions and _suits(kind, model)
+    }
+    if model.closed and "transients" in checks:
+        checks["transients"] = checks["transients"]._replace(meaning=_CLOSED_TRANSIENTS)
+    return checks
+
+
+def as_numbers(name: str, comparison: Comparison) -> Comparison:
+    """Tables of counts become their distance from the mean table; the m-array's mean is given each study's releases."""
+    if comparison.replicated.ndim == 1:
+        return comparison
+    # The real study is in the mean too, so that it is treated exactly as a replicate is.
+    counts = np.concatenate(comparison)
+    expected = counts.mean(0)
+    if name == "m-array":
+        expected = counts.sum(3, keepdims=True) * (expected / expected.sum(2, keepdims=True).clip(1e-12))
+    distance = freeman_tukey(counts, expected)
+    return Comparison(distance[:1], distance[1:])
+
+
+def _suits(kind: str, model: Model) -> bool:
+    if kind in ("animals marked", "first captures"):
+        return not model.from_marking
+    return kind != "lasting trap response" or model.closed

@@ -1,0 +1,49 @@
+"""A fit at a glance, in a terminal and in a notebook."""
+
+import textwrap
+from html import escape
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from torchcr.results.answers import answers, sampling
+from torchcr.results.wording import figure, time_units
+
+if TYPE_CHECKING:
+    from torchcr.results.fit import Fit
+
+_MOST_ROWS = 60
+
+
+def fit_text(fit: "Fit") -> str:
+    table, rest = _glance(fit)
+    lines = [repr(fit.model), f"{sampling(fit)} Times are in {time_units(fit.data)}.", table.to_string(), *rest]
+    if fit.warnings:
+        lines.append(f"Read fit.warnings ({len(fit.warnings)}) before these figures.")
+    return "\n".join([*lines, "", textwrap.fill(" ".join(answers(fit)), 110)])
+
+
+def fit_html(fit: "Fit") -> str:
+    table, rest = _glance(fit)
+    warnings = "".join(f"<p><strong>Warning.</strong> {escape(warning)}</p>" for warning in fit.warnings)
+    # The classes keep a notebook from typesetting a name with dollar signs as mathematics.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><code>{escape(repr(fit.model))}</code>'
+        f"<p>{escape(' '.join(answers(fit)))}</p>{warnings}{table.to_html()}"
+        f"<p>{escape(' '.join([sampling(fit), *rest]))}</p></div>"
+    )
+
+
+def formatted(summary: pd.DataFrame) -> pd.DataFrame:
+    """Rows of the summary as text."""
+    formats = {"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format, "r_hat": "{:.3f}".format}
+    columns = {name: summary[name].map(formats.get(name, figure), na_action="ignore") for name in summary}
+    return pd.DataFrame(columns, dtype=object).fillna("").rename_axis(None)
+
+
+def _glance(fit: "Fit") -> tuple[pd.DataFrame, list[str]]:
+    shown = fit._headline.iloc[:_MOST_ROWS][["mean", "sd", "q2.5", "q97.5", "ess_bulk", "r_hat"]]
+    rest = [f"The summary has {more:,} more rows."] if (more := len(fit._table) - len(shown)) else []
+    if fit.log_evidence:
+        rest.append("Log evidence {:.2f} ± {:.2f}.".format(*fit.log_evidence))
+    return formatted(shown), rest

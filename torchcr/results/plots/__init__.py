@@ -1,0 +1,1 @@
+"""Figures of a fit, in one style. Importing this package imports matplotlib."""

@@ -1,0 +1,77 @@
+"""The real study against those simulated from the fit."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from torchcr.data.captures import Kind
+from torchcr.errors import InputError, suggest
+from torchcr.results.checks.statistics import LONGEST_GAP, MOST_DETECTIONS
+from torchcr.results.checks.verdicts import applicable
+from torchcr.results.plots import canvas
+from torchcr.results.plots.canvas import Picture, panels
+from torchcr.results.plots.population import from_zero
+from torchcr.results.plots.timeline import Timeline
+
+if TYPE_CHECKING:
+    from torchcr.results.fit import Fit
+
+_BY_OCCASION = ("first captures", "captures per occasion", "unmarked counts")
+
+
+def check(fit: "Fit", name: str, season: object) -> Picture:
+    checks = applicable(fit._predictive)
+    if name not in checks:
+        raise InputError(f"This fit has no check '{name}'. {suggest(name, checks)}")
+    observed, replicated = fit._predictive.comparisons[name]
+    if name in _BY_OCCASION:
+        return _by_occasion(fit, name, season, observed[0], replicated)
+    if replicated.ndim == 1:
+        figure, (axes,) = panels(f"Check: {name}", left=0.3)
+        simulated = canvas.histogram(axes, replicated)
+        real = axes.axvline(observed[0], color=canvas.RED) if len(observed) == 1 else None
+        real = real or canvas.histogram(axes, observed, canvas.RED)
+        canvas.without_y(axes)
+        canvas.label(axes, checks[name].statistic.capitalize())
+        canvas.legend(figure, [(simulated, "simulated studies"), (real, "real study")])
+        return figure
+
+    figure, (axes,) = panels(f"Check: {name}")
+    if name == "m-array":
+        observed, replicated = (counts.sum((1, 2))[:, 1:] for counts in (observed, replicated))
+    size = observed.shape[1] if name == "scans" else np.flatnonzero(observed[0] + replicated.max(0)).max(initial=0) + 1
+    _counts(figure, axes, np.arange(size) + 1, observed[0, :size], replicated[:, :size])
+    canvas.whole_ticks(axes)
+    if name == "m-array":
+        pooled = f" ({LONGEST_GAP}: or more)" if size == LONGEST_GAP else ""
+        canvas.label(axes, f"Sampled occasions until seen again{pooled}", "Releases")
+    elif name == "scans":
+        canvas.label(axes, "Scan", "Marked animals")
+    else:
+        canvas.label(axes, "Times seen" + (f" ({size}: or more)" if size == MOST_DETECTIONS else ""), "Animals")
+    return figure
+
+
+def _by_occasion(fit: "Fit", name: str, season: object, observed: np.ndarray, replicated: np.ndarray) -> Picture:
+    timeline, calendar = Timeline(fit, season), fit._built.calendar
+    figure, (axes,) = panels(f"Check: {name}{', summed over seasons' if timeline.overlaid else timeline.suffix}")
+    shown = list(timeline.shown)
+    applies = np.isfinite(calendar.unmarked) if name == "unmarked counts" else calendar.kinds != Kind.NONE
+    applies = calendar.kinds == Kind.CAPTURE if name == "first captures" else applies
+    t = np.flatnonzero(applies[shown].any(0))
+    x = t + 1 if timeline.overlaid else timeline.x(shown[0])[t]
+    _counts(figure, axes, x, observed[shown].sum(0)[t], replicated[:, shown].sum(1)[:, t])
+    y = "Animals" if fit._predictive.share == 1 or name == "unmarked counts" else "Animals, of a random sample"
+    if timeline.overlaid:
+        canvas.whole_ticks(axes)
+        canvas.label(axes, "Occasion of the season", y)
+    else:
+        timeline.frame(axes, y)
+    return figure
+
+
+def _counts(figure: Picture, axes: Axes, x: np.ndarray, observed: np.ndarray, replicated: np.ndarray) -> None:
+    simulated = canvas.bars(axes, x, canvas.quantiles(replicated))
+    canvas.legend(figure, [(simulated, "simulated: median and 95% range"), (canvas.dots(axes, x, observed), "real")])
+    from_zero(axes)

@@ -1,0 +1,93 @@
+"""How many animals there were, when they came and how long they stayed."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from torchcr.errors import InputError
+from torchcr.results.plots import canvas
+from torchcr.results.plots.canvas import Picture, panels
+from torchcr.results.plots.timeline import Timeline
+from torchcr.results.rows import by_occasion
+from torchcr.results.wording import time_units, with_interval
+
+if TYPE_CHECKING:
+    from torchcr.results.fit import Fit
+
+_FEWEST_FOR_A_LINE = 16
+
+
+def posterior(fit: "Fit", rows: list[str], title: str) -> Picture:
+    figure, every = panels(title, len(rows), height=2.3 if len(rows) == 1 else 1.1, left=0.3)
+    for axes, row in zip(every, rows, strict=True):
+        draws = fit._draws(row).ravel()
+        low, middle, high = np.nanquantile(draws, [0.025, 0.5, 0.975])
+        canvas.histogram(axes, draws)
+        along = axes.get_xaxis_transform()
+        interval = axes.plot([low, high], [0, 0], color=canvas.INK, linewidth=3, transform=along, clip_on=False)[0]
+        median = axes.plot(middle, 0, "o", color=canvas.INK, transform=along, clip_on=False)[0]
+        whole = bool((draws % 1 == 0).all())
+        if whole:
+            canvas.whole_ticks(axes)
+        canvas.without_y(axes)
+        canvas.label(axes, "{}: {} ({} to {})".format(row, *with_interval(middle, low, high, whole)), x_letters=60)
+    canvas.legend(figure, [(median, "median"), (interval, "95% interval")])
+    return figure
+
+
+def over_time(fit: "Fit", name: str, season: object, title: str, y: str, line: bool = True) -> Picture:
+    """A quantity that the summary has for each occasion, with a curve for each kind of animal."""
+    timeline, series = Timeline(fit, season), by_occasion(fit, name)
+    figure, (axes,) = panels(title + timeline.suffix)
+    if timeline.overlaid:
+        kind = series[0].kind
+        timeline.overlay(
+            figure, {s.season: (timeline.x(s.season)[s.occasion], s.points[1]) for s in series if s.kind == kind}
+        )
+        y += f", {kind}" if kind else ""
+    else:
+        shown = [each for each in series if each.season == timeline.shown[0]][: len(canvas.COLOURS)]
+        x, entries = timeline.x(timeline.shown[0]), []
+        for index, each in enumerate(shown):
+            as_line = line and len(each.occasion) >= _FEWEST_FOR_A_LINE
+            aside = 0 if as_line else (index - (len(shown) - 1) / 2) * np.diff(x).min() * 0.5 / len(shown)
+            draw = canvas.band if as_line else canvas.bars
+            mark = draw(axes, x[each.occasion] + aside, each.points, canvas.COLOURS[index])
+            entries.append((mark, each.kind or "median and 95% interval"))
+        if name == "present":
+            own = fit.data.seasons[timeline.shown[0]]
+            seen = np.bincount(own.occasion, minlength=len(x))
+            entries.append((canvas.dots(axes, x[own.kinds > 0], seen[own.kinds > 0]), "seen"))
+        canvas.legend(figure, entries)
+    timeline.frame(axes, y, sampled=name == "arrival_share")
+    from_zero(axes, probability=name.endswith("_probability"))
+    return figure
+
+
+def from_zero(axes: Axes, probability: bool = False) -> None:
+    top = axes.get_ylim()[1]
+    axes.set_ylim(0, min(top, 1.02) if probability else top)
+
+
+def stays(fit: "Fit", season: object) -> Picture:
+    if fit._built.closed:
+        raise InputError("In a closed population every animal stays throughout, so there are no stays to draw.")
+    timeline, calendar = Timeline(fit, season), fit._built.calendar
+    shown = list(timeline.shown)
+    arrival, departure = np.triu_indices(calendar.occasions)
+    weights = calendar.stay_weights[shown]
+    length = (weights.cumsum(1)[:, departure] - (weights.cumsum(1) - weights)[:, arrival]).ravel().round(9)
+    counts = fit._stay_tables[:, :, shown].sum(0, dtype=float).reshape(2, -1)
+    figure, (axes,) = panels("Length of stay" + (", all seasons" if timeline.overlaid else timeline.suffix))
+    distinct, index = np.unique(length, return_inverse=True)
+    entries, longest = [], 0.0
+    for name, count, colour in zip(("animals seen", "animals never seen"), counts, canvas.COLOURS, strict=False):
+        if count.any():
+            longer = 1 - np.bincount(index, count).cumsum() / count.sum()
+            entries.append((axes.step([0, *distinct], [1, *longer], where="post", color=colour)[0], name))
+            longest = max(longest, distinct[np.argmax(longer < 0.005)])
+    axes.set(xlim=(0, 1.03 * longest), ylim=(0, 1.02))
+    canvas.label(axes, f"Stay within the study, in {time_units(fit.data)}", "Share that stayed longer")
+    canvas.legend(figure, entries)
+    return figure

@@ -1,0 +1,73 @@
+"""The occasions as a horizontal axis, in the user's dates or numbers."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib import colormaps, dates
+from matplotlib.axes import Axes
+
+from torchcr.data.captures import Kind
+from torchcr.results.animals import on_users_clock
+from torchcr.results.plots.canvas import GREY, Picture, label, legend, whole_ticks
+
+if TYPE_CHECKING:
+    from torchcr.results.fit import Fit
+
+_MOST_NAMED_SEASONS = 12
+_DATE_FORMATS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]
+
+
+class Timeline:
+    """One season's occasions. With several seasons and none chosen, all of them laid over one another."""
+
+    def __init__(self, fit: "Fit", season: object = None) -> None:
+        self.model, self._seasons = fit._built, fit.data.seasons
+        self.overlaid = season is None and len(self._seasons) > 1
+        self.shown = range(len(self._seasons)) if self.overlaid else [fit._season_index(season)]
+        self._dated = all(each.dates is not None for each in self._seasons)
+        name = self._seasons[self.shown[0]].label
+        self.suffix = ", by season" if self.overlaid else f", {name}" if name else ""
+
+    def x(self, season: int, elapsed: np.ndarray | None = None) -> np.ndarray:
+        """Of the season's occasions, or of times since the first of them."""
+        elapsed = self._seasons[season].times if elapsed is None else elapsed
+        moments = on_users_clock(self.model, np.full(len(elapsed), season), elapsed)
+        if not self._dated:
+            return elapsed if self.overlaid and self.model.data.time_unit != "occasion" else moments
+        days = dates.date2num(moments)
+        return days - self._shift(season) if self.overlaid else days
+
+    def frame(self, axes: Axes, y: str, sampled: bool = False) -> None:
+        """With `sampled`, marks along the axis show the occasions that were."""
+        unit = self.model.data.time_unit
+        if self._dated:
+            locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+            formatter = dates.ConciseDateFormatter(locator, formats=_DATE_FORMATS, show_offset=False)
+            formatter.zero_formats = ["", "%b" if self.overlaid else "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+            axes.xaxis.set(major_locator=locator, major_formatter=formatter)
+            years = dict.fromkeys(str(dates.num2date(day).year) for day in self.x(self.shown[0])[[0, -1]])
+            x = "Date" if self.overlaid else f"Date, {' to '.join(years)}"
+        else:
+            x = "Time" if unit == "time unit" else unit.capitalize()
+            x += " since the first occasion" if self.overlaid and unit != "occasion" else ""
+            if (self.x(self.shown[0]) % 1 == 0).all():
+                whole_ticks(axes)
+        label(axes, x, y)
+        if sampled and not self.overlaid:
+            ticks = self.x(self.shown[0])[self._seasons[self.shown[0]].kinds != Kind.NONE]
+            axes.plot(ticks, np.zeros(len(ticks)), marker=2, linestyle="", color=GREY, markersize=4,
+                      transform=axes.get_xaxis_transform())  # fmt: skip
+
+    def overlay(self, figure: Picture, curves: dict[int, tuple[np.ndarray, np.ndarray]]) -> None:
+        """A line for each season, from dark for the earliest to light for the latest."""
+        entries: list[tuple[Any, str]] = []
+        for season, (x, y) in curves.items():
+            colour = colormaps["viridis"](0.9 * season / (len(self._seasons) - 1))
+            entries.append((figure.axes[0].plot(x, y, color=colour, linewidth=1.1)[0], self._seasons[season].label))
+        named = np.linspace(0, len(entries) - 1, len(entries) if len(entries) <= _MOST_NAMED_SEASONS else 6)
+        legend(figure, [entries[index] for index in named.round().astype(int)])
+
+    def _shift(self, season: int) -> float:
+        """Days that bring a season to the first one's year, at the nearest time of year."""
+        start, origin = (float(dates.date2num(self._seasons[s].dates[0])) for s in (season, 0))  # type: ignore[index]
+        return round(round((start - origin) / 365.25) * 365.25)

@@ -1,0 +1,77 @@
+"""Which figures a report shows, each drawn once for the page and for TensorBoard."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+from torchcr.results.checks.verdicts import applicable
+from torchcr.results.plots.canvas import Picture
+from torchcr.results.plots.rates import curves
+from torchcr.results.rows import by_occasion, by_season
+
+if TYPE_CHECKING:
+    from torchcr.results.fit import Fit
+
+_MOST_CURVES = 2
+
+
+class Planned(NamedTuple):
+    section: str
+    name: str
+    draw: Callable[[], Picture]
+
+
+class Drawn(NamedTuple):
+    section: str
+    name: str
+    title: str
+    png: bytes
+
+
+def draw_figures(fit: "Fit", failures: list[str]) -> list[Drawn]:
+    """A figure that fails is named in `failures`, and the rest are still drawn."""
+    drawn = []
+    for section, name, draw in (*_findings(fit), *_diagnostics(fit)):
+        try:
+            figure = draw()
+            drawn.append(Drawn(section, name, figure.title, figure.png()))
+        except Exception as error:
+            failures.append(f"The figure '{name}' could not be drawn: {error!r}.")
+    return drawn
+
+
+def _findings(fit: "Fit") -> Iterator[Planned]:
+    plot, model, finding = fit.plot, fit._built, partial(Planned, "findings")
+    if "N" in fit.posterior:
+        yield finding("total", plot.total)
+    if fit.in_season is not None:
+        yield finding("in_season", plot.in_season)
+    if "present" in fit.posterior:
+        yield finding("abundance", plot.abundance)
+        yield finding("arrivals", plot.arrivals)
+    if len(fit.data.seasons) > 1:
+        yield from (
+            finding(name, partial(plot.trends, name)) for name in ("stay", "arrival_day") if by_season(fit, name)
+        )
+    elif not model.closed:
+        yield finding("stays", plot.stays)
+    for role in ("survival", "capture", "resight"):
+        if role in model.predictors:
+            draw, name = getattr(plot, role), f"{role}_probability"
+            if by_occasion(fit, name):
+                yield finding(role, draw)
+            elif len(fit.data.seasons) > 1 and by_season(fit, name):
+                yield finding(role, partial(plot.trends, name))
+            for against in curves(model.predictors[role])[:_MOST_CURVES]:
+                yield finding(f"{role} against {against}", partial(draw, against))
+
+
+def _diagnostics(fit: "Fit") -> Iterator[Planned]:
+    plot = fit.plot
+    if "_predictive" in vars(fit):  # the checks did not fail
+        checks = applicable(fit._predictive)
+        second = next(name for name in ("unmarked counts", "scans", "captures per animal", "m-array") if name in checks)
+        yield from (Planned("checks", name, partial(plot.check, name)) for name in ("captures per occasion", second))
+    yield Planned("sampling", "traces", plot.traces)
+    yield Planned("sampling", "prior_posterior", plot.prior_posterior)
+    yield Planned("data", "histories", plot.histories)

@@ -1,0 +1,95 @@
+"""The page, from a fit."""
+
+import base64
+import struct
+from importlib.resources import files
+from itertools import groupby
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jinja2
+import pandas as pd
+
+from torchcr import __version__
+from torchcr.results.answers import answers, sampling
+from torchcr.results.checks.verdicts import TAIL
+from torchcr.results.display import formatted
+from torchcr.results.report.gallery import Drawn, draw_figures
+from torchcr.results.wording import figure, time_units
+
+if TYPE_CHECKING:
+    from torchcr.results.fit import Fit
+
+_MOST_OPEN_ROWS, _MOST_ROWS, _MOST_ANIMALS, _WIDEST_M_ARRAY = 40, 1500, 10, 30
+_FAMILIES = {"jolly-seber": "Jolly–Seber", "closed": "Closed population", "cjs": "Cormack–Jolly–Seber"}
+_HEADINGS = {"q2.5": "2.5%", "q50": "median", "q97.5": "97.5%", "ess_bulk": "ESS", "r_hat": "R-hat"}
+
+
+class Report(NamedTuple):
+    html: str
+    figures: list[Drawn]
+    failures: list[str]  # parts that could not be made, which the page also names
+
+
+def build_report(fit: "Fit", name: str, repeat: dict[str, str]) -> Report:
+    """`repeat` has the ways to repeat the run: code, by the sentence that introduces it."""
+    failures: list[str] = []
+    try:
+        checks = fit.check()
+    except Exception as error:
+        checks = None
+        failures.append(f"The checks could not be made: {error!r}.")
+    figures = draw_figures(fit, failures)
+    summary = formatted(fit._table.drop(columns="ess_tail").iloc[:_MOST_ROWS]).rename(columns=_HEADINGS)
+    shown, monitored = min(len(fit._headline), _MOST_OPEN_ROWS), fit._headline.dropna()
+    first = fit.data.seasons[0]
+    content: dict[str, Any] = {
+        "name": name,
+        "family": _FAMILIES[fit.model.name],
+        "fit": fit,
+        "totals": fit.data.totals(),
+        "span": (first.label, fit.data.seasons[-1].label) if len(fit.data.seasons) > 1 else _span(first.occasions),
+        "dated": first.dates is not None,
+        "units": time_units(fit.data),
+        "answers": answers(fit),
+        "sampling": sampling(fit),
+        "least_ess": monitored["ess_bulk"].min(),
+        "largest_r_hat": monitored["r_hat"].max(),
+        "checks": checks,
+        "flagged": [] if checks is None else list(checks.index[checks["flagged"]]),
+        "tail": TAIL,
+        "failures": failures,
+        "figures": figures,
+        "headline": summary.iloc[:shown],
+        "rest": summary.iloc[shown:],
+        "rows_left_out": len(fit._table) - len(summary),
+        "m_array": fit.m_array() if len(fit.data.seasons) == 1 and len(first.occasions) <= _WIDEST_M_ARRAY else None,
+        "animals": _most_seen(fit),
+        "priors": [(list(rows), prior) for prior, rows in groupby(fit.priors, fit.priors.__getitem__)],
+        "repeat": repeat,
+        "version": __version__,
+    }
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    environment.filters |= {"figure": figure, "count": "{:,.0f}".format, "base64": _base64, "pixels": _pixels}
+    folder = files(__package__)
+    template, style = (folder.joinpath(file).read_text(encoding="utf-8") for file in ("page.html", "page.css"))
+    return Report(environment.from_string(template).render(content, style=style), figures, failures)
+
+
+def _span(occasions: tuple[str, ...]) -> tuple[str, str]:
+    return occasions[0], occasions[-1]
+
+
+def _most_seen(fit: "Fit") -> pd.DataFrame:
+    animals = fit.animals().nlargest(_MOST_ANIMALS, "detections").set_index("id")
+    for name, column in animals.items():
+        if column.dtype.kind in "fM":
+            animals[name] = column.map(figure if column.dtype.kind == "f" else "{:%Y-%m-%d}".format, na_action="ignore")
+    return animals.rename(columns=lambda name: name if name.startswith("P(") else name.replace("_", " "))
+
+
+def _base64(png: bytes) -> str:
+    return base64.b64encode(png).decode()
+
+
+def _pixels(png: bytes) -> tuple[int, int]:
+    return struct.unpack_from(">II", png, 16)

@@ -1,0 +1,53 @@
+"""Rows of the summary, found by what they are about."""
+
+from collections import defaultdict
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from torchcr.results.fit import Fit
+
+_POINTS = ["q2.5", "q50", "q97.5"]
+
+
+class Series(NamedTuple):
+    """A quantity over one season's occasions, for one kind of animal."""
+
+    season: int
+    kind: str  # such as "sex=M", or "" for all animals
+    occasion: np.ndarray
+    points: np.ndarray  # (2.5%, median or 97.5%, occasion)
+
+
+def rows_of(fit: "Fit", name: str) -> dict[str, str]:
+    """Each row of a quantity, with what stands between its brackets."""
+    return {row: row[len(name) + 1 : -1] for row in fit._table.index if row == name or row.startswith(f"{name}[")}
+
+
+def points(fit: "Fit", rows: list[str]) -> np.ndarray:
+    """(2.5%, median or 97.5%, row)"""
+    return fit._table.loc[rows, _POINTS].to_numpy().T
+
+
+def by_occasion(fit: "Fit", name: str) -> list[Series]:
+    """Empty where the quantity does not vary by occasion. Its rows are labelled season, kind of animal, occasion."""
+    seasons = fit.data.seasons
+    occasions = [{label: t for t, label in enumerate(season.occasions)} for season in seasons]
+    found: dict[tuple[int, str], dict[int, str]] = defaultdict(dict)
+    for row, inside in rows_of(fit, name).items():
+        s = next((s for s, season in enumerate(seasons) if inside.startswith(f"{season.label},")), 0)
+        kind, _, occasion = inside.removeprefix(f"{seasons[s].label},").rpartition(",")
+        if occasion in occasions[s] and (len(seasons) == 1 or inside.startswith(f"{seasons[s].label},")):
+            found[s, kind][occasions[s][occasion]] = row
+    return [Series(*key, np.array(list(rows)), points(fit, list(rows.values()))) for key, rows in found.items()]
+
+
+def by_season(fit: "Fit", name: str) -> dict[str, dict[int, str]]:
+    """For each kind, such as "seen" of `stay`, the row of each season that has one."""
+    found: dict[str, dict[int, str]] = defaultdict(dict)
+    for row, inside in rows_of(fit, name).items():
+        for s, season in enumerate(fit.data.seasons):
+            if season.label and f"{inside},".startswith(f"{season.label},"):
+                found[inside[len(season.label) + 1 :]][s] = row
+    return found

@@ -1,0 +1,29 @@
+"""Numbers and units as a reader expects them."""
+
+import math
+from numbers import Integral
+
+from torchcr.data.captures import Captures
+from torchcr.errors import InputError
+
+
+def figure(number: float) -> str:
+    """Four significant digits, without an exponent where a reader would not expect one."""
+    return f"{number:,.0f}" if 1000 <= abs(number) < 1e12 else f"{number:.4g}"
+
+
+def with_interval(middle: float, low: float, high: float, whole: bool = False) -> tuple[str, str, str]:
+    """All three to the second digit of the interval's width, since the digits after it are noise."""
+    width = high - low
+    decimals = 0 if whole else min(8, max(0, 1 - math.floor(math.log10(width)))) if 0 < width < math.inf else 2
+    return f"{middle:,.{decimals}f}", f"{low:,.{decimals}f}", f"{high:,.{decimals}f}"
+
+
+def time_units(data: Captures) -> str:
+    """The unit of time in the plural."""
+    return f"{data.time_unit}s"
+
+
+def require_count(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**63:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")

@@ -1,0 +1,76 @@
+"""The report and figures of a finished run."""
+
+import shlex
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from torchcr.errors import FitWarning
+from torchcr.results.fit import Fit
+from torchcr.run.atomic import write_atomically
+from torchcr.run.board import Board
+from torchcr.run.folder import RunFolder
+from torchcr.run.lock import run_lock
+from torchcr.run.settings import Settings
+
+if TYPE_CHECKING:
+    from torchcr.results.report.page import Report
+
+
+def publish(fit: Fit, folder: RunFolder | None, board: Board | None) -> None:
+    """Whatever goes wrong here is only a warning, since the fit is already safe."""
+    try:
+        report = write_report(fit, folder) if folder else _report(fit, "", {})
+    except Exception as error:
+        retry = f" `torchcr report {shlex.quote(str(folder.path))}` tries again." if folder else ""
+        message = f"The report could not be written: {error!r}. The fit and its results are not affected.{retry}"
+        warnings.warn(message, FitWarning, stacklevel=2)
+        return
+    for figure in report.figures if board else ():
+        assert board is not None
+        board.image(f"{figure.section}/{figure.name}", figure.png)
+
+
+def write_report(fit: Fit, folder: RunFolder) -> "Report":
+    report = _report(fit, folder.path.resolve().name, _ways_to_repeat(fit, folder))
+    write_atomically(folder.path / "report.html", lambda path: _write(path, report.html))
+    return report
+
+
+def save_fit(fit: Fit, out: str | Path, overwrite: bool) -> None:
+    folder = RunFolder(out)
+    with run_lock(folder.path):
+        folder.begin(fit.model, fit.data, Settings(**fit._details["settings"]), overwrite, None)
+        folder.finish(fit)
+        publish(fit, folder, None)
+
+
+def _report(fit: Fit, name: str, repeat: dict[str, str]) -> "Report":
+    from torchcr.results.report.page import build_report  # matplotlib is slow to import
+
+    report = build_report(fit, name, repeat)
+    for failure in report.failures:
+        warnings.warn(f"{failure} The fit and its results are not affected.", FitWarning, stacklevel=2)
+    return report
+
+
+def _ways_to_repeat(fit: Fit, folder: RunFolder) -> dict[str, str]:
+    record, ways = folder.record(), {}
+    settings, command = record["settings"], record["command"]
+    if command:
+        seeded = any(word.partition("=")[0] == "--seed" for word in shlex.split(command))
+        sentence = "The command that began the run. Give it another --out, or add --overwrite."
+        ways[sentence] = command if seeded else f"{command} --seed {settings['seed']}"
+    usual = {"collapse": True, "device": "cpu"}
+    options = "".join(f", {name}={value!r}" for name, value in settings.items() if value != usual.get(name))
+    function = "smc" if fit._details["sampler"] == "smc" else "fit"
+    ways["In Python, from the model and the data that the run folder keeps:"] = (
+        f"import torchcr as cr\n\nrun = cr.load({str(folder.path)!r})\n"
+        f"fit = cr.{function}(run.model, run.data{options})"
+    )
+    return ways
+
+
+def _write(path: Path, html: str) -> None:
+    # A folder's name need not be valid Unicode.
+    path.write_text(html, encoding="utf-8", errors="replace")
