@@ -15,16 +15,19 @@ class Calendar:
     """When a study sampled, and the device that its tensors live on.
 
     Arrays are (season, occasion). A short season is padded with unsampled occasions outside `within`.
+    With `separate`, the seasons share no parameter.
     """
 
-    def __init__(self, data: Captures, device: torch.device) -> None:
-        self.data, self.device = data, device
+    def __init__(self, data: Captures, device: torch.device, separate: bool = False) -> None:
+        self.data, self.device, self.separate = data, device, separate
         seasons = data.seasons
         self.lengths = np.array([len(season.times) for season in seasons])
         self.seasons, self.occasions = len(seasons), int(self.lengths.max())
         self.within = np.arange(self.occasions) < self.lengths[:, None]
         self.has_next = np.arange(self.occasions) < self.lengths[:, None] - 1
         self.kinds = self.pad([season.kinds for season in seasons], Kind.NONE)
+        planned = [season.kinds if season.planned is None else season.planned for season in seasons]
+        self.planned = self.pad(planned, Kind.NONE)  # differs from `kinds` only in a study that was cut short
         self.unmarked = self.pad([season.unmarked for season in seasons], np.nan)
 
         # Rounded, so that intervals which differ by floating-point error alone count as equal.

@@ -42,7 +42,7 @@ class Model:
     def __init__(self, spec: Family, data: Captures, device: torch.device) -> None:
         self.spec, self.data, self.device = spec, data, device
         self.closed, self.from_marking = isinstance(spec, Closed), isinstance(spec, CormackJollySeber)
-        self.calendar, self.histories = Calendar(data, device), Histories(data)
+        self.calendar, self.histories = Calendar(data, device, spec.separate_seasons), Histories(data)
         self.dense_dtype = torch.float64  # of the recursions; the driver may lower it once the mode is found
         self.priors = Priors(spec.priors, device)
         study = Study(self.calendar, self.histories, self.priors)
