@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from dataclasses import asdict
 
 import torch
 from torch import Tensor
@@ -72,13 +73,17 @@ class Driver:
                     saved_at = time.monotonic()
                 if interrupts.received:
                     interrupts.pass_on()
-            details = {"sampler": self.sampler.name, "target_ess": self.target_ess}
+            details: State = {"sampler": self.sampler.name, "target_ess": self.target_ess}
             details |= {"target_r_hat": self.sampler.target_r_hat, **{k: self.state[k] for k in ("notes", "seconds")}}
+            self.model.dense_dtype = torch.float64
+            details["settings"] = asdict(self.settings)
             return assemble(self.trace, self.state["sampler"].get("resolution"), details, self._diagnostics)
 
     def _advance(self) -> bool:
         """One step of the run; true when it is finished."""
         state, trace = self.state, self.trace
+        # The search for the mode takes differences of gradients, which single precision would drown.
+        self.model.dense_dtype = torch.float32 if self.settings.float32 and state["sampler"] else torch.float64
         if state["sampler"] is None:
             self._show("Finding the mode", None, 0)
             state["sampler"] = self.sampler.start(self.generator)

@@ -20,6 +20,7 @@ from torchcr.run.driver import Driver
 from torchcr.run.folder import RunFolder
 from torchcr.run.lock import run_lock
 from torchcr.run.progress import Progress
+from torchcr.run.publishing import publish
 from torchcr.run.settings import Settings, usable_device
 
 
@@ -34,6 +35,7 @@ def fit(
     draws: int | None = None,
     ess: float | None = None,
     collapse: bool = True,
+    float32: bool = False,
     overwrite: bool = False,
     writer: Any = None,
     progress: bool = True,
@@ -41,9 +43,10 @@ def fit(
     """Sample the posterior until every quantity has converged, or for exactly `draws` draws of each chain.
 
     `out` is the run folder. `ess` raises or lowers the effective sample size to reach. `collapse=False` uses the
-    papers' augmented sampler. `writer` is a TensorBoard SummaryWriter to log to, in place of the run folder.
+    papers' augmented sampler. `float32` runs the dense recursions in single precision. `writer` is a TensorBoard
+    SummaryWriter to log to, in place of the run folder.
     """
-    settings = Settings.checked(seed, chains, draws, ess, collapse, device)
+    settings = Settings.checked(seed, chains, draws, ess, collapse, device, float32)
     return start_run(model, data, settings, out, overwrite=overwrite, writer=writer, progress=progress)
 
 
@@ -125,6 +128,8 @@ def _drive(
         result = Driver(model, settings, board, shown, saved).run(folder.save_checkpoint if folder else None)
         if folder:
             folder.finish(result)
+        if folder or writer is not None:
+            publish(result, folder, board)
     for caution in result.warnings:
         warnings.warn(caution, FitWarning, stacklevel=4)
     return result

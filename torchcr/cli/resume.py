@@ -1,0 +1,16 @@
+"""torchcr resume."""
+
+import click
+
+from torchcr.cli.output import show_fit
+
+
+@click.command()
+@click.argument("folder", metavar="DIR")
+@click.option("--draws", type=int, help="Go on to this many draws of each chain.")
+@click.option("--ess", type=float, help="Go on to this effective sample size.")
+def resume(folder: str, draws: int | None, ess: float | None) -> None:
+    """Continue the stopped run in DIR, or extend a finished one."""
+    from torchcr.run import fitting
+
+    show_fit(fitting.resume(folder, draws=draws, ess=ess), folder)
