@@ -1,6 +1,6 @@
 """The priors and sample sites behind a formula's coefficients."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +27,7 @@ class Intercept:
 
     prior: Distribution
     start: float
+    alone: Callable[[Calendar], Distribution] | None = None  # the prior, where it depends on a season's own calendar
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from torchcr.design.coefficients import Coefficients, Intercept, Penalised
 from torchcr.design.columns import ColumnBuilder, Columns
 from torchcr.design.formula import Formula
 from torchcr.design.priors import Priors
+from torchcr.design.separate import SeparateCoefficients
 from torchcr.design.sites import Values
 from torchcr.design.standardise import Standardised, standardise
 from torchcr.design.variables import Variable
@@ -43,32 +44,22 @@ class Predictor:
         relative: bool = False,
     ) -> None:
         self.role, self.formula, self.calendar, self.applies = role, formula, calendar, applies
-        builder = ColumnBuilder(role, variables, calendar, applies)
-        terms = builder.fixed(formula, formula.intercept or relative)
-        factors = [columns for columns in terms if columns.term and all(map(builder.is_categorical, columns.term))]
-        baseline = next((columns for columns in factors if columns.varies_by[1] or not relative), None)
-        if baseline and len(baseline.term) > 1 and not terms[0].term:
-            baseline = None
-        fixed = standardise(builder, terms, baseline)
-        self.notes = [f"{role}[{label}] follows from the terms before it and is left out." for label in fixed.aliased]
-        if relative:
-            fixed = self._without_cancelling(fixed, keep_intercept=baseline is not None)
-        self.fixed_terms = fixed.terms
+        self.coefficients: Coefficients | SeparateCoefficients
+        if calendar.separate and calendar.season_axes:
+            alone = partial(Predictor, role, formula, priors=priors, relative=relative)
+            self.coefficients = SeparateCoefficients(role, alone, formula, variables, calendar, applies, intercept)
+            self.fixed_terms: list[Columns] = self.coefficients.fixed_terms
+            self.columns: list[Columns] = self.coefficients.columns  # in the order of the coefficients
+            self.notes: list[str] = self.coefficients.notes
+        else:
+            self._share(variables, intercept, priors, relative)
 
-        blocks = [(builder.spline(term), True) for term in formula.splines]
-        blocks += [(builder.random_effect(effect), False) for effect in formula.random_effects]
-        penalised = [Penalised(columns, builder.row_norm(columns), is_spline) for columns, is_spline in blocks]
-        for block in penalised:
-            if not block.row_norm:
-                raise InputError(f"In the {role} formula, ({block.columns.name}) is a slope on a constant.")
-        hidden = np.array([relative and not columns.term for columns in fixed.terms for _ in columns.labels], bool)
-        self.coefficients = Coefficients(role, fixed, hidden, penalised, intercept, priors, calendar)
-
-        every = [columns for columns in (*fixed.terms, *(block.columns for block in penalised)) if columns.labels]
+        every = [columns for columns in self.columns if columns.labels]
         self.size = sum(len(columns.labels) for columns in every)
         if not self.size and not relative:
             raise InputError(f'The {role} formula "{formula.text}" has no terms. Write "~ 1" for a constant.')
-        self.individual = {b.variable.name: b.variable for columns in every for b in columns.animal_bases}
+        names = [basis.variable.name for columns in every for basis in columns.animal_bases]
+        self.individual = {name: variables[name] for name in names}
         self.varies_by_season = any(columns.varies_by[0] for columns in every)
         self.varies_by_occasion = any(columns.varies_by[1] for columns in every)
         starts = np.cumsum([0, *(len(columns.labels) for columns in every)])
@@ -101,6 +92,31 @@ class Predictor:
         alone = np.zeros(self.applies.size)
         alone[season * self.calendar.occasions + occasion] = 1
         return bool(np.abs(design @ np.linalg.lstsq(design, alone)[0] - alone).max() < 1e-6)
+
+    def _share(self, variables: Mapping[str, Variable], intercept: Intercept, priors: Priors, relative: bool) -> None:
+        """One set of coefficients for the whole study."""
+        role, formula, calendar, applies = self.role, self.formula, self.calendar, self.applies
+        builder = ColumnBuilder(role, variables, calendar, applies)
+        terms = builder.fixed(formula, formula.intercept or relative)
+        factors = [columns for columns in terms if columns.term and all(map(builder.is_categorical, columns.term))]
+        baseline = next((columns for columns in factors if columns.varies_by[1] or not relative), None)
+        if baseline and len(baseline.term) > 1 and not terms[0].term:
+            baseline = None
+        fixed = standardise(builder, terms, baseline)
+        self.notes = [f"{role}[{label}] follows from the terms before it and is left out." for label in fixed.aliased]
+        if relative:
+            fixed = self._without_cancelling(fixed, keep_intercept=baseline is not None)
+        self.fixed_terms = fixed.terms
+
+        blocks = [(builder.spline(term), True) for term in formula.splines]
+        blocks += [(builder.random_effect(effect), False) for effect in formula.random_effects]
+        penalised = [Penalised(columns, builder.row_norm(columns), is_spline) for columns, is_spline in blocks]
+        for block in penalised:
+            if not block.row_norm:
+                raise InputError(f"In the {role} formula, ({block.columns.name}) is a slope on a constant.")
+        hidden = np.array([relative and not columns.term for columns in fixed.terms for _ in columns.labels], bool)
+        self.coefficients = Coefficients(role, fixed, hidden, penalised, intercept, priors, calendar)
+        self.columns = [*fixed.terms, *(block.columns for block in penalised)]
 
     def _without_cancelling(self, fixed: Standardised, keep_intercept: bool) -> Standardised:
         """The intercept stays, unreported, beside a factor: iid levels then give Dirichlet shares."""

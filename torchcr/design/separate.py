@@ -11,7 +11,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torchcr.design.calendar import Calendar
-from torchcr.design.coefficients import Coefficients, Intercept
+from torchcr.design.coefficients import Coefficients, Intercept, Penalised
 from torchcr.design.columns import Columns
 from torchcr.design.formula import Formula
 from torchcr.design.quantities import Axis, Quantity
@@ -28,6 +28,7 @@ class SeparateCoefficients:
 
     def __init__(
         self,
+        role: str,
         alone: Callable[..., Any],
         formula: Formula,
         variables: Mapping[str, Variable],
@@ -36,9 +37,11 @@ class SeparateCoefficients:
         intercept: Intercept,
     ) -> None:
         _refuse_shared_terms(formula)
-        self._calendar, self._seasons = calendar, calendar.season_axes[0].labels
+        self.role, self._calendar, self._seasons = role, calendar, calendar.season_axes[0].labels
         self._each: dict[int, Coefficients] = {}
         self.columns: list[Columns] = []
+        self.fixed_terms: list[Columns] = []
+        self.penalised: list[Penalised] = []
         notes: dict[str, None] = {}
         for s, (own, own_variables) in enumerate(_by_season(formula, variables, calendar)):
             if not applies[s].any():
@@ -48,15 +51,20 @@ class SeparateCoefficients:
                 predictor = alone(own_variables, own, applies[s : s + 1, : own.occasions], own_intercept)
             except InputError as error:
                 raise InputError(f"Season {self._seasons[s]}: {error}") from None
-            self.role, self._each[s] = predictor.role, predictor.coefficients
-            self.columns += [_placed(columns, s, calendar) for columns in predictor.columns]
             notes |= dict.fromkeys(predictor.notes)
+            if predictor.size:
+                self._each[s] = predictor.coefficients
+                placed = {columns: _placed(columns, s, calendar) for columns in predictor.columns}
+                self.columns += placed.values()
+                self.fixed_terms += [placed[columns] for columns in predictor.fixed_terms]
+                self.penalised += [replace(block, columns=placed[block.columns]) for block in self._each[s].penalised]
         self.notes = list(notes)
         self._members: dict[str, dict[int, Site]] = {}
         for s, coefficients in self._each.items():
             for site in coefficients.sites:
                 self._members.setdefault(site.name, {})[s] = site
         self.sites = [self._joined(members) for members in self._members.values()]
+        self._penalised_sites = [name for name in self._members if name.startswith((f"{role}_sd[", f"{role}_effect["))]
         self.site_names = list(dict.fromkeys(name for each in self._each.values() for name in each.site_names))
 
     def complete(self, values: Values) -> None:
@@ -66,7 +74,7 @@ class SeparateCoefficients:
         values[self.role] = sampled.new_zeros(len(sampled), size).index_add(1, target, sampled[:, source] * weight)
 
     def report(self, values: Values) -> list[Quantity]:
-        every = torch.cat([values[name].flatten(1) for name in (self.role, *self._members)], 1)
+        every = torch.cat([values[name].flatten(1) for name in (self.role, *self._penalised_sites)], 1)
         return [replace(quantity, draws=every[:, quantity.draws]) for quantity in self._reported_places]
 
     def given(self, named: Mapping[str, Any], generator: torch.Generator) -> Values:
@@ -132,7 +140,7 @@ class SeparateCoefficients:
     def _reported_places(self) -> list[Quantity]:
         """A report only picks entries of the values, so a report of their places says which."""
         tensor, start = self._calendar.tensor, 0
-        places = self._places(list(self._members), sum(self._widths.values()))
+        places = self._places(self._penalised_sites, sum(self._widths.values()))
         found: dict[str, dict[str, Quantity]] = {}
         for s, own in self._each.items():
             own_places = places[s] | {self.role: start + np.arange(self._widths[s])}
@@ -185,7 +193,8 @@ def _placed(columns: Columns, season: int, calendar: Calendar) -> Columns:
     """One season's columns among the cells of all."""
     part, shape = columns.occasion_part, (calendar.within.size, len(columns.labels))
     moved = sparse.csc_array((part.data, part.indices + season * calendar.occasions, part.indptr), shape)
-    return replace(columns, occasion_part=moved, varies_by=(True, columns.varies_by[1]))
+    labels = tuple(f"{calendar.data.seasons[season].label},{label}" for label in columns.labels)
+    return replace(columns, labels=labels, occasion_part=moved, varies_by=(True, columns.varies_by[1]))
 
 
 def _joined_prior(priors: list[Any], sizes: list[int], shape: torch.Size) -> Any:

@@ -10,7 +10,7 @@ from torchcr.design.sites import ParameterSpace
 from torchcr.errors import InputError
 from torchcr.inference.layers import Layer, Layers, layers_of
 from torchcr.inference.memory import require_room
-from torchcr.inference.smoothing import Evidence, evidence_on, prior_precision, scale_marginals  # noqa: F401
+from torchcr.inference.smoothing import Evidence, evidence_on, scale_marginals
 
 LogDensity = Callable[[Tensor], Tensor]
 """(chain, dimension) -> (chain,)"""

@@ -8,7 +8,7 @@ from torchcr.data.captures import Kind
 from torchcr.design.predictor import Predictor
 from torchcr.design.priors import lower_bound
 from torchcr.families.model import Model
-from torchcr.inference.mode import prior_precision
+from torchcr.inference.smoothing import prior_precision
 from torchcr.ops.polya_gamma import polya_gamma
 from torchcr.ops.random import gamma, normal_like, uniform_like
 from torchcr.parts.census import Census
@@ -52,6 +52,8 @@ class PolyaGammaBlock:
         """Catches must be binomial by occasion, and nothing else may depend on the coefficients."""
         predictor: Predictor | None = model.predictors.get("capture")
         if not predictor or predictor.individual or (model.abundance and model.abundance.has_counts):
+            return False
+        if model.calendar.separate and model.calendar.seasons > 1:  # its one dense system would span the seasons
             return False
         unbounded = not any(model.space.transforms[name] for name in predictor.coefficients.site_names)
         return unbounded and predictor.size <= _MOST_COEFFICIENTS

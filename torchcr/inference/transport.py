@@ -24,7 +24,6 @@ class Transport:
     def __init__(self, space: ParameterSpace, tensors: dict[str, Any]) -> None:
         self.space, self.tensors, self._layers = space, tensors, layers_of(space)
         self._each: list[tuple[Layer, dict[str, Tensor]]] = list(zip(self._layers.each, tensors["layers"], strict=True))
-        tensors["factor"] = tensors["layers"][0]["factor"]  # SHIM
 
     @classmethod
     def from_laplace(cls, space: ParameterSpace, laplace: Laplace) -> "Transport":

@@ -25,9 +25,10 @@ class ChangingCovariate(Covariate):
     def __init__(self, variable: Variable, measured: np.ndarray, study: Study, by_season: bool, from_marking: bool):
         super().__init__(variable, study, by_season)
         self.measured, calendar = measured, study.calendar
-        tensor, mean, spread = calendar.tensor, variable.values.mean(), variable.values.var()
-        sd, usual_rate = np.sqrt(spread), 0.2 / calendar.typical_interval
-        rate, variance = self._starting_values(mean, spread, usual_rate)
+        tensor, mean, spread = calendar.tensor, self.measured_as(np.mean), self.measured_as(np.var)
+        typical_interval = calendar.interval_before[:, 0] if np.ndim(mean) else calendar.typical_interval
+        sd, usual_rate = np.sqrt(spread), 0.2 / typical_interval
+        rate, variance = self._starting_values()
         self.add_parameter("mean", dist.Normal(tensor(mean), tensor(2.5 * sd)), mean, unit=sd)
         self.add_parameter("rate", dist.LogNormal(tensor(np.log(usual_rate)), tensor(2.0)), rate)
         self.add_parameter("variance", dist.LogNormal(tensor(np.log(2 * usual_rate * spread)), tensor(2.0)), variance)
@@ -70,8 +71,10 @@ class ChangingCovariate(Covariate):
         high = max(float((mean + reach).max()), self.variable.values.max() + margin)
         return Grid.spanning(float(low), float(high), step_sd / 1.3**level)
 
-    def _starting_values(self, mean: float, spread: float, usual_rate: float) -> tuple[float, float]:
+    def _starting_values(self) -> tuple[float, float]:
         """The rate and variance that fit successive measurements best, were survival no matter."""
+        mean, spread = self.variable.values.mean(), self.variable.values.var()
+        usual_rate = 0.2 / self.calendar.typical_interval
         histories, known = self.study.histories, ~np.isnan(self.measured)
         animal, x = histories.animal[known], self.measured[known] - mean
         times = self.calendar.times[histories.season[animal], histories.occasion[known]]

@@ -1,6 +1,6 @@
 """The population model of one individual covariate."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchcr.design.quantities import Axis, Quantity
+from torchcr.design.separate import samples_by_season
 from torchcr.design.sites import Site, Values
 from torchcr.design.variables import Variable
 from torchcr.parts.part import Part, Study
@@ -21,16 +22,24 @@ class Covariate(Part):
         super().__init__()
         self.variable, self.name, self.label = variable, variable.name, variable.name.strip("`")
         self.study, self.calendar = study, study.calendar
-        self.season_axes = self.calendar.season_axes if by_season else ()
+        self.season_axes = self.calendar.season_axes if by_season or self.calendar.separate else ()
         self._prefixes = [f"{season}," for axis in self.season_axes for season in axis.labels] or [""]
         self._parameters: list[str] = []
 
-    def add_parameter(self, parameter: str, default: Distribution, start: float, unit: float = 1.0) -> None:
+    def measured_as(self, statistic: Callable[[np.ndarray], Any]) -> Any:
+        """A statistic of the measurements, to scale a default prior: (season,) if the seasons are separate."""
+        if self.calendar.separate and self.season_axes:
+            return np.array([statistic(sample) for sample in samples_by_season(self.variable, self.calendar)])
+        return statistic(self.variable.values)
+
+    def add_parameter(self, parameter: str, default: Distribution, start: Any, unit: Any = 1.0) -> None:
+        """`default`, `start` and `unit` are each for all seasons or have a value for each."""
         name = f"{self.label}[{parameter}]"
         labels = tuple(f"{self.label}[{prefix}{parameter}]" for prefix in self._prefixes)
-        starts = self.calendar.tensor(np.full(len(labels), float(start)))
+        starts = self.calendar.tensor(np.full(len(labels), start, dtype=float))
         seasons = tuple(range(len(labels))) if self.season_axes else None
-        self.sites.append(Site(name, labels, starts, self.study.priors.get(name, default), unit, seasons=seasons))
+        prior = self._prior(name, default)
+        self.sites.append(Site(name, labels, starts, prior, float(np.mean(unit)), seasons=seasons))
         self._parameters.append(parameter)
 
     def parameter(self, values: Values, parameter: str) -> Tensor:
@@ -45,9 +54,22 @@ class Covariate(Part):
         return [Quantity(self.label, draws, axes)]
 
     def given(self, named: Mapping[str, Any], generator: torch.Generator) -> Values:
-        return {
-            site.name: self.calendar.tensor([float(named[label]) for label in site.labels]).reshape(
-                1, *site.start.shape
-            )
-            for site in self.sites
-        }
+        """A parameter named without a season holds for each that has none of its own."""
+        values = {}
+        for site in self.sites:
+            prefixes = np.repeat(self._prefixes, len(site.labels) // len(self._prefixes))
+            general = [label.replace(f"[{prefix}", "[", 1) for label, prefix in zip(site.labels, prefixes, strict=True)]
+            names = [b if a not in named and b in named else a for a, b in zip(site.labels, general, strict=True)]
+            values[site.name] = self.calendar.tensor([float(named[name]) for name in names]).view(1, *site.start.shape)
+        return values
+
+    def _prior(self, name: str, default: Distribution) -> Distribution:
+        priors = self.study.priors
+        if not default.batch_shape:
+            return priors.get(name, default)
+        parameters = {key: getattr(default, key) for key in default.arg_constraints}
+        typical = priors.get(name, type(default)(**{key: value.median() for key, value in parameters.items()}))
+        if priors.override(name) is not None:
+            return typical
+        priors.described[name] += " in a typical season, each being scaled to its own measurements"
+        return type(default)(**parameters, validate_args=False)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcr.design.formula import BUILT_IN_NAMES, Factor, Formula
 from torchcr.design.predictor import Covariates
+from torchcr.design.season_variables import season_variable
 from torchcr.design.variables import Variable, built_in_variable, occasion_variable, refuse_shadowed
 from torchcr.errors import InputError, suggest
 from torchcr.parts.changing import ChangingCovariate
@@ -72,6 +73,10 @@ class Individuals:
                 self.traits.append(self.arrival_occasion)
             return variable
         column = name.strip("`")
+        if model is None and (of_seasons := season_variable(name, calendar, categorical)):
+            if column in calendar.data.animal_columns:
+                self.notes.append(f"'{column}' has one value in each season, so it is a covariate of the seasons.")
+            return of_seasons
         if column in calendar.data.animal_columns:
             if column in calendar.data.occasion_columns:
                 raise InputError(f"'{column}' is a column of both the captures and the occasions. Rename one.")
@@ -93,7 +98,8 @@ class Individuals:
         column = study.calendar.data.animal_column(name.strip("`"), categorical=categorical)
         self.notes += column.notes
         observed, measured = study.histories.per_animal(column), np.concatenate(column.values)
-        variable = Variable(name, observed[~np.isnan(observed)], column.levels)
+        season, known = study.histories.season, ~np.isnan(observed)
+        variable = Variable(name, observed[known], column.levels, seasons=season[known])
         distinct = np.unique(measured[~np.isnan(measured)])
         if len(distinct) < (1 if column.levels else 2):
             raise InputError(f"'{column.name}' has no two different values, so it can explain nothing. Leave it out.")
@@ -104,7 +110,8 @@ class Individuals:
         if column.levels and not isinstance(model, Categorical):
             raise InputError(f"'{column.name}' is used as a category, so it cannot be {type(model).__name__}.")
         if isinstance(model, OrnsteinUhlenbeck):
-            variable = Variable(name, measured[~np.isnan(measured)], bounded_below=False)
+            season, known = season[study.histories.animal], ~np.isnan(measured)
+            variable = Variable(name, measured[known], bounded_below=False, seasons=season[known])
             self.changing.append(ChangingCovariate(variable, measured, study, model.by_season, self._from_marking))
             return variable
         if column.changes:

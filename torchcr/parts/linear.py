@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcr.design.calendar import Calendar
 from torchcr.design.predictor import Covariates, Predictor
 from torchcr.design.quantities import Axis, Quantity
+from torchcr.design.separate import samples_by_season
 from torchcr.design.sites import Values
 from torchcr.design.variables import Variable
 from torchcr.parts.part import Part
@@ -55,19 +57,19 @@ class Linear(Part):
         return Quantity(name, selected, (axis,), headline=not by_occasion and len(labels) <= _MOST_HEADLINE_ROWS)
 
     def _typical_animals(self) -> tuple[Covariates, list[list[str]]]:
-        choices: dict[str, list[tuple[float, str]]] = {}
+        choices: dict[str, list[tuple[Any, str]]] = {}
         for name, variable in self.predictor.individual.items():
             room = _MOST_REPORTED_LEVELS // int(np.prod([len(options) for options in choices.values()]))
-            choices[name] = _typical_values(variable, room)
+            choices[name] = _typical_values(variable, room, self.calendar)
         animals = list(product(*choices.values()))
         covariates = {
-            name: self.calendar.tensor([animal[j][0] for animal in animals]).reshape(1, 1, -1, 1, 1)
+            name: self.calendar.tensor(np.column_stack([animal[j][0] for animal in animals]))[None, ..., None, None]
             for j, name in enumerate(choices)
         }
         return covariates, [[label for _, label in animal if label] for animal in animals]
 
 
-def _typical_values(variable: Variable, room: int) -> list[tuple[float, str]]:
+def _typical_values(variable: Variable, room: int, calendar: Calendar) -> list[tuple[Any, str]]:
     """Each level of a category, as far as there is room; an animal's first occasion; or else the mean."""
     name = "group" if variable.name.endswith("_group") and variable.latent else variable.name.strip("`")
     distinct = np.unique(variable.values)
@@ -77,4 +79,5 @@ def _typical_values(variable: Variable, room: int) -> list[tuple[float, str]]:
         return [(float(code), f"{name}={variable.levels[int(code)]}") for code in distinct[:room]]
     if distinct.tolist() == [0, 1]:
         return [(0.0, f"{name}=0"), (1.0, f"{name}=1")][:room]
-    return [(float(variable.values.mean()), "")]
+    samples = samples_by_season(variable, calendar) if calendar.separate else [variable.values]
+    return [([sample.mean() for sample in samples], "")]

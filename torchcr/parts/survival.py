@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torchcr.design.calendar import Calendar
 from torchcr.design.coefficients import Intercept
 from torchcr.design.formula import Formula
 from torchcr.design.predictor import Covariates, Predictor
@@ -39,9 +40,8 @@ class FormulaSurvival(Linear, Survival):
     def __init__(self, formula: Formula, variables: Mapping[str, Variable], study: Study) -> None:
         Survival.__init__(self, study)
         calendar = study.calendar
-        prior = UniformProbability(calendar.tensor(calendar.typical_interval))
         log_start = math.log(_STARTING_SURVIVAL) / calendar.typical_interval
-        intercept = Intercept(prior, log_start - math.log(-math.expm1(log_start)))
+        intercept = Intercept(_uniform_survival(calendar), log_start - math.log(-math.expm1(log_start)), _uniform_survival)
         predictor = Predictor("survival", formula, variables, calendar, calendar.has_next, intercept, study.priors)
         Linear.__init__(self, predictor)
         self._interval = calendar.by_occasion(calendar.interval)
@@ -50,3 +50,7 @@ class FormulaSurvival(Linear, Survival):
         per_unit = logsigmoid(self.predictor(values, covariates, occasion))
         at = self.calendar.at
         return torch.addcmul(at(self._season_end, occasion), per_unit, at(self._interval, occasion))
+
+
+def _uniform_survival(calendar: Calendar) -> UniformProbability:
+    return UniformProbability(calendar.tensor(calendar.typical_interval))

@@ -47,7 +47,7 @@ class NormalTrait(Trait):
 
     def __init__(self, variable: Variable, observed: np.ndarray, study: Study, by_season: bool) -> None:
         super().__init__(variable, observed, study, by_season)
-        tensor, mean, sd = study.calendar.tensor, variable.values.mean(), variable.values.std()
+        tensor, mean, sd = study.calendar.tensor, self.measured_as(np.mean), self.measured_as(np.std)
         self.add_parameter("mean", dist.Normal(tensor(mean), tensor(2.5 * sd)), mean, unit=sd)
         self.add_parameter("sd", dist.LogNormal(tensor(np.log(sd)), tensor(1.0)), sd)
         self.notes.append(f"'{self.label}' is modelled as constant for an animal and normal between animals.")
@@ -97,9 +97,9 @@ class PoissonTrait(Trait):
                 f"'{self.label}' is modelled as {self.shift} + Poisson, so it cannot be {wrong[0]:g}. "
                 "Correct the value, or choose another shift or model for it."
             )
-        self._typical = max(counts.mean() - self.shift, 0.1)
-        tensor = study.calendar.tensor
-        self.add_parameter("rate", dist.LogNormal(tensor(np.log(self._typical)), tensor(1.5)), self._typical)
+        tensor, typical = study.calendar.tensor, np.maximum(self.measured_as(np.mean) - self.shift, 0.1)
+        self._typical = float(typical.max())
+        self.add_parameter("rate", dist.LogNormal(tensor(np.log(typical)), tensor(1.5)), typical)
         self.notes.append(f"'{self.label}' is modelled as {self.shift} + Poisson.")
 
     def nodes(self, level: int) -> np.ndarray:
