@@ -1,20 +1,21 @@
 """Survival and detection against what they depend on."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from torchcr.design.predictor import Predictor
-from torchcr.design.variables import Variable
+from torchcr.design.columns import Columns
 from torchcr.errors import InputError, suggest
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
 from torchcr.results.plots.population import from_zero, over_time, posterior
 from torchcr.results.plots.seasons import trends
 from torchcr.results.plots.timeline import Timeline
-from torchcr.results.predict import STATISTICS, formula_variables, is_categorical, predict, predictor_of
+from torchcr.results.predict import STATISTICS, predict
 from torchcr.results.rows import by_occasion, by_season, points, rows_of
+from torchcr.results.terms import Terms
 from torchcr.results.wording import time_units
 
 if TYPE_CHECKING:
@@ -25,11 +26,11 @@ _CURVE_POINTS = 60
 
 
 def probability(fit: "Fit", role: str, against: str | None, season: object) -> Picture:
-    predictor, name = predictor_of(fit, role), f"{role}_probability"
+    terms, name = Terms(fit, role), f"{role}_probability"
     y = f"Chance of staying one {fit.data.time_unit}" if role == "survival" else "Probability"
     if against in (None, "time", "occasion") and by_occasion(fit, name):
         return over_time(fit, name, season, _TITLES[role], y)
-    against = against or next(iter(curves(predictor)), None)
+    against = against or next(iter(terms.curves()), None)
     if against:
         return _against(fit, role, against, season, y)
     if by_season(fit, name):
@@ -45,36 +46,28 @@ def probability(fit: "Fit", role: str, against: str | None, season: object) -> P
     return figure
 
 
-def curves(predictor: Predictor) -> list[str]:
-    """The animals' numeric covariates in a formula, `age` among them."""
-    variables = formula_variables(predictor)
-    return [name for name, v in variables.items() if v.individual and not is_categorical(predictor, v)]
-
-
 def spline(fit: "Fit", role: str, season: object) -> Picture:
     """The penalised part Z b of the formula's first spline, and its coefficients b."""
-    predictor = predictor_of(fit, role)
-    block = next((block for block in predictor.coefficients.penalised if block.is_spline), None)
-    if block is None:
+    terms = Terms(fit, role)
+    predictor, timeline = terms.predictor, Timeline(fit, fit.data.seasons[0].label if season is None else season)
+    s, occasions = timeline.shown[0], predictor.calendar.occasions
+    columns, coefficients = next(_splines(fit, terms, s), (None, None))
+    if columns is None or coefficients is None:
         raise InputError(f'The {role} formula "{predictor.formula.text}" has no spline, such as s(time).')
-    columns, timeline = block.columns, Timeline(fit, season if season is not None else fit.data.seasons[0].label)
-    rows = [f"{role}_effect[{label}]" for label in columns.labels]
-    coefficients = np.column_stack([fit._draws(row).ravel() for row in rows])
     figure, (curve, each) = panels(f"The {role} spline, {columns.name}{timeline.suffix}", 2, height=1.3)
     smooth = next(factor.variable for factor in columns.term if factor.function == "spline")
-    variable = next(basis.variable for basis in columns.bases if basis.variable.name == smooth)
-    s = timeline.shown[0]
     if smooth == "time" and not columns.animal_bases:
-        occasions = np.flatnonzero(predictor.applies[s])
-        design = columns.occasion_part.tocsr()[s * predictor.calendar.occasions + occasions].toarray()
-        mark = canvas.band(curve, timeline.x(s)[occasions], canvas.quantiles(coefficients @ design.T))
+        applies = np.flatnonzero(predictor.applies[s])
+        design = columns.occasion_part.tocsr()[s * occasions + applies].toarray()
+        mark = canvas.band(curve, timeline.x(s)[applies], canvas.quantiles(coefficients @ design.T))
         timeline.frame(curve, "Logit scale")
     else:
-        x = _span(predictor, variable)
+        x = _span(terms, smooth.strip("`"))
         given = {basis.variable.name: np.full(len(x), np.nanmax(basis.variable.values)) for basis in columns.bases}
-        mark = canvas.band(curve, x, canvas.quantiles(coefficients @ columns.at(given | {smooth: x}).T))
+        design = terms.design(columns, given | {smooth: x}, np.full(len(x), s), np.full(len(x), -1))
+        mark = canvas.band(curve, x, canvas.quantiles(coefficients @ design.T))
         canvas.label(curve, smooth.strip("`"), "Logit scale")
-    canvas.bars(each, np.arange(len(rows)) + 1, points(fit, rows))
+    canvas.bars(each, np.arange(coefficients.shape[1]) + 1, canvas.quantiles(coefficients))
     canvas.whole_ticks(each)
     canvas.label(each, "Basis function", "Coefficient")
     for axes in figure.axes:
@@ -83,13 +76,23 @@ def spline(fit: "Fit", role: str, season: object) -> Picture:
     return figure
 
 
+def _splines(fit: "Fit", terms: Terms, season: int) -> Iterator[tuple[Columns, np.ndarray]]:
+    """Those that reach the season, each with the draws of its coefficients."""
+    predictor, start = terms.predictor, 0
+    for columns in predictor.columns:
+        start += len(columns.labels)
+        reaches = season in columns.occasion_part.indices // predictor.calendar.occasions
+        if reaches and any(factor.function == "spline" for factor in columns.term):
+            yield columns, fit._values[predictor.role].numpy()[:, start - len(columns.labels) : start]
+
+
 def _against(fit: "Fit", role: str, name: str, season: object, y: str) -> Picture:
-    predictor = predictor_of(fit, role)
-    variables = formula_variables(predictor)
+    terms = Terms(fit, role)
+    variables = terms.variables
     if name not in variables:
         raise InputError(f"The {role} formula does not use '{name}'. {suggest(name, variables)}")
-    categorical = is_categorical(predictor, variables[name])
-    given: dict[str, object] = {} if categorical else {name: _span(predictor, variables[name])}
+    categorical = terms.is_categorical(name)
+    given: dict[str, object] = {} if categorical else {name: _span(terms, name)}
     table = predict(fit, role, None, given | ({} if season is None else {"season": season}))
     if name not in table:
         raise InputError(f"'{name}' is a random effect of the {role} formula: its values are {role}_effect[...].")
@@ -113,9 +116,8 @@ def _against(fit: "Fit", role: str, name: str, season: object, y: str) -> Pictur
     return figure
 
 
-def _span(predictor: Predictor, variable: Variable) -> np.ndarray:
-    sample = variable.values if variable.individual else variable.values[predictor.applies]
-    return np.linspace(*np.quantile(sample, [0.001, 0.999]), _CURVE_POINTS)
+def _span(terms: Terms, name: str) -> np.ndarray:
+    return np.linspace(*np.quantile(terms.sample(name), [0.001, 0.999]), _CURVE_POINTS)
 
 
 def _level(level: object) -> str:

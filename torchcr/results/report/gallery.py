@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from torchcr.results.checks.verdicts import applicable
 from torchcr.results.plots.canvas import Picture
-from torchcr.results.plots.rates import curves
 from torchcr.results.rows import by_occasion, by_season
+from torchcr.results.terms import Terms
 
 if TYPE_CHECKING:
     from torchcr.results.fit import Fit
@@ -62,7 +62,7 @@ def _findings(fit: "Fit") -> Iterator[Planned]:
                 yield finding(role, draw)
             elif len(fit.data.seasons) > 1 and by_season(fit, name):
                 yield finding(role, partial(plot.trends, name))
-            for against in curves(model.predictors[role])[:_MOST_CURVES]:
+            for against in Terms(fit, role).curves()[:_MOST_CURVES]:
                 yield finding(f"{role} against {against}", partial(draw, against))
 
 

@@ -1,0 +1,63 @@
+"""A fitted formula, evaluated away from the data."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torchcr.design.columns import Columns
+from torchcr.design.predictor import Predictor
+from torchcr.design.variables import Variable
+from torchcr.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from torchcr.results.fit import Fit
+
+
+class Terms:
+    """`variables` are by the name that the user gives them. The random effect of an animal is not one."""
+
+    def __init__(self, fit: "Fit", role: str) -> None:
+        known = {name: predictor for name, predictor in fit._built.predictors.items() if name != "arrival"}
+        if not isinstance(role, str) or role not in known:
+            raise InputError(f"This model has no {role} probability of its own. {suggest(str(role), known)}")
+        self.predictor: Predictor = known[role]
+        formula, variables = self.predictor.formula, fit._built.individuals.variables
+        used = [variables[factor.variable] for factor in formula.factors if factor.variable != "animal"]
+        self.variables = {_users_name(variable): variable for variable in used}
+        self._categorical = {factor.variable for factor in formula.factors if factor.function == "factor"}
+        self._categorical |= {effect.group for effect in formula.random_effects}
+        in_terms = (*formula.terms, *formula.splines, *(effect.term for effect in formula.random_effects))
+        self._needed = {factor.variable for term in in_terms for factor in term}
+
+    def is_needed(self, name: str) -> bool:
+        """False for a variable that only groups a random effect, which can be left at zero."""
+        return name in self.variables and self.variables[name].name in self._needed
+
+    def sample(self, name: str) -> np.ndarray:
+        variable = self.variables[name]
+        return variable.values if variable.individual else variable.values[self.predictor.applies]
+
+    def is_categorical(self, name: str) -> bool:
+        variable = self.variables[name]
+        flag = variable.bounded_below and np.isin(self.sample(name), (0, 1)).all()
+        return bool(variable.levels is not None or variable.name in self._categorical or flag)
+
+    def curves(self) -> list[str]:
+        """The animals' numeric covariates, `age` among them."""
+        return [name for name, each in self.variables.items() if each.individual and not self.is_categorical(name)]
+
+    def design(self, columns: Columns, given: dict[str, np.ndarray], season: np.ndarray, cell: np.ndarray) -> np.ndarray:
+        """(row, column), from each variable's coded values and each row's season and cell, which may be -1."""
+        design = np.ones((len(cell), len(columns.labels)))
+        for basis, pick in zip(columns.bases, columns.picks.T, strict=True):
+            design *= basis.at(given[basis.variable.name])[:, pick]
+        calendar = self.predictor.calendar
+        if columns.name.endswith("|occasion"):
+            design *= (columns.occasion_part.tocsr()[cell].toarray() != 0) & (cell >= 0)[:, None]
+        if calendar.separate:
+            design *= np.isin(season, columns.occasion_part.indices // calendar.occasions)[:, None]
+        return design
+
+
+def _users_name(variable: Variable) -> str:
+    return "group" if variable.latent else variable.name.strip("`")
