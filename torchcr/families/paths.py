@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcr.design.predictor import Covariates
 from torchcr.design.sites import Values
+from torchcr.families.model import Rates
 from torchcr.families.roster import Roster
 from torchcr.families.tables import SMALLEST, Tabulator
 from torchcr.ops.gaussian import normal_log_density, normal_on_nodes
@@ -26,13 +27,18 @@ def draw_paths(
     if tabulator.grid:
         return _on_grid(tabulator, values, roster, traits, generator)
     rates = roster.model.rates(values, traits, {})
+    arrival, departure = stay_log_weights(values, roster, rates)
+    return Paths(categorical(arrival, generator), categorical(departure, generator), {})
+
+
+def stay_log_weights(values: Values, roster: Roster, rates: Rates) -> tuple[Tensor, Tensor]:
+    """log P(history, arrival a, departure d | covariates) = first[..., a] + second[..., d]."""
     log_survival, log_detection = rates.log_survival[..., 0], roster.log_detection(values, rates.covariates)[..., 0]
     step = log_detection + log_survival
     before = step.cumsum(3) - step
     leaving = torch.where(roster.lost[..., None], 0.0, (SMALLEST - log_survival.expm1()).log())
     arrival = torch.where(roster.may_arrive, rates.log_entry[..., 0] - before, -torch.inf)
-    departure = torch.where(roster.may_depart, before + log_detection + leaving, -torch.inf)
-    return Paths(categorical(arrival, generator), categorical(departure, generator), {})
+    return arrival, torch.where(roster.may_depart, before + log_detection + leaving, -torch.inf)
 
 
 def _on_grid(

@@ -1,0 +1,127 @@
+"""Rows of animals whose unknown covariates are part of the sampler's state."""
+
+import math
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcr.design.sites import Values
+from torchcr.families.model import Model, Rates
+from torchcr.families.roster import Roster
+from torchcr.inference.augmented.bridge import Bridge
+from torchcr.ops.random import normal_like
+from torchcr.parts.traits import ArrivalOccasion, PoissonTrait, Trait
+
+_MOST_GROUPINGS = 64
+_MOST_KINDS = 2000
+
+Latents = dict[str, Tensor]
+"""By covariate, over (chain, season, row): a discrete trait's value, or the standard normal noise behind a continuous
+one. A changing covariate's noise has a fourth axis of occasions."""
+
+
+class Described(NamedTuple):
+    """The animal axis runs over each row's options in turn."""
+
+    traits: dict[str, Tensor]  # (chain, season, animal)
+    log_weight: Tensor  # of the options, (chain, season, 1, option)
+    rates: Rates
+
+
+def latent_groups(model: Model) -> list[Trait]:
+    """They are summed out, since groups could be neither sorted nor merged if each animal kept its label."""
+    groups = [t for t in model.traits if t.discrete and t.variable.latent and not isinstance(t, ArrivalOccasion)]
+    return groups if _combinations(groups) <= _MOST_GROUPINGS or model.structures else []
+
+
+def has_few_kinds(model: Model) -> bool:
+    """Whether every animal is one of a short list of kinds."""
+    finite = all(trait.discrete and not isinstance(trait, PoissonTrait) for trait in model.traits)
+    return finite and not model.changing and _combinations(model.traits) <= _MOST_KINDS
+
+
+def _combinations(traits: list[Trait]) -> int:
+    return math.prod(len(trait.nodes(0)) for trait in traits)
+
+
+class Rows:
+    """The animals of `roster`, or without one, animals of which nothing was observed.
+
+    A row has an option for each combination of the `summed` traits, and holds a value of every other covariate.
+    """
+
+    def __init__(self, model: Model, summed: list[Trait], roster: Roster | None = None) -> None:
+        calendar = model.calendar
+        self.model, self.options = model, _combinations(summed)
+        combinations = np.array(list(product(*(trait.nodes(0) for trait in summed))))
+        self._summed = [(t, calendar.tensor(x)[None, None]) for t, x in zip(summed, combinations.T, strict=True)]
+        self._held = [trait for trait in model.traits if trait not in summed]
+        self._observed = {trait.name: roster.of(trait.observed) for trait in self._held} if roster else {}
+        self.unknown = [trait for trait in self._held if not roster or np.isnan(trait.observed).any()]
+        self.holds_arrival = model.individuals.arrival_occasion in self.unknown
+        self._no_weight = calendar.tensor(np.zeros((1, 1, 1)))
+        self.bridges = {}
+        for covariate in model.changing:
+            measured, start = np.full((calendar.seasons, 1, calendar.occasions), np.nan), np.zeros((1, 1), int)
+            if roster:
+                measured = roster.measured(covariate.measured).where(roster.real[..., None], np.nan)[0].cpu().numpy()
+                start = model.histories.first[roster.animals] * model.from_marking
+            self.bridges[covariate.name] = Bridge(covariate, measured, start)
+
+    def draw(self, values: Values, like: Tensor, generator: torch.Generator) -> Latents:
+        """From the prior, for rows shaped as `like`. The arrival occasion is left to the caller."""
+        latents = {
+            trait.name: trait.draw(values, like, generator) if trait.discrete else normal_like(like, generator)
+            for trait in self.unknown
+            if not isinstance(trait, ArrivalOccasion)
+        }
+        by_occasion = like[..., None].expand(*like.shape, self.model.calendar.occasions)
+        return latents | {name: normal_like(by_occasion, generator) for name in self.bridges}
+
+    def traits(self, values: Values, latents: Latents) -> dict[str, Tensor]:
+        """Each row's held traits."""
+        traits = dict(self._observed)
+        for trait in self.unknown:
+            if trait.name in latents:
+                x = latents[trait.name] if trait.discrete else trait.quadrature(values, latents[trait.name])[0]
+                observed = self._observed.get(trait.name)
+                traits[trait.name] = x if observed is None else torch.where(observed.isnan(), x, observed)
+        return traits
+
+    def describe(self, values: Values, latents: Latents, rows: int) -> Described:
+        traits = {name: self._each_option(x) for name, x in self.traits(values, latents).items()}
+        traits |= {trait.name: x.repeat(1, 1, rows) for trait, x in self._summed}
+        log_weight = sum((trait.log_density(values, x) for trait, x in self._summed), self._no_weight)
+        paths = {name: self._each_option(b.path(values, latents[name]))[..., None] for name, b in self.bridges.items()}
+        return Described(traits, log_weight[:, :, None], self.model.rates(values, traits, paths))
+
+    def log_prior(self, values: Values, latents: Latents) -> Tensor:
+        """Of each row's discrete and measured traits. The density of noise is left out, having no parameter."""
+        total, traits = self._no_weight, self.traits(values, latents)
+        for trait in self._held:
+            if trait.discrete:
+                total = total + trait.log_density(values, traits[trait.name])
+            elif (observed := self._observed.get(trait.name)) is not None:
+                total = total + trait.log_density(values, observed.nan_to_num()) * ~observed.isnan()
+        return total
+
+    def by_option(self, x: Tensor) -> Tensor:
+        """The animal axis split into (row, option)."""
+        return x.unflatten(2, (-1, self.options)) if x.shape[2] > 1 else x.unsqueeze(3)
+
+    def chosen(self, x: Tensor, option: Tensor) -> Tensor:
+        """One option of each row."""
+        x = self.by_option(x)
+        index = option.clamp(max=x.shape[3] - 1)
+        return x.take_along_dim(index[(..., *(None,) * (x.ndim - 3))], 3).squeeze(3)
+
+    def _each_option(self, x: Tensor) -> Tensor:
+        return x.repeat_interleave(self.options, 2) if self.options > 1 else x
+
+
+def with_axes_of(x: Tensor, like: Tensor) -> Tensor:
+    """A tensor over rows, ready to broadcast against a latent that may have an axis of occasions."""
+    return x if like.ndim == 3 else x[..., None]

@@ -1,0 +1,88 @@
+"""The animals seen: the chance of their histories given their covariates, and draws of what is unknown of them."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcr.design.sites import Values
+from torchcr.families.model import Model
+from torchcr.families.paths import stay_log_weights
+from torchcr.families.roster import Roster
+from torchcr.inference.augmented.rows import Described, Latents, Rows, latent_groups, with_axes_of
+from torchcr.ops.random import categorical, uniform_like
+from torchcr.parts.census import Cohort
+
+_PROPOSALS, _PROPOSALS_OF_PATHS = 6, 2
+_LAG_POWER = 1.5  # an arrival k occasions before the first capture is proposed in proportion to (1 + k)^-power
+
+
+class Seen:
+    def __init__(self, model: Model) -> None:
+        self.model, self.roster = model, Roster(model)
+        self.rows = Rows(model, latent_groups(model), self.roster)
+        self._options = Roster(model, np.arange(model.histories.size).repeat(self.rows.options))
+        self._discrete = {trait.name for trait in self.rows.unknown if trait.discrete}
+        lag = (self.roster.first[..., None] - self.roster.occasion).double()
+        self._log_proposal = torch.where(lag >= 0, -_LAG_POWER * lag.abs().log1p(), -torch.inf)
+        self.cells = self._options.animals.size * model.calendar.occasions
+
+    def log_likelihood(self, values: Values, latents: Latents) -> Tensor:
+        """The histories and covariates, summed over stays and latent groups: (chain,)."""
+        each = self._log_histories(values, latents) + self.rows.log_prior(values, latents)
+        total = each.where(self.roster.real, 0.0).sum((1, 2))
+        return sum((bridge.log_density(values) for bridge in self.rows.bridges.values()), total)
+
+    def propose(self, values: Values, generator: torch.Generator) -> Latents:
+        """Missing traits from their prior, and paths from the bridge through the measurements."""
+        like = self.model.space.start.new_empty(len(next(iter(values.values()))), *self.roster.animals.shape)
+        latents = self.rows.draw(values, like, generator)
+        if self.rows.holds_arrival:
+            latents["age"] = categorical(self._log_proposal.expand(*like.shape, -1), generator).to(like.dtype)
+        return latents
+
+    def refresh(self, values: Values, latents: Latents, generator: torch.Generator) -> Latents:
+        """Metropolis steps for all animals at once, each accepted on its own survival and capture terms.
+
+        The first proposal is wholly new. Later ones renew a random share, for animals whose history says much.
+        """
+        if not latents:
+            return latents
+        height = self._log_importance(values, latents)
+        for proposal in range(_PROPOSALS_OF_PATHS if self.model.changing else _PROPOSALS):
+            share = uniform_like(height, generator).square() if proposal % 2 else torch.ones_like(height)
+            proposed = self.propose(values, generator)
+            for name, new in proposed.items():
+                renewed = with_axes_of(share, new)
+                if name in self._discrete:
+                    proposed[name] = torch.where(uniform_like(new, generator) < renewed, new, latents[name])
+                else:
+                    proposed[name] = renewed.sqrt() * new + (1 - renewed).sqrt() * latents[name]
+            new_height = self._log_importance(values, proposed)
+            accept = uniform_like(height, generator).log() < new_height - height
+            latents = {name: torch.where(with_axes_of(accept, x), x, latents[name]) for name, x in proposed.items()}
+            height = torch.where(accept, new_height, height)
+        return latents
+
+    def cohort(self, values: Values, latents: Latents, generator: torch.Generator) -> Cohort:
+        """Each animal's group, and then its arrival and departure, which are independent given its covariates."""
+        described, by_option, ends = self._weights(values, latents)
+        option = categorical(by_option, generator)
+        arrival, departure = (categorical(self.rows.chosen(end, option), generator) for end in ends)
+        traits = {name: self.rows.chosen(x, option) for name, x in described.traits.items()}
+        return Cohort(self.roster.real.double(), arrival, departure, traits)
+
+    def _log_histories(self, values: Values, latents: Latents) -> Tensor:
+        return self._weights(values, latents)[1].logsumexp(3)
+
+    def _log_importance(self, values: Values, latents: Latents) -> Tensor:
+        """The target over the law of `propose`, for each animal."""
+        height = self._log_histories(values, latents)
+        if self.rows.holds_arrival:
+            return height - self._log_proposal.take_along_dim(latents["age"].long()[..., None], 3)[..., 0]
+        return height
+
+    def _weights(self, values: Values, latents: Latents) -> tuple[Described, Tensor, tuple[Tensor, Tensor]]:
+        described = self.rows.describe(values, latents, self.roster.animals.shape[1])
+        arrival, departure = stay_log_weights(values, self._options, described.rates)
+        by_option = self.rows.by_option(arrival.logsumexp(3) + departure.logsumexp(3)) + described.log_weight
+        return described, by_option, (arrival, departure)
