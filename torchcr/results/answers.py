@@ -122,21 +122,23 @@ def _chances(fit: "Fit") -> Iterator[str]:
 
 
 def _effects(fit: "Fit") -> Iterator[str]:
-    """Only of a plain number that is in no other term, since then its sign is the whole story."""
+    """Only of a plain number that is in no other term, since then its slope is the whole story."""
     for role, predictor in fit._built.predictors.items():
-        formula = predictor.formula
+        formula, clauses, unclear = predictor.formula, [], []
         uses = [factor.variable for term in (*formula.terms, *formula.splines) for factor in term]
-        found: dict[str, list[str]] = {"rises": [], "falls": []}
-        for factor, *others in formula.terms if role != "arrival" else ():
+        for factor, *others in formula.terms:
             row = f"{role}[{factor.label}]"
-            if not others and uses.count(factor.variable) == 1 and row in fit._table.index:
-                low, _, high = points(fit, [row])[:, 0]
-                if low > 0 or high < 0:
-                    found["rises" if low > 0 else "falls"].append(factor.label)
-        clauses = [f"{verb} with {_joined(names)}" for verb, names in found.items() if names]
+            if others or uses.count(factor.variable) > 1 or factor.variable == "first" or row not in fit._table.index:
+                continue
+            low, _, high = points(fit, [row])[:, 0]
+            if low > 0 or high < 0:
+                clauses.append(f"{'rises' if low > 0 else 'falls'} with {factor.label}, slope {_estimate(fit, row)}")
+            else:
+                unclear.append(factor.label)
+        clauses += [f"shows no clear effect of {_joined(unclear, 'or')}"] if unclear else []
         if clauses:
             subject = {"resight": "Resighting", "marked": "The marked share"}.get(role, role.capitalize())
-            yield f"{subject} {', and '.join(clauses)}."
+            yield f"{subject} {'; it '.join(clauses)}."
 
 
 def _kind(fit: "Fit", role: str, inside: str) -> str:
@@ -148,5 +150,5 @@ def _estimate(fit: "Fit", row: str, unit: str = "", whole: bool = False) -> str:
     return "{1}{0} ({2} to {3})".format(unit, *with_interval(middle, low, high, whole))
 
 
-def _joined(items: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+def _joined(items: list[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

@@ -35,7 +35,7 @@ def design_rows(
     """What was asked for, with what was left out filled in, and its rows of the design."""
     predictor = terms.predictor
     rows = _placed(fit, terms, _asked(table, crossed, list(dict.fromkeys([*terms.variables, *_PLACE])), predictor.role))
-    has_cells = bool((rows[_CELL] >= 0).all())
+    asked, has_cells = set(rows), bool((rows[_CELL] >= 0).all())
     for name, variable in terms.variables.items():
         if name not in rows and has_cells and not variable.individual:
             rows[name] = _shown(variable, variable.values.ravel()[rows[_CELL]])
@@ -43,6 +43,8 @@ def design_rows(
             sample = terms.sample(name)
             levels = np.unique(sample) if terms.is_categorical(name) else np.array([sample.mean()])
             rows = rows.merge(pd.DataFrame({name: _shown(variable, levels)}), how="cross")
+    if {"caught_before", "caught_last"} <= set(rows) - asked:
+        rows = rows[rows["caught_before"] >= rows["caught_last"]].reset_index(drop=True)
     season, cell = rows.pop(_SEASON).to_numpy(dtype=int), rows.pop(_CELL).to_numpy(dtype=int)
     given = {"animal": np.zeros(len(rows))}
     for name, variable in terms.variables.items():

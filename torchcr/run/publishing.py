@@ -1,7 +1,10 @@
 """The report and figures of a finished run."""
 
+import gc
 import shlex
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -26,9 +29,9 @@ def publish(fit: Fit, folder: RunFolder | None, board: Board | None) -> None:
         message = f"The report could not be written: {error!r}. The fit and its results are not affected.{retry}"
         warnings.warn(message, FitWarning, stacklevel=2)
         return
-    for figure in report.figures if board else ():
-        assert board is not None
-        board.image(f"{figure.section}/{figure.name}", figure.png)
+    if board:
+        for figure in report.figures:
+            board.image(f"{figure.section}/{figure.name}", figure.png)
 
 
 def write_report(fit: Fit, folder: RunFolder) -> "Report":
@@ -46,12 +49,25 @@ def save_fit(fit: Fit, out: str | Path, overwrite: bool) -> None:
 
 
 def _report(fit: Fit, name: str, repeat: dict[str, str]) -> "Report":
-    from torchcr.results.report.page import build_report  # matplotlib is slow to import
+    with _without_collecting():
+        from torchcr.results.report.page import build_report  # matplotlib is slow to import
 
-    report = build_report(fit, name, repeat)
+        report = build_report(fit, name, repeat)
     for failure in report.failures:
         warnings.warn(f"{failure} The fit and its results are not affected.", FitWarning, stacklevel=2)
     return report
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """matplotlib makes so many small objects that the collector's passes over all of torch's take a third of the time."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def _ways_to_repeat(fit: Fit, folder: RunFolder) -> dict[str, str]:
@@ -61,7 +77,7 @@ def _ways_to_repeat(fit: Fit, folder: RunFolder) -> dict[str, str]:
         seeded = any(word.partition("=")[0] == "--seed" for word in shlex.split(command))
         sentence = "The command that began the run. Give it another --out, or add --overwrite."
         ways[sentence] = command if seeded else f"{command} --seed {settings['seed']}"
-    usual = {"collapse": True, "device": "cpu"}
+    usual = {"collapse": True, "device": "cpu", "float32": False}
     options = "".join(f", {name}={value!r}" for name, value in settings.items() if value != usual.get(name))
     function = "smc" if fit._details["sampler"] == "smc" else "fit"
     ways["In Python, from the model and the data that the run folder keeps:"] = (

@@ -13,6 +13,8 @@ from torchcr.results.checks.statistics import freeman_tukey
 from torchcr.results.wording import figure
 
 TAIL = 0.01
+# A hundred replicates place a tail only roughly, so a distance is asked for too: that of 5% over ten normal scores.
+LEAST_DISTANCE = 2.8
 _AT_ODDS = "a prior, or another part of the data, is at odds with the capture histories."
 
 
@@ -23,7 +25,7 @@ class Check(NamedTuple):
     least_occasions: int = 2
 
 
-_DISTANCE = "distance from the expected counts"
+_DISTANCE = "Freeman–Tukey distance"
 _CHECKS = {
     "animals marked": Check("animals seen", f"The model expects another number of animals: {_AT_ODDS}", True),
     "first captures": Check(
@@ -106,7 +108,8 @@ class Checks(pd.DataFrame):
         return "\n".join([table, *(lines or ["No check is flagged."]), self.attrs.get("method", "")])
 
     def _repr_html_(self) -> str:
-        return self.to_html(float_format=figure)
+        with pd.option_context("display.max_colwidth", None):
+            return self.to_html(float_format=figure, classes="tex2jax_ignore mathjax_ignore")
 
 
 def check_table(predictive: Predictive) -> Checks:
@@ -118,9 +121,11 @@ def check_table(predictive: Predictive) -> Checks:
         if known.any():
             observed, replicated = observed[known], replicated[known]
             p_value = float(np.where(np.isclose(replicated, observed), 0.5, replicated > observed).mean())
-            flagged = p_value < TAIL or (check.two_sided and p_value > 1 - TAIL)
-            rows[name] = (check.statistic, observed.mean(), replicated.mean(), p_value, flagged, check.meaning)
-    columns = ["statistic", "observed", "expected", "p_value", "flagged", "meaning"]
+            real, expected, sd = observed.mean(), replicated.mean(), (replicated - observed).std()
+            extreme = p_value < TAIL or (check.two_sided and p_value > 1 - TAIL)
+            flagged = bool(extreme and abs(real - expected) > LEAST_DISTANCE * sd)
+            rows[name] = (check.statistic, real, expected, sd, p_value, flagged, check.meaning)
+    columns = ["statistic", "observed", "expected", "sd", "p_value", "flagged", "meaning"]
     table = Checks(list(rows.values()), pd.Index(list(rows), name="check"), columns)
     part = f", on {predictive.animals:,} of the {predictive.model.histories.size:,} animals, chosen at random"
     table.attrs["method"] = f"From {predictive.draws} simulated studies{part if predictive.share < 1 else ''}."

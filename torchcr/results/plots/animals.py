@@ -62,14 +62,18 @@ def path(fit: "Fit", animal: object, season: object) -> Picture:
         present = (arrival[:, s].numpy() <= occasion) & (occasion <= departure[:, s].numpy())
         drawn.append(np.where(present, changing[covariate.name][:, s, 0, :, 0].numpy(), np.nan))
     paths, x = np.concatenate(drawn)[:, : len(own.times)], timeline.x(s)
+    # A drawn value is a node of the grid, and stands for the cell around it.
+    detections = model.histories.animal == index
+    when, measurements = model.histories.occasion[detections], covariate.measured[detections]
+    paths += np.random.default_rng(0).uniform(-0.5, 0.5, paths.shape) * float(tabulator.nodes.diff().mean())
+    paths[:, when[~np.isnan(measurements)]] = measurements[~np.isnan(measurements)]
     chance = np.isfinite(paths).mean(0)
     likely = chance >= _RARELY_PRESENT
 
     title = f"Animal {own.ids[index - model.histories.seen[:s].sum()]}{timeline.suffix}"
     figure, (axes, presence) = panels(title, 2, height=1.3)
     mark = canvas.band(axes, x[likely], np.nanquantile(paths[:, likely], [0.025, 0.5, 0.975], axis=0))
-    detections = model.histories.animal == index
-    measured = canvas.dots(axes, x[model.histories.occasion[detections]], covariate.measured[detections])
+    measured = canvas.dots(axes, x[when], measurements)
     presence.fill_between(x, chance, color=canvas.GREY, alpha=0.5, linewidth=0)
     presence.set_ylim(0, 1.02)
     near = np.flatnonzero(chance > 0.01)[[0, -1]]

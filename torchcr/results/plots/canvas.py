@@ -132,6 +132,7 @@ def band(axes: Axes, x: np.ndarray, points: np.ndarray, colour: Any = BLUE) -> A
 def bars(axes: Axes, x: np.ndarray, points: np.ndarray, colour: Any = BLUE) -> Any:
     """Dots on their intervals, as `band`."""
     few = len(x) < 30
+    axes.set_xmargin(max(0.04, 0.5 / len(x)))
     axes.vlines(x, points[0], points[2], color=colour, alpha=0.45, linewidth=2.5 if few else 1.5)
     return axes.plot(x, points[1], "o", color=colour, markersize=4.5 if few else 2.5)[0]
 
@@ -145,11 +146,12 @@ def histogram(axes: Axes, draws: np.ndarray, colour: str = BLUE, span: Sequence[
     """A density over `span`, by default all but the far tails. Whole numbers get bins of whole numbers."""
     draws = draws[np.isfinite(draws)]
     low, high = np.quantile(draws, [0.001, 0.995]) if span is None else span
+    bins = int(np.clip(np.sqrt(len(draws)), 10, 34))
     if (draws % 1 == 0).all():
-        step = max(1, np.ceil((high - low) / 36))
+        step = max(1, np.ceil((high - low) / bins))
         edges = np.arange(np.floor(low) - 0.5, high + step + 0.5, step)
     else:
-        edges = np.histogram_bin_edges([], 32, (low, high))
+        edges = np.histogram_bin_edges([], bins, (low, high))
     density = np.histogram(draws, edges)[0] / len(draws) / np.diff(edges)
     return axes.stairs(density, edges, fill=True, color=colour, alpha=0.5)
 

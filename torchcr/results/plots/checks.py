@@ -28,14 +28,8 @@ def check(fit: "Fit", name: str, season: object) -> Picture:
     if name in _BY_OCCASION:
         return _by_occasion(fit, name, season, observed[0], replicated)
     if replicated.ndim == 1:
-        figure, (axes,) = panels(f"Check: {name}", left=0.3)
-        simulated = canvas.histogram(axes, replicated)
-        real = axes.axvline(observed[0], color=canvas.RED) if len(observed) == 1 else None
-        real = real or canvas.histogram(axes, observed, canvas.RED)
-        canvas.without_y(axes)
-        canvas.label(axes, checks[name].statistic.capitalize())
-        canvas.legend(figure, [(simulated, "simulated studies"), (real, "real study")])
-        return figure
+        draw = _one_value if len(observed) == 1 else _draw_by_draw
+        return draw(f"Check: {name}", checks[name].statistic, observed, replicated)
 
     figure, (axes,) = panels(f"Check: {name}")
     if name == "m-array":
@@ -50,6 +44,27 @@ def check(fit: "Fit", name: str, season: object) -> Picture:
         canvas.label(axes, "Scan", "Marked animals")
     else:
         canvas.label(axes, "Times seen" + (f" ({size}: or more)" if size == MOST_DETECTIONS else ""), "Animals")
+    return figure
+
+
+def _one_value(title: str, statistic: str, observed: np.ndarray, replicated: np.ndarray) -> Picture:
+    figure, (axes,) = panels(title, left=0.3)
+    simulated = canvas.histogram(axes, replicated, span=(replicated.min(), replicated.max()))
+    canvas.without_y(axes)
+    canvas.label(axes, statistic.capitalize())
+    real = axes.axvline(observed[0], color=canvas.RED)
+    canvas.legend(figure, [(simulated, "simulated studies"), (real, "real study")])
+    return figure
+
+
+def _draw_by_draw(title: str, statistic: str, observed: np.ndarray, replicated: np.ndarray) -> Picture:
+    """The p-value is the share of the points above the line."""
+    figure, (axes,) = panels(title)
+    draws = axes.plot(observed, replicated, "o", color=canvas.BLUE, markersize=3, alpha=0.6, markeredgewidth=0)[0]
+    ends = [np.nanmin([observed, replicated]), np.nanmax([observed, replicated])]
+    equal = axes.plot(ends, ends, color=canvas.RED, linewidth=1.2)[0]
+    canvas.label(axes, f"Real study: {statistic}", "Simulated study")
+    canvas.legend(figure, [(draws, "a posterior draw"), (equal, "equal")])
     return figure
 
 

@@ -52,6 +52,8 @@ class Plots:
         fit = self._fit
         if "arrivals" not in fit.posterior:
             raise InputError("Only a Jolly–Seber model has arrivals.")
+        if season is None and len(fit.data.seasons) > 1:
+            return population.arrived(fit)
         if not by_occasion(fit, "arrival_share"):
             return population.over_time(fit, "arrivals", season, "Arrivals", "Animals", line=False)
         return population.over_time(fit, "arrival_share", season, "Arrivals", "Share of all animals", line=False)

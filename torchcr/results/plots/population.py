@@ -61,13 +61,32 @@ def over_time(fit: "Fit", name: str, season: object, title: str, y: str, line: b
             entries.append((canvas.dots(axes, x[own.kinds > 0], seen[own.kinds > 0]), "seen"))
         canvas.legend(figure, entries)
     timeline.frame(axes, y, sampled=name == "arrival_share")
-    from_zero(axes, probability=name.endswith("_probability"))
+    as_probability(axes) if name.endswith("_probability") else from_zero(axes)
     return figure
 
 
-def from_zero(axes: Axes, probability: bool = False) -> None:
-    top = axes.get_ylim()[1]
-    axes.set_ylim(0, min(top, 1.02) if probability else top)
+def arrived(fit: "Fit") -> Picture:
+    """All seasons together, where the shares of single occasions would be a tangle."""
+    timeline, curves = Timeline(fit), {}
+    figure, (axes,) = panels("Arrivals, by season")
+    means = fit.posterior["arrivals"].to_numpy().mean((0, 1))
+    for s, own in enumerate(np.split(means, fit._built.calendar.lengths.cumsum()[:-1])):
+        curves[s] = (timeline.x(s), own.cumsum() / own.sum())
+    timeline.overlay(figure, curves)
+    timeline.frame(axes, "Share arrived so far")
+    axes.set_ylim(0, 1.02)
+    return figure
+
+
+def from_zero(axes: Axes) -> None:
+    axes.set_ylim(0, axes.get_ylim()[1])
+
+
+def as_probability(axes: Axes) -> None:
+    """From zero, unless that would flatten values that are all near one, as daily survival is."""
+    low, high = axes.get_ylim()
+    bottom = max(0.0, 2 * low - 1) if low > 0.6 else 0.0
+    axes.set_ylim(bottom, min(high, 1 + 0.02 * (1 - bottom)))
 
 
 def stays(fit: "Fit", season: object) -> Picture:

@@ -10,7 +10,7 @@ from torchcr.design.columns import Columns
 from torchcr.errors import InputError, suggest
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
-from torchcr.results.plots.population import from_zero, over_time, posterior
+from torchcr.results.plots.population import as_probability, over_time, posterior
 from torchcr.results.plots.seasons import trends
 from torchcr.results.plots.timeline import Timeline
 from torchcr.results.predict import STATISTICS, predict
@@ -27,7 +27,7 @@ _CURVE_POINTS = 60
 
 def probability(fit: "Fit", role: str, against: str | None, season: object) -> Picture:
     terms, name = Terms(fit, role), f"{role}_probability"
-    y = f"Chance of staying one {fit.data.time_unit}" if role == "survival" else "Probability"
+    y = f"Survival for one {fit.data.time_unit}" if role == "survival" else "Probability"
     if against in (None, "time", "occasion") and by_occasion(fit, name):
         return over_time(fit, name, season, _TITLES[role], y)
     against = against or next(iter(terms.curves()), None)
@@ -111,7 +111,7 @@ def _against(fit: "Fit", role: str, name: str, season: object, y: str) -> Pictur
         canvas.named_ticks(axes, [_level(level) for level in pd.unique(table[name])])
     built_in = variables[name].name == "age"
     canvas.label(axes, f"Time since arrival (age), in {time_units(fit.data)}" if built_in else name, y)
-    from_zero(axes, probability=True)
+    as_probability(axes)
     canvas.legend(figure, entries)
     return figure
 

@@ -1,6 +1,7 @@
 """The page, from a fit."""
 
 import base64
+import re
 import struct
 from importlib.resources import files
 from itertools import groupby
@@ -11,7 +12,7 @@ import pandas as pd
 
 from torchcr import __version__
 from torchcr.results.answers import answers, sampling
-from torchcr.results.checks.verdicts import TAIL
+from torchcr.results.checks.verdicts import LEAST_DISTANCE, TAIL
 from torchcr.results.display import formatted
 from torchcr.results.report.gallery import Drawn, draw_figures
 from torchcr.results.wording import figure, time_units
@@ -57,6 +58,7 @@ def build_report(fit: "Fit", name: str, repeat: dict[str, str]) -> Report:
         "checks": checks,
         "flagged": [] if checks is None else list(checks.index[checks["flagged"]]),
         "tail": TAIL,
+        "least_distance": LEAST_DISTANCE,
         "failures": failures,
         "figures": figures,
         "headline": summary.iloc[:shown],
@@ -70,6 +72,7 @@ def build_report(fit: "Fit", name: str, repeat: dict[str, str]) -> Report:
     }
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     environment.filters |= {"figure": figure, "count": "{:,.0f}".format, "base64": _base64, "pixels": _pixels}
+    environment.filters["joints"] = re.compile(r"(?<=[\[,:=])").split
     folder = files(__package__)
     template, style = (folder.joinpath(file).read_text(encoding="utf-8") for file in ("page.html", "page.css"))
     return Report(environment.from_string(template).render(content, style=style), figures, failures)
