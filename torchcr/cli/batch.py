@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 @click.option("--by", required=True, multiple=True, metavar="COL", help="A job for each value. May be repeated.")
 @click.option("--workers", type=int, help="Local processes. By default one for each core, or for each GPU.")
 @click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler to run on, such as tcp://node1:8786.")
+@click.option("--wait", default=120.0, show_default=True, help="Seconds to wait while it has no workers.")
 @model_options
 @sampling_options
 @click.option("--overwrite", is_flag=True, help="Fit again the jobs that DIR already holds.")
@@ -32,14 +33,14 @@ def batch(
     by: tuple[str, ...],
     workers: int | None,
     scheduler: str | None,
+    wait: float,
     overwrite: bool,
 ) -> None:
     """Fit a model to each species, site or season in FILE."""
     from torchcr.run.batch import fit_many
 
-    table = fit_many(
-        build(), read(), out=out, by=by, workers=workers, scheduler=scheduler, overwrite=overwrite, **sampling
-    )
+    where: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "wait": wait}
+    table = fit_many(build(), read(), out=out, by=by, overwrite=overwrite, **where, **sampling)
     jobs = table.drop_duplicates("job")
     show(jobs[["job", "status"]].to_string(index=False))
     show(f"Results are in {Path(out, 'results.csv')}, and each job's report is in its own folder.")

@@ -120,7 +120,7 @@ def _covariance(layer: Layer, precision: Tensor, free: Tensor) -> Tensor:
 def _newton_step(
     layers: Layers, covariances: list[Tensor], regression: Tensor | None, slope: Tensor, longest: float
 ) -> Tensor:
-    """(1, dimension). Each season's own step is shortened by itself, so that one far from its mode holds up no other."""
+    """(1, dimension). Each season's step is shortened by itself, so that one far from its mode holds up no other."""
 
     def shortened(step: Tensor) -> Tensor:
         return step * (longest / step.abs().amax(-1, keepdim=True)).clamp(max=1) if step.numel() else step

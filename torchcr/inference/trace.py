@@ -22,11 +22,19 @@ class Trace:
         self.tallies = Tallies(model, state and state["tallies"])
         empty: State = {"waiting": [], "values": [], "statistics": [], "reported": [], "labels": {}, "draws": 0}
         self.state = state or empty | {"tallies": self.tallies.state}
+        for name in ("values", "statistics", "reported"):  # a checkpoint is read onto the model's device
+            self.state[name] = [{key: tensor.cpu() for key, tensor in block.items()} for block in self.state[name]]
 
     @property
     def draws(self) -> int:
         """Kept for each chain."""
         return self.state["draws"]
+
+    @property
+    def numbers_per_draw(self) -> int:
+        """Over all chains, once a draw has been flushed."""
+        blocks = [block for name in ("values", "reported") for block in self.state[name][:1]]
+        return sum(tensor[0].numel() for block in blocks for tensor in block.values())
 
     def add(self, draw: Draw, generator: torch.Generator) -> None:
         population = {}

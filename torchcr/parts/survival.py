@@ -41,7 +41,8 @@ class FormulaSurvival(Linear, Survival):
         Survival.__init__(self, study)
         calendar = study.calendar
         log_start = math.log(_STARTING_SURVIVAL) / calendar.typical_interval
-        intercept = Intercept(_uniform_survival(calendar), log_start - math.log(-math.expm1(log_start)), _uniform_survival)
+        start = log_start - math.log(-math.expm1(log_start))
+        intercept = Intercept(_uniform_survival(calendar), start, _uniform_survival)
         predictor = Predictor("survival", formula, variables, calendar, calendar.has_next, intercept, study.priors)
         Linear.__init__(self, predictor)
         self._interval = calendar.by_occasion(calendar.interval)

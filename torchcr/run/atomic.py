@@ -9,6 +9,8 @@ from pathlib import Path
 
 from torchcr.errors import InputError
 
+PARTIAL = ".partial-"  # begins the name of a file that is being written
+
 _REMEDIES: dict[int | None, str] = {
     errno.ENOSPC: "Free some space on that disk, or choose a folder on another.",
     errno.EDQUOT: "Free some of your disk quota, or choose a folder on another disk.",
@@ -19,7 +21,7 @@ _REMEDIES: dict[int | None, str] = {
 
 def write_atomically(path: Path, write: Callable[[Path], None]) -> None:
     """Have `write` fill a temporary file beside `path`, with the same suffix, and then put it in `path`'s place."""
-    temporary = path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
+    temporary = path.with_name(f"{PARTIAL}{uuid.uuid4().hex[:8]}-{path.name}")
     try:
         write(temporary)
         _sync(temporary, os.O_RDWR)  # Windows syncs only what is open for writing

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchcr.families.model import Model
 from torchcr.families.resolution import CannotCollapse
 from torchcr.inference.choose import choose_sampler
+from torchcr.inference.memory import numbers_allowed, require_room
 from torchcr.inference.sampler import State
 from torchcr.inference.trace import Trace
 from torchcr.ops.diagnostics import convergence
@@ -27,6 +28,8 @@ _SWEEPS_PER_REPORT = 10
 _FIRST_CHECK = 120
 _MOST_DRAWS, _MOST_GRADIENTS = 5000, 25_000  # for each chain, per thousand of ESS asked for
 _MOST_TRACED = 60
+_COPIES_OF_DRAWS = 4  # that are in memory while they are summarised
+_CPU = torch.device("cpu")
 
 
 class Driver:
@@ -57,7 +60,8 @@ class Driver:
 
     def run(self, save: Callable[[State], None] | None) -> Fit:
         """`save` is given a checkpoint at intervals, on an interrupt, and at the end."""
-        clock = saved_at = time.monotonic()
+        clock = time.monotonic()
+        save_at = clock + CHECKPOINT_SECONDS
         with Interrupts(enabled=save is not None) as interrupts, torch.no_grad():
             finished = False
             while not finished:
@@ -67,10 +71,11 @@ class Driver:
                     self._augment(str(cause))
                 now = time.monotonic()
                 self.state["seconds"], clock = self.state["seconds"] + now - clock, now
-                if save and (finished or interrupts.received or now - saved_at > CHECKPOINT_SECONDS):
+                if save and (finished or interrupts.received or now > save_at):
                     self.board.flush()
                     save(self.state | {"trace": self.trace.state, "generator": self.generator.get_state()})
-                    saved_at = time.monotonic()
+                    # A large checkpoint is written more rarely, so that writing takes a small share of the time.
+                    save_at = now + max(CHECKPOINT_SECONDS, 20 * (time.monotonic() - now))
                 if interrupts.received:
                     interrupts.pass_on()
             details: State = {"sampler": self.sampler.name, "target_ess": self.target_ess}
@@ -96,6 +101,8 @@ class Driver:
             self._log()
         trace.add(draw, self.generator)
         if draw.census:
+            held, remedy = _COPIES_OF_DRAWS * trace.numbers_per_draw * due, "Ask for fewer draws or chains"
+            require_room(held, _CPU, f"Keeping {due:,.0f} draws of each chain", remedy)
             self._show("Sampling", None, trace.draws, f"{trace.draws} of {due:.0f} draws{state.get('latest', '')}")
         else:
             self._show("Warming up", None, state["logged"])
@@ -103,6 +110,7 @@ class Driver:
 
     def _check(self) -> bool:
         state, trace = self.state, self.trace
+        is_new = bool(trace.state["waiting"])  # and not a finished run that is resumed
         self._log()
         quantities = trace.quantities()
         self._diagnostics = convergence(without_gaps(side_by_side(quantities)[1]))
@@ -112,15 +120,16 @@ class Driver:
         state["latest"] = f"; at the last check ESS {ess:.0f}, R-hat {r_hat:.3f}"
         statistics = trace.statistics()
         pooled = {"least_ess_bulk": ess, "largest_r_hat": r_hat, "divergences": float(statistics["diverging"].sum())}
-        self.board.diagnostics(state["logged"] - 1, pooled)
-        names, headline = side_by_side([quantity for quantity in quantities if quantity.headline])
-        self.board.histograms(
-            state["logged"] - 1, names[:_MOST_TRACED], headline.flatten(0, 1)[:, :_MOST_TRACED].numpy()
-        )
+        if is_new:
+            names, headline = side_by_side([quantity for quantity in quantities if quantity.headline])
+            step, draws = state["logged"] - 1, headline.flatten(0, 1)[:, :_MOST_TRACED].numpy()
+            self.board.diagnostics(step, pooled)
+            self.board.histograms(step, names[:_MOST_TRACED], draws)
 
         shortfall = max(self.target_ess / ess, (r_hat - 1) / (self.sampler.target_r_hat - 1))
         used = max(trace.draws / _MOST_DRAWS, float(statistics["n_steps"][0].sum()) / _MOST_GRADIENTS)
-        room = max(1.0, self.target_ess / 1000) / used
+        held = _COPIES_OF_DRAWS * trace.numbers_per_draw * trace.draws
+        room = min(max(1.0, self.target_ess / 1000) / used, numbers_allowed(_CPU) / held)
         if not self.settings.draws and shortfall > 1 and room > 1.05:
             state["next_check"] = math.ceil(trace.draws * min(max(1.05 * shortfall, 1.15), 2.5, room))
             return False

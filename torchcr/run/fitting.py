@@ -101,6 +101,8 @@ def resume(
         saved = run.checkpoint(built.device)
         if saved is None and record["fit"] is not None:
             raise InputError(f"The checkpoint of the finished run in {run.path} is gone, so it cannot be extended.")
+        if saved and draws is not None and draws < (kept := saved["trace"]["draws"]):
+            raise InputError(f"The run in {run.path} has {kept} draws of each chain already. Ask for as many or more.")
         if asdict(settings) != record["settings"]:
             run.write_record(record | {"settings": asdict(settings)})
         return _drive(built, settings, run, saved, writer, progress)

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -18,18 +19,24 @@ from torchcr.families.specs import Family
 from torchcr.inference.sampler import State
 from torchcr.results.fit import Fit
 from torchcr.run import model_file
-from torchcr.run.atomic import cannot_write, write_atomically
+from torchcr.run.atomic import PARTIAL, cannot_write, write_atomically
 from torchcr.run.settings import Settings
 from torchcr.run.tensor_file import load_state, save_state
 
 FORMAT_VERSION = 1
 _RECORD, _CHECKPOINT, _ARRAYS, _POSTERIOR = "run.json", "checkpoint.npz", "parameters.npz", "posterior.nc"
-_FILES = (_RECORD, _CHECKPOINT, _ARRAYS, _POSTERIOR, "summary.csv", "animals.csv", "report.html")
+_NEXT, _PREVIOUS = "checkpoint-next.npz", "checkpoint-previous.npz"
+_FILES = (_RECORD, _CHECKPOINT, _NEXT, _PREVIOUS, _ARRAYS, _POSTERIOR, "summary.csv", "animals.csv", "report.html")
 _FOLDERS = ("study", "tensorboard")
+_ENTRIES: dict[str, Any] = {"model": dict, "settings": dict, "data": str | None, "fit": dict | None}
 
 
 class RunFolder:
-    """`run.json` says what was asked for. It gains the fit's details last of all, which marks the run finished."""
+    """`run.json` says what was asked for.
+
+    It gains the data's fingerprint once the study is saved, which marks the run begun, and the fit's details last of
+    all, which marks it finished. So a kill at any moment leaves no mixture of two runs.
+    """
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path).expanduser()
@@ -37,7 +44,7 @@ class RunFolder:
     def begin(self, spec: Family, data: Captures, settings: Settings, overwrite: bool, command: str | None) -> None:
         taken = [name for name in (*_FILES, *_FOLDERS) if (self.path / name).exists()]
         is_run = _RECORD in taken
-        if taken and not (is_run and overwrite):
+        if taken and not (is_run and (overwrite or not self.has_begun())):
             remedy = "Resume it, choose another folder, or overwrite it (--overwrite, overwrite=True)."
             held = f"a run. {remedy}" if is_run else f"{taken[0]}, which a run would replace. Choose another folder."
             raise InputError(f"{self.path} already holds {held}")
@@ -47,7 +54,7 @@ class RunFolder:
             "command": command,
             "model": model_file.encode(spec),
             "settings": asdict(settings),
-            "data": data.fingerprint,
+            "data": None,
             "fit": None,
         }
         self.write_record(record)
@@ -57,8 +64,21 @@ class RunFolder:
             save_captures(data, self.path / "study")
         except OSError as error:
             raise cannot_write(self.path, error) from None
+        self.write_record(record | {"data": data.fingerprint})
+
+    def has_begun(self) -> bool:
+        return (self.path / _RECORD).exists() and self._read_record()["data"] is not None
+
+    def has_draws(self) -> bool:
+        return any((self.path / name).exists() for name in (_CHECKPOINT, _PREVIOUS, _POSTERIOR))
 
     def record(self) -> dict[str, Any]:
+        record = self._read_record()
+        if record["data"] is None:
+            raise InputError(f"The run in {self.path} was stopped before it had saved its data. Start it again.")
+        return record
+
+    def _read_record(self) -> dict[str, Any]:
         path = self.path / _RECORD
         try:
             record = json.loads(path.read_text(encoding="utf-8"))
@@ -72,6 +92,9 @@ class RunFolder:
                 f"{self.path} has format version {version}, and this torchcr ({__version__}) reads up to version "
                 f"{FORMAT_VERSION}. Upgrade torchcr to open it."
             )
+        for name, kind in _ENTRIES.items():
+            if name not in record or not isinstance(record[name], kind):
+                raise InputError(f"{path} is damaged: its entry '{name}' is missing or wrong. Restore it from a copy.")
         return record
 
     def write_record(self, record: dict[str, Any]) -> None:
@@ -85,19 +108,35 @@ class RunFolder:
         return data
 
     def save_checkpoint(self, state: State) -> None:
-        save_state(self.path / _CHECKPOINT, state)
+        """The one before is kept until the run finishes, in case this one is damaged."""
+        for leftover in self.path.glob(f"{PARTIAL}*"):
+            leftover.unlink(missing_ok=True)
+        save_state(self.path / _NEXT, state)
+        try:
+            with suppress(FileNotFoundError):
+                (self.path / _CHECKPOINT).replace(self.path / _PREVIOUS)
+            (self.path / _NEXT).replace(self.path / _CHECKPOINT)
+        except OSError as error:
+            raise cannot_write(self.path / _CHECKPOINT, error) from None
 
     def checkpoint(self, device: torch.device) -> State | None:
-        path = self.path / _CHECKPOINT
-        return load_state(path, device) if path.exists() else None
+        found = [self.path / name for name in (_CHECKPOINT, _PREVIOUS) if (self.path / name).exists()]
+        try:
+            return load_state(found[0], device) if found else None
+        except InputError as error:
+            if len(found) == 1:
+                raise
+            raise InputError(f"{error} Or delete it and resume, to go on from the checkpoint before it.") from None
 
     def finish(self, fit: Fit) -> None:
+        self.write_record(self.record() | {"fit": None})
         tree = xr.DataTree.from_dict({"posterior": fit.posterior, "sample_stats": fit.sample_stats})
         write_atomically(self.path / _POSTERIOR, lambda path: _write_netcdf(path, tree))
         write_atomically(self.path / "summary.csv", lambda path: write_csv(fit.summary().reset_index(), path))
         write_atomically(self.path / "animals.csv", lambda path: write_csv(fit.animals(), path))
         save_state(self.path / _ARRAYS, fit._arrays)
         self.write_record(self.record() | {"fit": fit._details})
+        (self.path / _PREVIOUS).unlink(missing_ok=True)
 
     def load(self) -> Fit:
         record = self.record()

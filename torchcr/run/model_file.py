@@ -8,9 +8,10 @@ import pyro.distributions as dist
 import torch
 from torch.distributions import Distribution, Transform
 
+import torchcr
 from torchcr.design.priors import LogGamma, UniformProbability, describe_prior
 from torchcr.errors import InputError
-from torchcr.families.specs import FAMILIES
+from torchcr.families.specs import Family
 from torchcr.parts.arrival import ArrivalProcess
 from torchcr.parts.covariate_models import CovariateModel
 
@@ -37,9 +38,9 @@ def decode(node: Any) -> Any:
     """A prior that could not be saved is left out."""
     match node:
         case {"class": str(name), "with": dict(arguments)}:
-            return _named(name, _own_classes())(**{key: decode(item) for key, item in arguments.items()})
+            return _built(name, _own_class(name), arguments)
         case {"distribution": str(name), "with": dict(arguments)}:
-            return _named(name, _distribution_classes())(**{key: decode(item) for key, item in arguments.items()})
+            return _built(name, _distribution_classes().get(name), arguments)
         case {"items": dict(items)}:
             return {name: decode(item) for name, item in items.items() if not _is_unsaved(item)}
         case {"tensor": numbers}:
@@ -78,15 +79,19 @@ def _encode_call(value: Any) -> Any:
     return {"distribution": known.__name__, "with": {name: _encode_call(item) for name, item in stored.items()}}
 
 
-def _named(name: str, classes: dict[str, type]) -> type:
-    if name not in classes:
+def _built(name: str, kind: type | None, arguments: dict[str, Any]) -> Any:
+    if kind is None:
         raise InputError(f"The saved model names '{name}', which this version of torchcr does not have.")
-    return classes[name]
+    decoded = {key: decode(item) for key, item in arguments.items()}
+    try:
+        return kind(**decoded)
+    except (TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"The saved model is damaged, in its {name}: {error}") from None
 
 
-def _own_classes() -> dict[str, type]:
-    classes = (*FAMILIES.values(), *CovariateModel.__subclasses__(), *ArrivalProcess.__subclasses__())
-    return {each.__name__: each for each in classes}
+def _own_class(name: str) -> type | None:
+    found = getattr(torchcr, name) if name in torchcr.__all__ else None
+    return found if isinstance(found, type) and issubclass(found, Family | CovariateModel | ArrivalProcess) else None
 
 
 def _distribution_classes() -> dict[str, type]:

@@ -29,10 +29,12 @@ class Settings:
         collapse: bool,
         device: object,
         float32: bool = False,
+        here: bool = True,
     ) -> "Settings":
+        """Unless the fit is to run `here`, this machine need not have the device."""
         if ess is not None and not (isinstance(ess, Real) and 0 < ess < float("inf")):
             raise InputError(f"ess must be a positive number, not {ess!r}.")
-        place = usable_device(device)
+        place = usable_device(device, here)
         # A GPU takes many chains for the price of a few.
         chains = whole_number("chains", chains, 1) if chains is not None else 8 if place.type == "cpu" else 32
         draws = None if draws is None else whole_number("draws", draws, 4)
@@ -49,14 +51,14 @@ def usable_seed(seed: int | None) -> int:
     return secrets.randbelow(2**31) if seed is None else whole_number("seed", seed, 0)
 
 
-def usable_device(device: object) -> torch.device:
+def usable_device(device: object, here: bool = True) -> torch.device:
     try:
         place = torch.device(str(device))
     except RuntimeError:
         place = None
     if place is None or place.type not in ("cpu", "cuda"):
         raise InputError(f"'{device}' is not a device that torchcr runs on. Choose cpu, cuda, or cuda:0, cuda:1, ...")
-    if place.type == "cuda" and (place.index or 0) >= torch.cuda.device_count():
+    if here and place.type == "cuda" and (place.index or 0) >= torch.cuda.device_count():
         found = torch.cuda.device_count()
         raise InputError(
             f"The device '{device}' was asked for, but PyTorch finds {found or 'no'} CUDA GPU here. "

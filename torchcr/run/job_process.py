@@ -1,0 +1,65 @@
+"""One job of a batch, in a process of its own.
+
+The process is a fresh interpreter that resumes a run folder. It never imports the caller's script, which therefore
+needs no main guard, and its crash takes nothing else with it.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+from contextlib import suppress
+
+from torchcr.errors import InputError
+
+_SECONDS_TO_CHECKPOINT = 30
+
+
+def run_job(folder: str, gpu: str | None = None, stop: threading.Event | None = None) -> str | None:
+    """Finish the run in `folder`. The result is None, or else why it failed."""
+    if not os.path.isdir(folder):
+        return f"The worker cannot see {folder}. Choose a folder on a disk that all the machines share."
+    # One thread each, so that the draws do not depend on how many jobs share the machine.
+    environment = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+    environment |= {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)), "PYTHONIOENCODING": "utf-8"}
+    environment |= {} if gpu is None else {"CUDA_VISIBLE_DEVICES": gpu}
+    command = [sys.executable, "-P", "-W", "ignore", "-m", __name__, folder]
+    with tempfile.TemporaryFile() as log:
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log, env=environment) as process:
+            _wait(process, stop or threading.Event())
+        log.seek(0)
+        last_line = log.read().decode(errors="replace").strip().rpartition("\n")[2]
+    if process.returncode < 0:
+        return f"Its process was ended by signal {-process.returncode}. If memory ran out, use fewer workers."
+    return (last_line or f"Its process ended with status {process.returncode}.") if process.returncode else None
+
+
+def _wait(process: subprocess.Popen, stop: threading.Event) -> None:
+    while process.poll() is None:
+        if stop.wait(0.1):
+            process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(_SECONDS_TO_CHECKPOINT)
+            process.kill()
+            return
+
+
+def _end_with_parent() -> None:
+    """Standard input closes when the parent dies. An orphan would keep the folder locked against the next worker."""
+    os.read(0, 1)
+    os._exit(1)
+
+
+def _main(folder: str) -> None:
+    from torchcr.run.fitting import resume
+
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    try:
+        resume(folder, progress=False)
+    except InputError as error:
+        sys.exit(" ".join(str(error).splitlines()))
+
+
+if __name__ == "__main__":
+    _main(sys.argv[1])
