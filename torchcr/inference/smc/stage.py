@@ -18,30 +18,37 @@ from torchcr.inference.transport import Transport
 class Stage:
     """The model is built from the captures so far and no others, so its scales, priors and grid are the day's own.
 
-    `approximation` holds the "mode" and the "transport" of a normal approximation. A mixture of unknown size has none.
+    `approximation` is the transport of a normal approximation. A mixture of unknown size has none.
     """
 
     def __init__(self, collapsed: Collapsed, approximation: State | None) -> None:
         self.collapsed, self.approximation = collapsed, approximation
         self.model, self.space = collapsed.model, collapsed.model.space
-        self.log_posterior = collapsed.likelihood.log_posterior
+        self.log_posterior = collapsed.log_posterior
 
     @classmethod
-    def near(cls, model: Model, guess: Tensor | None) -> "Stage":
-        """`guess` is a typical position, (dimension,), if earlier occasions give one."""
-        if guess is None and not model.structures:
+    def near(cls, model: Model, guesses: Tensor | None) -> "Stage":
+        """`guesses` are positions, (particle, dimension), from about the posterior, if earlier occasions give any."""
+        space = model.space
+        if guesses is None and not model.structures:
             collapsed, laplace = Collapsed.at_mode(model)
         else:
-            guess = model.space.start if guess is None else guess
-            collapsed = Collapsed(model, resolution_at(model, model.space.constrain(guess[None]), 0))
+            typical = space.start if guesses is None else guesses.median(0).values
+            collapsed = Collapsed(model, resolution_at(model, space.constrain(typical[None]), 0))
+            if guesses is not None:
+                collapsed = collapsed.refined(model.complete(space.constrain(guesses))) or collapsed
             if model.structures:
                 return cls(collapsed, None)
-            laplace = find_laplace(collapsed.likelihood.log_posterior, model.space, guess, collapsed.batch)
-        return cls(collapsed, {"mode": laplace.mode, "transport": Transport.from_laplace(model.space, laplace).tensors})
+            laplace = find_laplace(collapsed.log_posterior, space, typical, collapsed.batch)
+        return cls(collapsed, Transport.from_laplace(space, laplace).tensors)
+
+    @cached_property
+    def metric(self) -> State:
+        return self.approximation or Transport.from_prior(self.space).tensors
 
     @cached_property
     def mover(self) -> Mover:
-        return Mover(self.space, max(1, self.collapsed.batch // 2), structure_moves(self.model))
+        return Mover(self.space, structure_moves(self.model))
 
     def values(self, position: Tensor) -> Values:
         return self.model.complete(self.space.constrain(position))

@@ -12,7 +12,7 @@ from torchcr.inference.smc.moves import Mover
 from torchcr.inference.smc.weights import effective_share, effective_sizes, log_evidence_by_run, longest_step, resample
 
 _RESAMPLE_BELOW = 0.7
-_MOST_STEPS = 2000
+_MOST_STEPS = 1000
 
 
 class Departure(NamedTuple):
@@ -22,38 +22,40 @@ class Departure(NamedTuple):
     log_weight: Tensor  # (run, particle)
     origin: LogDensity
     log_density: Tensor  # the origin's, at each position
+    metric: State  # a transport that suits the origin
 
 
 def temper(
-    departures: list[Departure], target: LogDensity, tuning: State, mover: Mover, generator: torch.Generator
+    departures: list[Departure], target: LogDensity, step_size: float, mover: Mover, generator: torch.Generator
 ) -> State:
     """A cloud from the target, through origin^(1 − β) · target^β, by the departure that can go furthest at once.
 
     The cloud has "position", "log_weight", the target's "log_density", the mover's tuning, the number of "steps" taken
     and each run's "ess" at its least, before resampling.
     """
-    heights = [mover.evaluate(target, each.position) for each in departures]
+    heights = [target(each.position) for each in departures]
     increments = [_increment(h, each.log_density, each.log_weight) for h, each in zip(heights, departures, strict=True)]
     best = max(range(len(departures)), key=lambda k: longest_step(departures[k].log_weight, increments[k]))
-    (position, log_weight, origin, _), increment = departures[best], increments[best]
-    cloud = tuning | {"position": position, "log_weight": log_weight, "log_density": heights[best]}
+    (position, log_weight, origin, _, metric), increment = departures[best], increments[best]
+    cloud: State = {"position": position, "log_weight": log_weight, "log_density": heights[best]}
+    cloud |= {"metric": metric, "step_size": step_size}
     temperature, sizes = 0.0, []
 
     def tempered(position: Tensor) -> Tensor:
         return torch.lerp(origin(position), target(position), temperature)
 
-    while len(sizes) < _MOST_STEPS and increment.isfinite().any(1).all():
+    while len(sizes) < _MOST_STEPS and (cloud["log_weight"] + increment).isfinite().any(1).all():
         step = longest_step(cloud["log_weight"], increment)
         cloud["log_weight"] = cloud["log_weight"] + min(step, 1 - temperature) * increment
         sizes.append(effective_sizes(cloud["log_weight"]))
         temperature += step
         if temperature >= 1:
-            if effective_share(cloud["log_weight"]) < _RESAMPLE_BELOW:
+            if effective_share(cloud["log_weight"]) < _RESAMPLE_BELOW or not cloud["log_weight"].isfinite().all():
                 cloud, _ = mover(target, resampled(cloud, generator), generator)
             return cloud | {"steps": len(sizes), "ess": torch.stack(sizes).amin(0)}
         cloud, _ = mover(tempered, resampled(cloud, generator), generator)
-        cloud["log_density"] = mover.evaluate(target, cloud["position"])
-        increment = _increment(cloud["log_density"], mover.evaluate(origin, cloud["position"]), cloud["log_weight"])
+        between, cloud["log_density"] = cloud["log_density"], target(cloud["position"])
+        increment = _increment(cloud["log_density"], between, log_weight) / (1 - temperature)
     raise InputError("No particle could reach the posterior. Check that the priors allow the data.")
 
 
@@ -66,4 +68,5 @@ def resampled(cloud: State, generator: torch.Generator) -> State:
 
 
 def _increment(target: Tensor, origin: Tensor, like: Tensor) -> Tensor:
+    """A point where a density cannot be computed has none."""
     return (target - origin).nan_to_num(-torch.inf, -torch.inf, -torch.inf).view_as(like)

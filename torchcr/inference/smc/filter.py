@@ -1,0 +1,113 @@
+"""The particle filter: one cloud, taken from each occasion's posterior to the next."""
+
+import torch
+from torch import Tensor
+
+from torchcr.data.captures import Captures
+from torchcr.families.model import Model
+from torchcr.families.specs import Family
+from torchcr.inference.collapsed import Collapsed
+from torchcr.inference.sampler import State
+from torchcr.inference.smc.carry import carried, in_place, places
+from torchcr.inference.smc.counts import draw_counts
+from torchcr.inference.smc.moves import FIRST_STEP_SIZE
+from torchcr.inference.smc.schedule import Moment, known_at
+from torchcr.inference.smc.stage import Stage
+from torchcr.inference.smc.start import starts
+from torchcr.inference.smc.tempering import Departure, resampled, temper
+from torchcr.inference.smc.weights import log_evidence
+from torchcr.ops.random import uniform_like
+
+
+class Filter:
+    """Independent runs of so many particles each, side by side on the batch axis.
+
+    `clouds` is plain state. It holds the latest cloud, after one for each earlier season if the seasons are separate:
+    they are then filtered one by one, since joint weights would be uneven where no season's are. `source` is the study
+    from which the latest cloud's captures were cut.
+    """
+
+    def __init__(
+        self, spec: Family, source: Captures, shape: tuple[int, int], generator: torch.Generator, clouds: list[State]
+    ) -> None:
+        self.spec, self.source, self.shape, self.generator, self.clouds = spec, source, shape, generator, clouds
+        self._stage = self._restored(clouds[-1]) if clouds else None
+
+    def advance(self, data: Captures, moment: Moment) -> dict[str, Tensor]:
+        """Take in an occasion, and draw its counts. Raises InputError or CannotCollapse if it has no posterior yet."""
+        model = self._model(data, moment)
+        continues = bool(self.clouds) and not (self.spec.separate_seasons and self.clouds[-1]["moment"][0] < moment[0])
+        stage, cloud = self._carry(model) if continues else self._settled(Stage.near(model, None), [])
+        position = resampled(cloud, self.generator)["position"]
+        counts = draw_counts(stage.collapsed, moment[1], stage.values(position), self.generator)
+        cloud |= {"moment": moment, "resolution": stage.collapsed.saved, "approximation": stage.approximation}
+        self.clouds = [*self.clouds[: len(self.clouds) - continues], cloud]
+        self.source, self._stage = data, stage
+        return counts
+
+    def finish(self, model: Model) -> tuple[Stage, State, tuple[float, float]]:
+        """A cloud from the posterior of the whole study, and the log evidence with its standard error."""
+        if len(self.clouds) > 1:
+            return self._joined(model)
+        if self._stage is None:
+            stage, cloud = self._settled(Stage.near(model, None), [])
+        elif self._stage.model.data.fingerprint == model.data.fingerprint:
+            stage, cloud = Stage(Collapsed(model, self._stage.collapsed.saved), None), self.clouds[-1]
+        else:
+            stage, cloud = self._carry(model)
+        return stage, cloud, log_evidence(cloud["log_weight"])
+
+    def _carry(self, model: Model) -> tuple[Stage, State]:
+        old, cloud = self._stage, self.clouds[-1]
+        assert old is not None
+        stage = Stage.near(model, self._guesses([old], model, resampled(cloud, self.generator)))
+        return self._settled(stage, carried(old, stage, cloud, self.generator), cloud["step_size"])
+
+    def _joined(self, model: Model) -> tuple[Stage, State, tuple[float, float]]:
+        """Separate seasons' particles are paired at random within a run, and their evidence multiplies."""
+        old = [self._restored(cloud) for cloud in self.clouds]
+        shared = places([stage.model for stage in old], model)
+        if shared is None:
+            stage, cloud = self._settled(Stage.near(model, None), [])
+            return stage, cloud, log_evidence(cloud["log_weight"])
+        each = [self._shuffled(stage, cloud) for stage, cloud in zip(old, self.clouds, strict=True)]
+        product = {
+            "position": torch.cat([cloud["position"] for cloud in each], 1),
+            "log_density": torch.stack([cloud["log_density"] for cloud in each]).sum(0),
+            "log_weight": torch.zeros_like(each[0]["log_weight"]),
+        }
+        stage = Stage.near(model, self._guesses(old, model, product))
+        stage, cloud = self._settled(stage, [in_place(old, stage, shared, product, self.generator)])
+        values, errors = zip(*(log_evidence(c["log_weight"]) for c in (*self.clouds, cloud)), strict=True)
+        return stage, cloud, (sum(values), sum(error**2 for error in errors) ** 0.5)
+
+    def _shuffled(self, stage: Stage, cloud: State) -> State:
+        cloud, _ = stage.mover(stage.log_posterior, resampled(cloud, self.generator), self.generator)
+        order = uniform_like(cloud["log_weight"], self.generator).argsort(1)
+        order = (order + order.shape[1] * torch.arange(len(order), device=order.device)[:, None]).flatten()
+        return cloud | {name: cloud[name][order] for name in ("position", "log_density")}
+
+    def _settled(self, stage: Stage, ways: list[Departure], step_size: float = FIRST_STEP_SIZE) -> tuple[Stage, State]:
+        """Temper to the stage's posterior, and on to a finer grid's for as long as the particles call for one."""
+        ways = ways or starts(stage, *self.shape, self.generator)
+        while True:
+            cloud = temper(ways, stage.log_posterior, step_size, stage.mover, self.generator)
+            finer = stage.collapsed.refined(stage.values(resampled(cloud, self.generator)["position"]))
+            if finer is None:
+                return stage, cloud
+            position, log_weight, height, metric = map(cloud.get, ("position", "log_weight", "log_density", "metric"))
+            ways = [Departure(position, log_weight, stage.log_posterior, height, metric)]  # type: ignore[arg-type]
+            stage = Stage(finer, stage.approximation)
+
+    def _guesses(self, old: list[Stage], model: Model, cloud: State) -> Tensor | None:
+        shared, space = places([stage.model for stage in old], model), model.space
+        if shared is None:
+            return None
+        unit = torch.cat([stage.space.unit for stage in old]) / space.unit[shared]
+        return space.start.repeat(len(cloud["position"]), 1).index_copy(1, shared, cloud["position"] * unit)
+
+    def _model(self, data: Captures, moment: Moment) -> Model:
+        return Model(self.spec, known_at(data, moment, self.spec.separate_seasons), self.generator.device)
+
+    def _restored(self, cloud: State) -> Stage:
+        return Stage(Collapsed(self._model(self.source, cloud["moment"]), cloud["resolution"]), cloud["approximation"])
