@@ -31,7 +31,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "decimal": {"metavar": ".|,", "help": "The decimal mark, where it is ambiguous."},
     "missing": {"metavar": "A,B", "help": "Further marks that mean no value."},
     "encoding": {"metavar": "NAME", "help": "The files' encoding, such as cp1252."},
-    "sheet": {"metavar": "NAME", "help": "The workbook's sheet of captures."},
+    "sheet": {"metavar": "NAME", "multiple": True, "help": "The workbook's sheet of captures. May be repeated."},
 }
 
 

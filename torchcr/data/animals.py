@@ -14,6 +14,8 @@ from torchcr.errors import InputError
 _NO_MARK = frozenset(["unmarked", "unbanded", "unringed", "untagged", "unknown", "unread", "none", "no band", "no tag"])
 _SCIENTIFIC = re.compile(r"\d(?:[.,]\d+)?[eE]\+\d+|\d[.,]\d+[eE]\d\d")
 SPREADSHEET_DIGITS = 15
+_MOST_CLASSES = 4
+_DITTO = frozenset(['"', "''", "〃", "”", "″", ",,", "ditto", "idem", "same"])
 _YES, _NO = {"1", "1.0", "true", "t", "yes", "y", "lost"}, {"0", "0.0", "false", "f", "no", "n"}
 
 
@@ -44,7 +46,7 @@ def id_candidates(table: Table, reading: Reading, skip: Iterable[str] = ()) -> l
 
 def choose_id_column(table: Table, reading: Reading, skip: Iterable[str]) -> str:
     """The one column that identifies the animals in a table with a row per capture."""
-    found = id_candidates(table, reading, skip)
+    found = id_candidates(table, reading, skip) or _unnamed_id(table.without(skip))
     if not found:
         raise InputError(
             f"{table.name}: no column is named like an animal's id. "
@@ -58,6 +60,19 @@ def choose_id_column(table: Table, reading: Reading, skip: Iterable[str]) -> str
     if any(not _same_animals(table.columns[found[0]], table.columns[other]) for other in found[1:]):
         raise InputError(f"{table.name}: any of {listing(found)} could identify the animals. Use {option('id')}.")
     return found[0]
+
+
+def _unnamed_id(table: Table) -> list[str]:
+    """In a file with no header, the only column that is neither a measurement nor a few classes, such as the sex."""
+    if not all(re.fullmatch(r"V\d+", name) for name in table.columns):
+        return []
+    found = [
+        name
+        for name, cells in table.columns.items()
+        if not any(re.fullmatch(r"-?\d*[.,]\d+", text) for text in cells.texts)
+        and (len(cells.texts) > _MOST_CLASSES or len(table.columns) == 1)
+    ]
+    return found if found == ["V1"] or len(table.columns) == 1 == len(found) else []
 
 
 def _same_animals(first: Cells, second: Cells) -> bool:
@@ -74,6 +89,8 @@ def check_ids(table: Table, name: str, reading: Reading) -> None:
         "is an id that a spreadsheet has rounded, so different animals may now share it. "
         "Go back to the original, format the column as text, and save it again.",
     )
+    ditto = cells.test(lambda text: text.casefold() in _DITTO)
+    table.refuse(name, ditto, "seems to mean the id above. Write the id in every row.")
     _refuse_split_ids(table, name)
     _note_placeholder(table, name, reading)
     seen: dict[str, str] = {}

@@ -10,6 +10,7 @@ from torchcr.data.limits import require_within_limit
 from torchcr.data.numbers import is_number
 from torchcr.data.options import Reading
 from torchcr.data.table import Cells, Table, is_missing
+from torchcr.data.ticks import ticks_as_codes
 from torchcr.data.wording import option, quote
 from torchcr.errors import InputError
 
@@ -42,6 +43,10 @@ def _cell_code(text: str, counts: bool) -> int:
 
 def wide_codes(table: Table, columns: tuple[str, ...], reading: Reading) -> np.ndarray:
     """(rows, T) codes from a column per occasion."""
+    table, tick = ticks_as_codes(table, columns)
+    if tick:
+        reading.note(f"{table.name}: {quote(tick)} on an occasion was taken as caught.")
+    _refuse_totals(table, columns)
     codes = np.column_stack([cell_codes(table.columns[name], counts=reading.counts) for name in columns])
     if (codes == STRAY).any():
         row, position = np.argwhere(codes == STRAY)[0]
@@ -52,12 +57,24 @@ def wide_codes(table: Table, columns: tuple[str, ...], reading: Reading) -> np.n
             + (remedy or "Correct the cell, or remove the row if it is not an animal.")
         )
     blank = codes == BLANK
-    if blank.any() and not (codes == NOT_CAUGHT).any():
+    if (codes == NOT_CAUGHT).any():
+        codes[blank] = DOT
+        return codes
+    # Pivoting a table of captures leaves NA wherever an animal was not caught.
+    for position in np.flatnonzero(np.isin(codes, (CAUGHT, RESIGHTED)).any(axis=0)):
+        blank[:, position] = table.columns[columns[position]].test(lambda text: is_missing(text) and text != ".")
+    if blank.any():
         reading.note(f"{table.name}: the occasions hold no zeros, so their empty cells were taken as not caught.")
         codes[blank] = NOT_CAUGHT
-    else:
-        codes[blank] = DOT
     return codes
+
+
+def _refuse_totals(table: Table, columns: tuple[str, ...]) -> None:
+    last = [table.columns[name][-1] for name in columns]
+    if set(last) <= {"0", "1"} or not all(text.isdecimal() for text in last):
+        return
+    if last == [str(table.columns[name].test("1".__eq__)[:-1].sum()) for name in columns]:
+        raise InputError(f"{table.place(-1)} holds the sum of each column, and is not an animal. Remove the row.")
 
 
 def history_codes(table: Table, name: str, reading: Reading) -> np.ndarray:

@@ -150,6 +150,10 @@ class Covariates:
         else:
             reach = 15 * (high - low) or np.inf
             odd = (values > high + reach) | (values < low - reach)
+        odd |= _stands_apart(values)
+        usual = values[~odd & ~np.isnan(values)]
+        if odd.any() and len(usual):
+            low, high = np.quantile(usual, [0.2, 0.8], method="nearest").tolist()
         for code in _NO_VALUE_CODES:
             if abs(code) > 2 * np.abs(known[known != code]).max(initial=0):
                 odd |= values == code
@@ -160,6 +164,18 @@ class Covariates:
             f"({counted(int(odd.sum()), 'such value')}, used as given). Check its unit and decimal mark, "
             f"or list it in {option('missing')} if it means no value."
         ]
+
+
+def _stands_apart(values: np.ndarray) -> np.ndarray:
+    """(rows,) bool: the rarer side of a wide gap in a measurement, as with grams among kilograms, or 0 for no value."""
+    distinct = np.unique(values[~np.isnan(values)])
+    gaps = np.flatnonzero(distinct[1:] > 5 * distinct[:-1])
+    if len(gaps) == 1 and distinct[0] >= 0:
+        upper = distinct[gaps[0] + 1 :]
+        if len(upper) >= 5 and upper[-1] < 2.5 * upper[0]:
+            below, above = values < upper[0], values >= upper[0]
+            return below if distinct[0] == 0 or below.sum() <= above.sum() else above
+    return np.zeros(len(values), dtype=bool)
 
 
 def decode_levels(codes: np.ndarray, levels: tuple[str, ...]) -> np.ndarray:

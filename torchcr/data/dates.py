@@ -77,7 +77,7 @@ def is_date(text: str) -> bool:
 
 def parse_dates(table: Table, name: str, reading: Reading) -> np.ndarray:
     """(rows,) days since 1970, NaN where missing. Each file has its own order of day and month."""
-    cells = table.columns[name].rewritten(lambda text: _TIME_OF_DAY.sub("", text) if len(text) > 10 else text)
+    cells = table.columns[name].rewritten(_without_time)
     year_first = reading.date_order == "ymd"
     readings = np.array([_readings(text, year_first=year_first) for text in cells.texts]).reshape(-1, len(_ORDERS))
     given = ~cells.test(is_missing)
@@ -99,6 +99,10 @@ def parse_dates(table: Table, name: str, reading: Reading) -> np.ndarray:
             order = _choose_order(readings[distinct[in_file_order]], rows[first[in_file_order]], table, name, reading)
             days[rows] = readings[cells.codes[rows], order]
     return days
+
+
+def _without_time(text: str) -> str:
+    return _TIME_OF_DAY.sub("", text) if len(text) > 10 else text
 
 
 def _readings(text: str, *, year_first: bool = False) -> tuple[float, float, float]:
@@ -160,6 +164,8 @@ def _choose_order(readings: np.ndarray, rows: np.ndarray, table: Table, name: st
         spans = np.ptp(readings[:, possible], axis=0)
         if spans[-1] > 2 * spans[:-1].max() + 365:
             possible.pop()
+    if len(possible) > 1:
+        possible = _orders_in_whole_column(possible, table, name, table.source[rows[0]], reading)
     differs = (readings[:, possible] != readings[:, possible[:1]]).any(axis=1)
     if differs.any():
         choices = " or ".join(list(_ORDERS)[order] for order in possible)
@@ -175,6 +181,17 @@ def _choose_order(readings: np.ndarray, rows: np.ndarray, table: Table, name: st
         shown = as_dates(readings[example, order : order + 1])[0]
         reading.note(f"{table.cell(name, rows[example])} is {shown}: the dates have the {labels[order]}.")
     return order
+
+
+def _orders_in_whole_column(possible: list[int], table: Table, name: str, source: int, reading: Reading) -> list[int]:
+    """The rows that `where` left out may settle the order."""
+    whole = reading.whole_tables.get(table.sources)
+    if whole is None:
+        return possible
+    texts = whole.columns[name].take(whole.source == source).rewritten(_without_time).texts
+    fails = np.isnan([_readings(text) for text in texts])
+    fails = fails[~fails.all(axis=1)]
+    return [order for order in possible if not fails[:, order].any()] or possible
 
 
 def _refuse_half_converted(days: np.ndarray, is_text: np.ndarray, rows: np.ndarray, table: Table, name: str) -> None:

@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from torchcr.data.grid import SEPARATOR_NAMES, Grid
-from torchcr.data.names import STRUCTURAL, fold, is_id_name
+from torchcr.data.names import STRUCTURAL, fold, is_id_name, words
 from torchcr.data.numbers import is_number
 from torchcr.data.options import Reading
 from torchcr.data.table import Cells, Table
@@ -65,7 +65,10 @@ def name_columns(labels: list[str], columns: list[Cells], name: str, reading: Re
             if position == 0 and _is_row_numbers(cells):
                 reading.note(f"{name}: the first column has no name and was taken as row numbers.")
                 continue
-            label = f"V{position + 1}"
+            is_ids = position == 0 and len(cells.texts) == len(cells.codes) and not any(map(is_id_name, labels))
+            label = (
+                "id" if is_ids and not any(sort_of(text) == "date" for text in cells.texts[:50]) else f"V{position + 1}"
+            )
             reading.note(f"{name}: column {position + 1} has no name and is called {quote(label)}.")
         if label in named:
             if fold(label) in STRUCTURAL or re.search(r"\d", label):
@@ -82,7 +85,7 @@ def _end_of_data(grid: Grid, start: int, reading: Reading) -> int:
     while stop > max(start, len(grid.lines) - _MOST_FOOTER_ROWS):
         first, *others = filter(None, grid.row(stop - 1))
         is_remark = not others and len(grid.columns) > 1 and len(re.findall(r"[^\W\d]{2,}", first)) > 2
-        if not (is_remark or fold(first) in _SUMMARIES):
+        if not (is_remark or fold(first) in _SUMMARIES or (words(first)[:1] == ("total",) and " " in first)):
             break
         stop -= 1
     if stop < len(grid.lines):

@@ -12,6 +12,7 @@ from torchcr.data.layout import Layout
 from torchcr.data.limits import require_within_limit
 from torchcr.data.matching import match_seasons
 from torchcr.data.options import Reading
+from torchcr.data.repeated import with_repeated_measurements
 from torchcr.data.schedule import Schedule, read_schedule, season_at
 from torchcr.data.season import Kind, Season
 from torchcr.data.selection import find_seasons, natural_order, one_season, rows_by_code
@@ -54,7 +55,7 @@ def read_histories(
     animal, occasion = _expand(detected, copies)
     dot_animal, dot_occasion = _expand(codes == DOT, copies)
     row = record[animal]
-    return schedule, Detections(
+    found = Detections(
         table=table.without([*used, season_column, frequency_column, id_column, lost_column]),
         ids=ids.texts,
         season=season[row],
@@ -64,6 +65,8 @@ def read_histories(
         lost=(lost | (frequency < 0))[row],
         dots=np.column_stack([season[record[dot_animal]], ids.codes[dot_animal], dot_occasion]),
     )
+    longest = max(schedule.seasons, key=lambda own: len(own.occasions))
+    return schedule, with_repeated_measurements(found, list(longest.occasions), reading)
 
 
 def _expand(marks: np.ndarray, copies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,10 +9,20 @@ import numpy as np
 from torchcr.data import names
 from torchcr.data.animals import id_candidates
 from torchcr.data.dates import parse_dates
-from torchcr.data.moments import chosen_time_columns, find_time_columns
+from torchcr.data.moments import chosen_time_columns, dated_columns, find_time_columns
 from torchcr.data.options import Reading
-from torchcr.data.runs import date_in, find_runs, has_row_per_animal, holds_codes, is_indicator, name_stem, only_run
+from torchcr.data.runs import (
+    date_in,
+    find_runs,
+    has_row_per_animal,
+    holds_codes,
+    is_indicator,
+    like_named,
+    name_stem,
+    only_run,
+)
 from torchcr.data.table import Cells, Table
+from torchcr.data.ticks import ticks_as_codes
 from torchcr.data.wording import listing, option, quote
 from torchcr.errors import InputError
 
@@ -40,6 +50,8 @@ def find_layout(table: Table, reading: Reading) -> Layout:
         if len(named) > 1:
             raise InputError(f"{table.name}: any of {listing(named)} could be the history. Use {option('history')}.")
         return Layout(history=named[0])
+    for columns in like_named(table).values():
+        table, _ = ticks_as_codes(table, columns)
     runs = find_runs(
         table, [names.find_name(n, table.columns) for n in (reading.id, reading.season, reading.freq) if n]
     )
@@ -51,10 +63,25 @@ def find_layout(table: Table, reading: Reading) -> Layout:
         if time and (id_candidates(table, reading, time) or not (runs or _unnamed_histories(table))):
             return Layout(time=time)
     if runs:
+        _refuse_transposed(table, runs[0], reading)
         return _wide_layout(table, only_run(table, runs, reading), reading, keep_order=False)
     if len(histories := _unnamed_histories(table)) == 1:
         return Layout(history=histories[0])
     raise _unknown_layout(table)
+
+
+def _refuse_transposed(table: Table, run: list[str], reading: Reading) -> None:
+    """With no ids, and a date or an occasion of its own in each row, the columns are the animals."""
+    if len(table) < 2 or id_candidates(table, reading) or name_stem(run[0]) in ("a date", "a month"):
+        return
+    usual = names.DATES | names.OCCASIONS | names.TIMES | names.YEARS
+    for name in [*names.named(usual, table.columns), *dated_columns(table)]:
+        if len(table.columns[name].texts) == len(table):
+            raise InputError(
+                f"{table.name}: each row has its own {quote(name)}, so the rows may be occasions and {quote(run[0])} "
+                f"to {quote(run[-1])} animals. If so, transpose the table; if these columns are the occasions, say so "
+                f"with {option('history', 'FIRST:LAST')}."
+            )
 
 
 def _unknown_layout(table: Table) -> InputError:

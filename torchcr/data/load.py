@@ -28,12 +28,13 @@ _OTHER_FORMATS = {
 }
 
 
-def load_table(source: Source, role: str, reading: Reading) -> Table:
+def load_table(source: Source, role: str, reading: Reading, sheet: str | None = None) -> Table:
     """The table of captures, occasions or scans, as `role` says."""
     if isinstance(source, pd.DataFrame):
+        _refuse_sheet(sheet, "A DataFrame")
         table = _frame_table(source, f"the {role} DataFrame", reading)
     elif isinstance(source, str | os.PathLike):
-        table = _file_table(Path(source), role, reading)
+        table = _file_table(Path(source), role, reading, sheet)
     else:
         raise InputError(f"The {role} must be a path or a pandas DataFrame, not {type(source).__name__}.")
     if not reading.missing:
@@ -50,11 +51,19 @@ def load_captures_table(sources: Sequence[Source], reading: Reading) -> Table:
     paths = [os.path.realpath(source) for source in sources if isinstance(source, str | os.PathLike)]
     if len(set(paths)) < len(paths):
         raise InputError(f"{max(paths, key=paths.count)} is given twice. Give each capture file once.")
-    tables = [load_table(source, "captures", reading) for source in sources]
+    if len(set(reading.sheets)) < len(reading.sheets):
+        raise InputError(f"{option('sheet')} names a sheet twice. Name each once.")
+    sheets: Sequence[str | None] = reading.sheets or [None]
+    tables = [load_table(source, "captures", reading, sheet) for source in sources for sheet in sheets]
     return tables[0] if len(tables) == 1 else stack(tables, reading)
 
 
-def _file_table(path: Path, role: str, reading: Reading) -> Table:
+def _refuse_sheet(sheet: str | None, name: str) -> None:
+    if sheet is not None:
+        raise InputError(f"{name} is not an .xlsx workbook. Leave out {option('sheet')}.")
+
+
+def _file_table(path: Path, role: str, reading: Reading, sheet: str | None) -> Table:
     name = str(path)
     try:
         require_within_limit("bytes", path.expanduser().stat().st_size, name, "Keep only the rows you need.")
@@ -69,8 +78,9 @@ def _file_table(path: Path, role: str, reading: Reading) -> Table:
             raise InputError(f"{name} is {description}. Save the table as CSV or as a plain .xlsx workbook.")
     names = reading.columns if role == "captures" else ()
     if raw.startswith(b"PK\x03\x04"):
-        grid = read_sheet(raw, name, role, reading)
+        grid = read_sheet(raw, name, role, reading, sheet)
     else:
+        _refuse_sheet(sheet, name)
         text = decode(raw, name, reading)
         del raw
         if role == "captures" and (path.suffix.casefold() == ".inp" or looks_like_inp(text)):
@@ -89,9 +99,12 @@ def _frame_table(frame: pd.DataFrame, name: str, reading: Reading) -> Table:
     if any(level is not None and level not in frame.columns for level in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     labels = [tidy(cell_text(label)) for label in frame.columns]
+    has_row_names = frame.index.name is None and frame.index.inferred_type == "string"
     if labels == [str(position) for position in range(len(labels))]:
         labels = [f"V{position + 1}" for position in range(len(labels))]
     columns = [_frame_cells(frame.iloc[:, position]) for position in range(len(labels))]
+    if has_row_names:
+        labels, columns = ["", *labels], [_frame_cells(frame.index.to_series()), *columns]
     named = name_columns(labels, columns, name, reading)
     return Table.of(named, f"{name}, row", np.arange(1, len(frame) + 1), reading.decimal)
 

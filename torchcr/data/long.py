@@ -4,13 +4,8 @@ import numpy as np
 
 from torchcr.data.animals import check_ids, choose_id_column, lacks_id, parse_losses
 from torchcr.data.build import Detections
-from torchcr.data.long_checks import (
-    check_detection_flags,
-    check_one_season,
-    check_recaptures,
-    check_spacing,
-    note_species,
-)
+from torchcr.data.long_checks import check_detection_flags, check_one_season, check_recaptures, check_spacing
+from torchcr.data.long_notes import note_nights, note_replaced_marks, note_resightings, note_species, note_split_winters
 from torchcr.data.matching import match_occasions, match_seasons, pool_days, pooled, seasons_by_date
 from torchcr.data.moments import Moments, parse_moments
 from torchcr.data.options import Reading
@@ -60,6 +55,11 @@ def read_long(
     covariates = table.without([id_column, season_column, lost_column, *time_columns])
     check_detection_flags(covariates, ids, season, occasion, reading)
     note_species(table, reading)
+    note_replaced_marks(table, id_column, reading)
+    note_nights(table, moments, reading)
+    note_split_winters(table, moments, seasons, reading)
+    if not schedule.has_kinds:
+        note_resightings(covariates, reading)
     row = np.flatnonzero(~unmarked)
     return schedule, Detections(covariates, ids.texts, season[row], ids.codes[row], occasion[row], row, lost[row])
 
@@ -72,16 +72,32 @@ def _report_unmarked(table: Table, id_column: str, unmarked: np.ndarray, reading
                 f"has one. Choose the right column with {option('id')}."
             )
     if unmarked.any():
+        words = sorted(filter(None, table.columns[id_column].take(unmarked).texts))
+        real = f" If any of {listing(words)} is a real mark, spell it otherwise." if words else ""
         reading.note(
             f"{table.cell(id_column, unmarked.argmax())} is no id. {counted(int(unmarked.sum()), 'such row')} taken as "
             "sightings of unmarked animals and left out of the histories. To model counts of unmarked animals, give "
-            "them in the column 'unmarked' of the occasions table."
+            "them in the column 'unmarked' of the occasions table." + real
         )
+
+
+def _occasion_values(moments: Moments, rows: np.ndarray, reading: Reading) -> np.ndarray:
+    """The distinct times, or every occasion number if the intervals say how many there are."""
+    values = np.unique(moments.values[rows])
+    numbers = np.arange(1.0, len(reading.intervals) + 2)
+    return (
+        numbers
+        if moments.unit == "occasion"
+        and reading.intervals
+        and np.isin(values, numbers).all()
+        and values[-1] == numbers[-1]
+        else values
+    )
 
 
 def _distinct_times(table: Table, moments: Moments, seasons: Cells, reading: Reading) -> Schedule:
     built = [
-        season_at(label, np.unique(moments.values[rows]), dated=moments.dated, place=table.name)
+        season_at(label, _occasion_values(moments, rows, reading), dated=moments.dated, place=table.name)
         for label, rows in zip(seasons.texts, rows_by_code(seasons.codes, len(seasons.texts)), strict=True)
     ]
     built.sort(key=lambda season: (season.occasions[0] if moments.dated else "", natural_order(season.label)))

@@ -1,5 +1,6 @@
 """Signs that a table with a row per capture does not mean what it was taken to mean."""
 
+import re
 from itertools import pairwise
 
 import numpy as np
@@ -11,12 +12,11 @@ from torchcr.data.moments import Moments
 from torchcr.data.options import Reading
 from torchcr.data.selection import natural_order, rows_by_code
 from torchcr.data.table import Cells, Table, is_missing
-from torchcr.data.wording import listing, option, quote
+from torchcr.data.wording import option, quote
 from torchcr.errors import InputError
 
 _DETECTION_FLAGS = {"detected", "detect", "detection", "det", "caught", "captured", "seen", "observed", "present", "y"}
 _NOT_DETECTED = {"0", "false", "no", "n"}
-_SPECIES = {"species", "speciesname", "speciescode", "spp", "sp", "spec", "espece", "especie", "taxon", "taxonid"}
 _MOST_FLAG_VALUES = 30
 _FEWEST_ROWS_TO_JUDGE = 20
 _LONG_BREAK_DAYS = 120
@@ -98,7 +98,7 @@ def check_detection_flags(table: Table, ids: Cells, season: np.ndarray, occasion
         if not (is_named or complete) or len(cells.texts) > _MOST_FLAG_VALUES:
             continue
         absent = cells.test(lambda text: text.casefold() in _NOT_DETECTED)
-        if absent.all() or not absent.any():
+        if absent.all() or not absent.any() or any(re.search(r"\d[.,]\d*[1-9]", text) for text in cells.texts):
             continue
         wanted = sorted(cells.take(~absent).texts, key=natural_order)
         remedy = f"keep only the captures with {option('where', ' --where '.join(f'{name}={v}' for v in wanted[:5]))}"
@@ -117,6 +117,15 @@ def check_recaptures(table: Table, id_column: str, moments: Moments, marked: np.
     ids, values = table.columns[id_column].codes[marked], moments.values[marked]
     _, first, animal = np.unique(ids, return_index=True, return_inverse=True)
     repeats = len(ids) - len(first)
+    blank = table.columns[id_column].test("".__eq__)
+    if not repeats and blank.sum() > 1 and not blank[0] and (np.diff(moments.values)[blank[1:]] > 0).all():
+        complaint = "seems to continue the animal above, as no id occurs twice. Write the id in every row of an animal."
+        table.refuse(id_column, blank, complaint)
+    if not repeats and len(ids) >= _FEWEST_ROWS_TO_JUDGE and reading.id is None:
+        raise InputError(
+            f"{table.name}: no value of {quote(id_column)} occurs twice, so it may number the records. Name the column "
+            f"that identifies the animals with {option('id')}, even if it is this one."
+        )
     if not repeats and len(ids) > 1:
         reading.note(f"No value of {quote(id_column)} occurs twice, so nothing was recaptured. Check {option('id')}.")
     if repeats >= 5 and reading.time is None and np.ptp(values) and (values == values[first][animal]).all():
@@ -124,14 +133,3 @@ def check_recaptures(table: Table, id_column: str, moments: Moments, marked: np.
             f"{table.name}: {quote(moments.columns[0])} is the same in all of an animal's rows, so it may be when the "
             f"animal was marked. Name the column that says when each row was recorded with {option('time')}."
         )
-
-
-def note_species(table: Table, reading: Reading) -> None:
-    """A ringing station's file holds every species that was caught."""
-    for name in names.named(_SPECIES, table.columns):
-        species = [text for text in table.columns[name].texts if not is_missing(text)]
-        if len({text.casefold() for text in species}) > 1:
-            reading.note(
-                f"{table.name}: the species in {quote(name)} ({listing(species, 4)}) are taken as one population. "
-                f"{option('where', f'{name}=VALUE')} keeps one."
-            )

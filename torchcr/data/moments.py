@@ -10,6 +10,7 @@ from torchcr.data import names
 from torchcr.data.dates import day_number, is_date, month_number, parse_dates
 from torchcr.data.numbers import is_mostly_numbers, is_number, parse_numbers
 from torchcr.data.options import Reading
+from torchcr.data.periods import month_starts, period_numbers, with_years
 from torchcr.data.table import Cells, Table, is_missing
 from torchcr.data.wording import listing, option, quote
 from torchcr.errors import InputError
@@ -99,9 +100,16 @@ def parse_moments(table: Table, columns: tuple[str, ...], reading: Reading) -> M
     if not _holds_dates(cells, name):
         if is_mostly_numbers(table, name):
             return Moments(columns, _plain_times(table, name, reading), dated=False)
-        numbered = [re.fullmatch(r"([^\W\d]+)[ .-]?(\d{1,6})", text) for text in cells.texts]
-        if all(numbered) and len({names.fold(match[1]) for match in numbered if match}) == 1:
-            return Moments(columns, np.array([float(m[2]) for m in numbered if m])[cells.codes], dated=False)
+        if (completed := with_years(table, name, reading)) is not None:
+            table = replace(table, columns={**table.columns, name: completed})
+        elif (numbers := period_numbers(cells)) is not None:
+            return Moments(columns, numbers, dated=False)
+        elif (days := month_starts(cells)) is not None:
+            reading.note(f"{table.name}: each month in {quote(name)} is dated by its first day.")
+            return Moments(columns, days, dated=True)
+        elif not any(re.search(r"\d", text) for text in cells.texts):
+            complaint = "is a name, which does not say when it was. Give the occasions dates or numbers."
+            table.refuse(name, ~cells.test(is_missing), complaint)
     return Moments(columns, parse_dates(table, name, reading), dated=True)
 
 

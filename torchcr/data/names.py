@@ -11,8 +11,12 @@ def _names(text: str) -> frozenset[str]:
 
 
 MARKS = _names("ring band tag pit pittag flag bague anilla anillo transponder chip microchip eartag")
-ANIMALS = _names("animal individual individu individuo indiv ind bird fish bug turtle")
+MARKS |= _names("metalring metalband colourring colorring colourband colorband legflag wingtag neckband toeclip")
+ANIMALS = _names(
+    "animal individual individu individuo indiv ind bird fish bug turtle bat frog lizard newt mouse vole whale"
+)
 ID_WORDS = _names("id no nr num number code identifier numero nummer")
+_OTHER_IDS = _names("id markid markno marknumber nbague nodebague numerodebague individuallocalidentifier")
 DATES = _names("date datum fecha data datetime timestamp")
 DAYS = _names("day dd jour tag dia giorno dag")
 MONTHS = _names("month mm mon mo mois monat mes mese maand")
@@ -56,7 +60,7 @@ def is_id_name(name: str) -> bool:
     stems = {folded}
     for word in ID_WORDS:
         stems |= {folded.removesuffix(word), folded.removeprefix(word)}
-    return folded == "id" or bool(stems & (MARKS | ANIMALS)) or folded in ("markid", "markno", "marknumber")
+    return folded in _OTHER_IDS or bool(stems & (MARKS | ANIMALS))
 
 
 def is_date_name(name: str) -> bool:

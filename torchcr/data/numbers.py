@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from dataclasses import replace
 
 import numpy as np
 
@@ -58,6 +59,8 @@ def parse_numbers(table: Table, name: str, *, strict: bool = True, hint: str = "
 
 def parse_counts(table: Table, name: str) -> np.ndarray:
     """(rows,) whole numbers from zero up as floats, NaN where missing."""
+    if table.decimal is None and any(re.search(r"\d,(?!000)\d{3}$", text) for text in table.columns[name].texts):
+        table = replace(table, decimal=".")  # a count has no decimals, so 1,349 is more than a thousand
     values = parse_numbers(table, name)
     faulty = (values < 0) | (values > 1e12) | (np.round(values) != values) & ~np.isnan(values)
     table.refuse(name, faulty, "is not a count. Write a whole number from 0 up, with no thousands separator.")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from torchcr.data.table import Table
 from torchcr.data.wording import option, quote
 from torchcr.errors import InputError
 
@@ -32,15 +33,16 @@ class Reading:
     decimal: str | None = None
     missing: tuple[str, ...] = ()
     encoding: str | None = None
-    sheet: str | None = None
+    sheets: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)
+    whole_tables: dict[tuple[str, ...], Table] = field(default_factory=dict)  # by their sources, before `where`
 
     def __post_init__(self) -> None:
         for name, allowed in (("date_order", ("dmy", "mdy", "ymd")), ("decimal", (".", ","))):
             value = getattr(self, name)
             if value is not None and value not in allowed:
                 raise InputError(f"{option(name)} is {quote(value)}. Use {' or '.join(map(quote, allowed))}.")
-        for name in ("id", "season", "freq", "encoding", "sheet"):
+        for name in ("id", "season", "freq", "encoding"):
             if not isinstance(getattr(self, name), str | None):
                 raise InputError(f"{name}= is {quote(getattr(self, name))}. Give a name, as text.")
         if self.pad_histories is not None and not (str(self.pad_histories).isdecimal() and int(self.pad_histories)):

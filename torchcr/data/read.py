@@ -44,7 +44,7 @@ def read_captures(
     decimal: str | None = None,
     missing: Names = None,
     encoding: str | None = None,
-    sheet: str | None = None,
+    sheet: Names = None,
 ) -> Captures:
     """Read a study. Every choice made is in the result's `notes`; anything ambiguous raises `InputError`.
 
@@ -69,7 +69,7 @@ def read_captures(
         decimal: "." or ",", where the numbers do not settle it.
         missing: Further marks that mean no value, such as "x" or "-999".
         encoding: The files' encoding, where it is not detected rightly.
-        sheet: The workbook's sheet of captures.
+        sheet: The workbook's sheet of captures, or a list of sheets to read together.
     """
     reading = Reading(
         id=id,
@@ -88,7 +88,7 @@ def read_captures(
         decimal=decimal,
         missing=as_texts(missing),
         encoding=encoding,
-        sheet=sheet,
+        sheets=(sheet,) if isinstance(sheet, str) else as_texts(sheet),
     )
     sources = captures if isinstance(captures, Sequence) and not isinstance(captures, str) else [captures]
     table = load_captures_table(sources, reading)

@@ -38,13 +38,19 @@ def name_stem(name: str) -> str | None:
     return re.sub(r"\d+", "#", "".join(re.findall(r"[^\W_]+", name)).casefold()) if re.search(r"\d", name) else None
 
 
-def find_runs(table: Table, skip: list[str | None]) -> list[list[str]]:
-    """Runs of like-named columns of codes, the likeliest to be occasions first."""
+def like_named(table: Table) -> dict[str, list[str]]:
+    """The numbered or dated columns, by the stem of their names."""
     by_stem: dict[str, list[str]] = {}
-    table = table.without(skip)
     for name in table.columns:
         if stem := name_stem(name):
             by_stem.setdefault(stem, []).append(name)
+    return by_stem
+
+
+def find_runs(table: Table, skip: list[str | None]) -> list[list[str]]:
+    """Runs of like-named columns of codes, the likeliest to be occasions first."""
+    table = table.without(skip)
+    by_stem = like_named(table)
     if len(by_stem.get("v#", ())) == len(table.columns):
         by_stem = {"v#": _bare_occasions(table)}
     found = [run for run in by_stem.values() if len(run) > 1 and holds_codes([table.columns[name] for name in run])]
@@ -99,7 +105,7 @@ def only_run(table: Table, runs: list[list[str]], reading: Reading) -> list[str]
                 f"{quote(rival[-1])}, or both. Name them in order with {option('history', 'FIRST:LAST')}."
             )
     others = [name for name, cells in table.columns.items() if name not in chosen and holds_codes([cells])]
-    others = [name for name in others if names.fold(name) not in names.FREQUENCIES | names.LOSSES]
+    others = [name for name in others if names.fold(name) not in names.FREQUENCIES | names.LOSSES | {"total"}]
     known = list(table.columns)
     span = known[known.index(chosen[0]) : known.index(chosen[-1]) + 1]
     for name in others:

@@ -12,16 +12,14 @@ from torchcr.data.options import Reading
 from torchcr.data.schedule import Schedule
 from torchcr.data.selection import find_seasons, rows_by_code, select_rows
 from torchcr.data.table import Table
-from torchcr.data.wording import counted, listing, option
+from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
 
 
 def with_scans(schedule: Schedule, table: Table, reading: Reading) -> Schedule:
     """The schedule with each scan in its season."""
     table = select_rows(table, reading, required=False)
-    columns = [table.require(name, "the scans") for name in ("marked", "checked")]
-    counts = np.column_stack([parse_counts(table, name) for name in columns])
-    table.refuse(columns[0], counts[:, 0] > counts[:, 1], "is more than the number checked. Correct either.")
+    counts = _marked_and_checked(table, reading)
     incomplete = np.isnan(counts).any(axis=1)
     if incomplete.all():
         raise InputError(f"{table.name}: no scan has both 'marked' and 'checked'. Fill them in.")
@@ -42,6 +40,23 @@ def with_scans(schedule: Schedule, table: Table, reading: Reading) -> Schedule:
     rows_of = rows_by_code(season, len(schedule.seasons))
     filled = tuple(replace(own, scans=scans[rows]) for own, rows in zip(schedule.seasons, rows_of, strict=True))
     return replace(schedule, seasons=filled)
+
+
+def _marked_and_checked(table: Table, reading: Reading) -> np.ndarray:
+    """(rows, 2) counts, NaN where missing."""
+    marked, checked, unmarked = (names.find_name(name, table.columns) for name in ("marked", "checked", "unmarked"))
+    other = checked or unmarked
+    if marked is None or other is None:
+        raise InputError(
+            f"{table.name} has the columns {listing(table.columns, 30)}. The scans need a header that names the "
+            "columns 'marked' and 'checked' (marked and unmarked together), or 'marked' and 'unmarked'."
+        )
+    counts = np.column_stack([parse_counts(table, name) for name in (marked, other)])
+    if checked is None:
+        reading.note(f"{table.name}: the number checked is {quote(marked)} plus {quote(other)}.")
+        return counts.cumsum(axis=1)
+    table.refuse(marked, counts[:, 0] > counts[:, 1], "is more than the number checked. Correct either.")
+    return counts
 
 
 def _time_columns(table: Table, schedule: Schedule, reading: Reading) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """The occasions of a study, from the occasions table or from the times in the captures."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -78,6 +79,7 @@ def read_schedule(table: Table, reading: Reading, *, in_order: bool = False) -> 
     kinds = _parse_kinds(table, kind_column) if kind_column else np.full(len(table), int(Kind.CAPTURE))
     if kind_column is None:
         _note_misnamed_kinds(table, reading)
+    _note_no_effort(table, kinds, reading)
     unmarked = np.full(len(table), np.nan)
     if count_column:
         unmarked = parse_counts(table, count_column)
@@ -168,6 +170,16 @@ def _note_misnamed_kinds(table: Table, reading: Reading) -> None:
             reading.note(
                 f"{table.name}: {quote(name)} is only a covariate, and every occasion is a capture occasion. "
                 "To say otherwise, give a column 'kind' of capture, resight or none."
+            )
+
+
+def _note_no_effort(table: Table, kinds: np.ndarray, reading: Reading) -> None:
+    for name in names.named({"effort", "nethours", "trapnights"}, table.columns):
+        idle = table.columns[name].test(re.compile(r"0(?:[.,]0*)?").fullmatch) & (kinds == Kind.CAPTURE)
+        if idle.any():
+            reading.note(
+                f"{table.cell(name, idle.argmax())} is on a capture occasion ({counted(int(idle.sum()), 'such row')}). "
+                "If nothing could be caught then, write 'none' in a column 'kind'."
             )
 
 

@@ -22,6 +22,8 @@ def natural_order(text: str) -> list[tuple[str, int, str]]:
 
 def select_rows(table: Table, reading: Reading, *, required: bool) -> Table:
     """The rows that meet `where`. Unless `required`, a condition on a column that the table lacks is passed over."""
+    if reading.where:
+        reading.whole_tables[table.sources] = table
     for name, wanted in reading.where.items():
         cells = _column_or_years(table, str(name), reading)
         if cells is None:

@@ -96,4 +96,5 @@ def _counts_up(row: list[str], columns: list[str | None]) -> bool:
 
 def is_units(row: list[str]) -> bool:
     """Whether a row gives the units of the columns."""
-    return any(map(_UNIT.fullmatch, row)) and all(is_missing(text) or _UNIT.fullmatch(text) for text in row)
+    has_unit = "-" in row or any(map(_UNIT.fullmatch, row))
+    return has_unit and all(is_missing(text) or _UNIT.fullmatch(text) for text in row)

@@ -16,18 +16,22 @@ from torchcr.data.table import cell_text
 from torchcr.data.wording import listing, option, quote
 from torchcr.errors import InputError, suggest
 
+_UNCALCULATED = re.compile(rb'<c r="(\w+)"(?: s="\d+")?><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 
-def read_sheet(raw: bytes, name: str, role: str, reading: Reading) -> Grid:
+
+def read_sheet(raw: bytes, name: str, role: str, reading: Reading, chosen: str | None) -> Grid:
     """The grid of the sheet that holds the captures, the occasions or the scans, as `role` says."""
     import openpyxl
 
     try:
-        unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(raw)).infolist())
+        archive = zipfile.ZipFile(io.BytesIO(raw))
+        unpacked = sum(member.file_size for member in archive.infolist())
         require_within_limit("bytes", unpacked, f"{name}, unpacked", "Save the sheet as CSV.")
+        _note_uncalculated(archive, name, reading)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions that it leaves out
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            sheet = _choose_sheet({sheet.title: sheet for sheet in book.worksheets}, name, role, reading)
+            sheet = _choose_sheet({sheet.title: sheet for sheet in book.worksheets}, name, role, reading, chosen)
             return gather(_rows(sheet), f"{name}, sheet {quote(sheet.title)}, row")
     except InputError:
         raise
@@ -37,17 +41,29 @@ def read_sheet(raw: bytes, name: str, role: str, reading: Reading) -> Grid:
         ) from None
 
 
-def _choose_sheet(sheets: dict[str, Any], name: str, role: str, reading: Reading) -> Any:
-    if reading.sheet is not None and role == "captures":
-        title = find_name(reading.sheet, sheets)
+def _note_uncalculated(archive: zipfile.ZipFile, name: str, reading: Reading) -> None:
+    for member in archive.namelist():
+        if member.startswith("xl/worksheets/") and (cell := _UNCALCULATED.search(archive.read(member))):
+            reading.note(
+                f"{name}: formulas, such as that in cell {cell[1].decode()}, were saved without their values and are "
+                "read as empty. Open the workbook in a spreadsheet program and save it again."
+            )
+            return
+
+
+def _choose_sheet(sheets: dict[str, Any], name: str, role: str, reading: Reading, chosen: str | None) -> Any:
+    if chosen is not None:
+        title = find_name(chosen, sheets)
         if title is None:
-            raise InputError(f"{name} has no sheet {quote(reading.sheet)}. {suggest(reading.sheet, sheets)}")
+            raise InputError(f"{name} has no sheet {quote(chosen)}. {suggest(chosen, sheets)}")
         return sheets[title]
     title = find_name(role, sheets)
     if title is None:
         tables = [title for title, sheet in sheets.items() if _holds_values(sheet)] or list(sheets)[:1]
         if len(tables) > 1:
-            remedy = f"Choose one with {option('sheet')}" if role == "captures" else f"Name the right one '{role}'"
+            remedy = (
+                f"Choose one or more with {option('sheet')}" if role == "captures" else f"Name the right one '{role}'"
+            )
             raise InputError(f"{name} has several sheets that could hold the {role}: {listing(tables)}. {remedy}.")
         title = tables[0]
     if len(sheets) > 1:
