@@ -23,6 +23,8 @@ class Columns:
     name: str
     term: Term
     labels: tuple[str, ...]
+    bases: tuple[Basis, ...]
+    picks: np.ndarray  # (column, basis): the column of each basis that goes into the product
     occasion_part: sparse.csc_array  # (season × occasion, column), zero where the formula does not apply
     animal_bases: tuple[Basis, ...]
     animal_column: np.ndarray  # (column,)
@@ -36,6 +38,7 @@ class Columns:
         return replace(
             self,
             labels=tuple(self.labels[j] for j in index),
+            picks=self.picks[index],
             occasion_part=self.occasion_part[:, index],
             animal_column=self.animal_column[index],
             animal_part=self.animal_part[:, index],
@@ -90,6 +93,7 @@ class ColumnBuilder:
         return replace(
             slope,
             labels=tuple(f"{stem}occasion={label}" for label in self.calendar.occasion_labels(self.applies)),
+            picks=slope.picks[np.zeros(len(cells), dtype=int)],
             occasion_part=sparse.diags_array(slope.occasion_part.toarray()[:, 0]).tocsc()[:, cells],
             animal_column=np.zeros(len(cells), dtype=int),
             animal_part=np.broadcast_to(slope.animal_part, (len(slope.animal_part), len(cells))),
@@ -154,6 +158,8 @@ class ColumnBuilder:
             name=name,
             term=term,
             labels=tuple(":".join(b.labels[j] for b, j in zip(bases, row, strict=True)) or name for row in picks),
+            bases=tuple(bases),
+            picks=picks,
             occasion_part=sparse.csc_array(scatter @ occasion_part),
             animal_bases=tuple(basis for basis in bases if basis.variable.individual),
             animal_column=animal_column,

@@ -73,9 +73,14 @@ class ParameterSpace:
         gaussian = self.precision > 0
         self._constant = (self.precision[gaussian].log() / 2 - _LOG_ROOT_TWO_PI).sum()
         self._constant += self.unit[~gaussian].log().sum()
-        self._constant += sum(math.lgamma(len(site.start) + 1) for site in sites if site.ordered)
+        self._constant += sum(s.start[..., 0].numel() * math.lgamma(s.start.shape[-1] + 1) for s in sites if s.ordered)
         self._other_sites = [site for site in sites if not _gaussian(site)]
         self.device = device
+        self._own_scale = {
+            site.name: torch.tensor(site.seasons, device=device)
+            for site in sites
+            if site.scale_site and len(self.sites[site.scale_site].start) > 1
+        }
 
     def constrain(self, position: Tensor) -> Values:
         return self._values(self._free(position))
@@ -92,7 +97,7 @@ class ParameterSpace:
         for site in self._other_sites:
             value, transform = values[site.name], self.transforms[site.name]
             if site.scale_site:
-                scale = values[site.scale_site]
+                scale = self._scale(site, values)
                 terms.append(-0.5 * (value / scale).square() - (scale.log() + _LOG_ROOT_TWO_PI))
             elif site.conditional:
                 terms.append(site.conditional(values).log_prob(value))
@@ -115,7 +120,7 @@ class ParameterSpace:
                 value = site.start.expand(chains, *site.start.shape)
                 law = site.conditional(values) if site.conditional else site.prior
                 if site.scale_site:
-                    value = torch.randn_like(value) * values[site.scale_site]
+                    value = torch.randn_like(value) * self._scale(site, values)
                 elif law is not None:
                     value = law.expand(value.shape[: value.ndim - len(law.event_shape)]).sample()
                 values[name] = value.sort().values if site.ordered else value
@@ -126,7 +131,7 @@ class ParameterSpace:
         values: Values = {}
         for name, site in self.sites.items():
             if site.scale_site:
-                prior = dist.Normal(torch.zeros_like(site.start), values[site.scale_site][0]).to_event()
+                prior = dist.Normal(torch.zeros_like(site.start), self._scale(site, values)[0]).to_event()
                 values[name] = pyro.sample(name, prior)[None]
                 continue
             transform = self.transforms[name]
@@ -136,6 +141,11 @@ class ParameterSpace:
                 pyro.factor(f"{name} prior", law.log_prob(value).sum())
             values[name] = value[None]
         return values
+
+    def _scale(self, site: Site, values: Values) -> Tensor:
+        """σ of a penalised site's values. Separate seasons each have their own."""
+        scale = values[str(site.scale_site)]
+        return scale.index_select(1, self._own_scale[site.name]) if site.name in self._own_scale else scale
 
     def _free(self, position: Tensor) -> Values:
         pieces = (position * self.unit).split([where.stop - where.start for where in self.slices.values()], 1)
