@@ -90,6 +90,9 @@ def test_a_sheet_for_each_year(tmp_path):
         ("band,old band,time\na,,1\nb,{},2\nb,,3\n", "a", "z", {"id": "band"}, "mark was replaced"),
         ("id,time,type\na,1,capture\na,2,{}\n", "Resighted", "recapture", {}, "tells of resightings"),
         ("id,time\nNB,1\nNB,2\n,2\n{},2\n", "ND", "", {}, "'ND' is a real mark"),
+        ("id,time,status\na,1,alive\na,2,{}\n", "found dead", "alive", {}, "Losses on capture"),
+        ("id,time\na,1\na,2\n{},2\n", "#b", "b", {}, "row is a comment"),
+        ("id,y1,y2\nMales,,\na,1,0\nb,1,{}\nc,1,1\n", "", "0", {}, "cannot be fitted"),
     ],
 )
 def test_notes_come_only_when_due(template, odd, usual, options, note, write):
@@ -97,9 +100,16 @@ def test_notes_come_only_when_due(template, odd, usual, options, note, write):
         assert (note in " ".join(read_captures(write(template.format(value)), **options).notes)) == due
 
 
-def test_a_capture_occasion_with_no_effort(write):
-    data = read_captures(write("ch\n101\n"), occasions=write("time,effort\n1,3\n2,0\n3,2\n"))
-    assert any("line 3, column 'effort'" in note for note in data.notes)
+def test_occasion_columns_that_are_only_covariates(write):
+    occasions = write("time,effort,type,n_unmarked\n1,3,capture,4\n2,0,none,\n3,2,capture,9\n")
+    notes = " ".join(read_captures(write("ch\n101\n"), occasions=occasions).notes)
+    for note in ("line 3, column 'effort'", "'type' is only a covariate", "'n_unmarked' is only a covariate"):
+        assert note in notes
+
+
+def test_occasions_are_dated_by_their_start(write):
+    occasions = write("end,start\n2020-05-02,2020-05-01\n2020-05-09,2020-05-04\n")
+    assert read_captures(write("ch\n11\n"), occasions=occasions).seasons[0].times.tolist() == [0, 3]
 
 
 @pytest.mark.parametrize("odd", ["0", "1.1"])

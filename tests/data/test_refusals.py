@@ -118,6 +118,9 @@ CASES = [
     ("id,year,date\na,2020,3/5\na,2020,4/5\n", {}, "no date in the column settles it"),
     (LONG, {"sheet": "2020"}, "not an .xlsx workbook"),
     (LONG, {"scans": "1,2,30\n2,3,30\n"}, "need a header"),
+    ("ring,date,recap1\na,2020-05-01,2020-05-04\nb,2020-05-02,\n", {}, "'recap1' seems to hold the dates"),
+    ("ch,Male,Female\n101,1,0\n011,0,1\n110,-1,0\n", {}, "--freq Male,Female"),
+    ("ch\n11\n", {"occasions": "set,lifted\n2020-05-01,2020-05-02\n2020-05-04,2020-05-05\n"}, "Call the right one"),
     (LIVE_DEAD, {}, "live-dead"),
     ("ch\n" + "1" * 6000, {}, "occasions in a season is past the limit"),
 ]

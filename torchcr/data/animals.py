@@ -1,4 +1,4 @@
-"""The columns that say which animal a row is, and whether it was lost on capture."""
+"""The columns that say which animal a row is."""
 
 import re
 from collections.abc import Iterable
@@ -16,7 +16,6 @@ _SCIENTIFIC = re.compile(r"\d(?:[.,]\d+)?[eE]\+\d+|\d[.,]\d+[eE]\d\d")
 SPREADSHEET_DIGITS = 15
 _MOST_CLASSES = 4
 _DITTO = frozenset(['"', "''", "〃", "”", "″", ",,", "ditto", "idem", "same"])
-_YES, _NO = {"1", "1.0", "true", "t", "yes", "y", "lost"}, {"0", "0.0", "false", "f", "no", "n"}
 
 
 def lacks_id(text: str) -> bool:
@@ -91,6 +90,8 @@ def check_ids(table: Table, name: str, reading: Reading) -> None:
     )
     ditto = cells.test(lambda text: text.casefold() in _DITTO)
     table.refuse(name, ditto, "seems to mean the id above. Write the id in every row.")
+    if 0 < 2 * (commented := cells.test(lambda text: text.startswith("#"))).sum() < len(table):
+        reading.note(f"{table.cell(name, commented.argmax())} was taken as an id. If the row is a comment, remove it.")
     _refuse_split_ids(table, name)
     _note_placeholder(table, name, reading)
     seen: dict[str, str] = {}
@@ -132,21 +133,6 @@ def _note_placeholder(table: Table, name: str, reading: Reading) -> None:
         )
 
 
-def parse_losses(table: Table, reading: Reading) -> tuple[str | None, np.ndarray]:
-    """The column of losses on capture, if any, and (rows,) bool."""
-    found = names.named(names.LOSSES, table.columns)
-    if not found:
-        for name in names.named({"dead", "died", "death", "removed", "mortality", "fate"}, table.columns):
-            reading.note(f"{table.name}: {quote(name)} is a covariate. Losses on capture go in a 0/1 column 'lost'.")
-        return None, np.zeros(len(table), dtype=bool)
-    cells = table.columns[found[0]]
-    lost = cells.test(lambda text: text.casefold() in _YES)
-    kept = cells.test(lambda text: text.casefold() in _NO or is_missing(text))
-    table.refuse(found[0], ~(lost | kept), "does not say whether the animal was lost on capture. Write 1 or 0.")
-    reading.note(f"{table.name}: column {quote(found[0])} marks losses on capture.")
-    return found[0], lost
-
-
 def history_ids(
     table: Table, copies: np.ndarray, season: np.ndarray, skip: list[str], reading: Reading
 ) -> tuple[str | None, Cells]:
@@ -169,7 +155,8 @@ def history_ids(
         repeat = int((first[same] != np.arange(len(rows))).argmax())
         raise InputError(
             f"{table.cell(name, rows[repeat])} already has a history ({table.place(rows[first[same[repeat]]])}). Give "
-            f"each animal one row, or use {option('season')} if the rows are different seasons, or {option('id')}."
+            f"each animal one row, or use {option('season')} if the rows are different seasons, {option('time')} if "
+            f"they are captures, or {option('id')}."
         )
     if (nameless & (copies > 0)).any():
         reading.note(f"{table.cell(name, nameless.argmax())} is no id; each such row was kept as an animal of its own.")

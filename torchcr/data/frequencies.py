@@ -99,13 +99,19 @@ def _refuse_possible_frequencies(table: Table, codes: np.ndarray, reading: Readi
     distinct = len(np.unique(np.ascontiguousarray(codes).view(f"V{codes.shape[1]}"))) if whole else 0
     is_tally = 2 * distinct >= len(codes)
     lists_each_once = distinct == len(codes) >= max(_FEWEST_ROWS_TO_JUDGE, 2 ** min(codes.shape[1] - 1, 40))
-    found = []
+    found = _signed_group_counts(whole)
     for name, cells in whole.items():
         values = cells.texts.astype(float)[cells.codes]
         is_row_number = len(values) > 2 and (values == np.arange(len(values)) + 1).all()
-        if (values == 1).all() or is_row_number or (len(values) > 2 and _counts_captures(values, codes)):
+        if (
+            name in found
+            or (values == 1).all()
+            or is_row_number
+            or (len(values) > 2 and _counts_captures(values, codes))
+        ):
             continue
         is_named = re.fullmatch(r"V\d+|S:.*", name) or _GROUP_COUNT_WORDS & set(names.words(name))
+        is_named = is_named or (names.fold(name) in ("male", "female") and values.max() > 2)
         if names.fold(name) in _COUNT_WORDS or (is_tally and is_named) or (lists_each_once and values.max() > 2):
             found.append(name)
     if found:
@@ -113,6 +119,15 @@ def _refuse_possible_frequencies(table: Table, codes: np.ndarray, reading: Readi
             f"{table.name}: {listing(found)} may be the number of animals with each history. "
             f"If so, use {option('freq', ','.join(found[:8]))}; if not, use --freq none."
         )
+
+
+def _signed_group_counts(whole: dict[str, Cells]) -> list[str]:
+    """Columns laid out as in MARK: a count in one of them in each row, and a negative one for a loss."""
+    groups = [name for name, cells in whole.items() if "0" in cells.texts]
+    if len(groups) < 2:
+        return []
+    counts = np.column_stack([whole[name].texts.astype(float)[whole[name].codes] for name in groups])
+    return groups if counts.min() < 0 and ((counts != 0).sum(axis=1) == 1).all() else []
 
 
 def count_copies(table: Table, detected: np.ndarray, frequency: np.ndarray, reading: Reading) -> np.ndarray:

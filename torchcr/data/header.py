@@ -19,8 +19,8 @@ _MOST_FOOTER_ROWS = 40
 _SUMMARIES = ("total", "totals", "grandtotal", "sum", "mean", "average")
 
 
-def find_table(grid: Grid, reading: Reading, names: tuple[str, ...] = ()) -> Table:
-    """The table in a grid. `names` are the user's own for a file with no header."""
+def find_table(grid: Grid, reading: Reading, names: tuple[str, ...] | None) -> Table:
+    """The table in a grid. `names` are the user's own for a file with no header; None where none can be given."""
     name = grid.source.rpartition(", ")[0]
     if not len(grid.lines):
         raise InputError(f"{name} is empty. Check that it was saved or exported in full.")
@@ -118,11 +118,12 @@ def _is_row_numbers(cells: Cells) -> bool:
     return len(cells.texts) == len(cells.codes) and all(re.fullmatch(r"0|[1-9]\d{0,6}", text) for text in cells.texts)
 
 
-def _label_bare_columns(body: Grid, name: str, names: tuple[str, ...], reading: Reading) -> list[str]:
+def _label_bare_columns(body: Grid, name: str, names: tuple[str, ...] | None, reading: Reading) -> list[str]:
     width = Counter(body.widths.tolist()).most_common(1)[0][0]
     width = max((position + 1 for position in range(width) if any(body.columns[position].texts)), default=1)
     if not names:
-        reading.note(f"{name} has no header: its columns are called V1 to V{width}. {option('columns')} names them.")
+        remedy = "" if names is None else f" {option('columns')} names them."
+        reading.note(f"{name} has no header: its columns are called V1 to V{width}.{remedy}")
         return [f"V{position + 1}" for position in range(width)]
     if len(names) != width:
         raise InputError(f"{name} has {counted(width, 'column')}, but {option('columns')} names {len(names)}.")

@@ -4,12 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchcr.data.animals import history_ids, id_candidates, parse_losses
+from torchcr.data.animals import history_ids, id_candidates
 from torchcr.data.build import Detections
-from torchcr.data.codes import CAUGHT, DOT, RESIGHTED, history_codes, history_length, refuse_live_dead, wide_codes
+from torchcr.data.codes import (
+    BEYOND,
+    CAUGHT,
+    DOT,
+    RESIGHTED,
+    history_codes,
+    history_length,
+    refuse_live_dead,
+    wide_codes,
+)
 from torchcr.data.frequencies import CHECK_COUNTS, count_copies, read_frequencies
 from torchcr.data.layout import Layout
 from torchcr.data.limits import require_within_limit
+from torchcr.data.losses import parse_losses
 from torchcr.data.matching import match_seasons
 from torchcr.data.options import Reading
 from torchcr.data.repeated import with_repeated_measurements
@@ -45,8 +55,9 @@ def read_histories(
     if occasions is None and not reading.intervals and layout.history:
         refuse_live_dead(codes, table)
     schedule, season = _schedule(table, layout, codes, seasons, occasions, reading)
-    schedule = _apply_codes(schedule, season, codes, table, layout, reading)
     detected = (codes == CAUGHT) | (codes == RESIGHTED)
+    codes[~detected.any(axis=1)] = BEYOND  # such rows are left out, so their dots and zeros say nothing
+    schedule = _apply_codes(schedule, season, codes, table, layout, reading)
     copies = count_copies(table, detected, frequency, reading)
     id_column, ids = history_ids(table, copies, season, [*used, frequency_column or ""], reading)
     lost_column, lost = parse_losses(table, reading)
@@ -136,7 +147,7 @@ def _apply_codes(
     seasons = []
     for own, rows in zip(schedule.seasons, rows_by_code(season, len(schedule.seasons)), strict=True):
         part = codes[rows, : len(own.occasions)]
-        shared = (part == DOT).all(axis=0) & bool(len(rows))
+        shared = (part == DOT).any(axis=0) & np.isin(part, (DOT, BEYOND)).all(axis=0)
         newly = np.flatnonzero(shared & (own.kinds != Kind.NONE))
         if len(newly) and (schedule.has_kinds or (own.unmarked[newly] > 0).any()):
             raise InputError(

@@ -76,7 +76,7 @@ def _file_table(path: Path, role: str, reading: Reading, sheet: str | None) -> T
     for signature, description in _OTHER_FORMATS.items():
         if raw.startswith(signature):
             raise InputError(f"{name} is {description}. Save the table as CSV or as a plain .xlsx workbook.")
-    names = reading.columns if role == "captures" else ()
+    names = reading.columns if role == "captures" else None
     if raw.startswith(b"PK\x03\x04"):
         grid = read_sheet(raw, name, role, reading, sheet)
     else:

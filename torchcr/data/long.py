@@ -2,10 +2,17 @@
 
 import numpy as np
 
-from torchcr.data.animals import check_ids, choose_id_column, lacks_id, parse_losses
+from torchcr.data.animals import check_ids, choose_id_column, lacks_id
 from torchcr.data.build import Detections
-from torchcr.data.long_checks import check_detection_flags, check_one_season, check_recaptures, check_spacing
+from torchcr.data.long_checks import (
+    check_detection_flags,
+    check_one_season,
+    check_recapture_dates,
+    check_recaptures,
+    check_spacing,
+)
 from torchcr.data.long_notes import note_nights, note_replaced_marks, note_resightings, note_species, note_split_winters
+from torchcr.data.losses import parse_losses
 from torchcr.data.matching import match_occasions, match_seasons, pool_days, pooled, seasons_by_date
 from torchcr.data.moments import Moments, parse_moments
 from torchcr.data.options import Reading
@@ -31,6 +38,7 @@ def read_long(
     if (useless := unmarked & (np.isnan(moments.values) | (occasions is not None))).any():
         table, moments, unmarked = table.take(~useless), moments.take(~useless), unmarked[~useless]
     moments.require_all(table)
+    check_recapture_dates(table, time_columns, reading)
     check_recaptures(table, id_column, moments, ~unmarked, reading)
     season_column, seasons = find_seasons(table, moments, reading)
     if reading.season is None:

@@ -8,7 +8,7 @@ import numpy as np
 from torchcr.data import names
 from torchcr.data.dates import as_dates, years_of
 from torchcr.data.limits import LIMITS
-from torchcr.data.moments import Moments
+from torchcr.data.moments import Moments, dated_columns
 from torchcr.data.options import Reading
 from torchcr.data.selection import natural_order, rows_by_code
 from torchcr.data.table import Cells, Table, is_missing
@@ -133,3 +133,19 @@ def check_recaptures(table: Table, id_column: str, moments: Moments, marked: np.
             f"{table.name}: {quote(moments.columns[0])} is the same in all of an animal's rows, so it may be when the "
             f"animal was marked. Name the column that says when each row was recorded with {option('time')}."
         )
+
+
+def check_recapture_dates(table: Table, time_columns: tuple[str, ...], reading: Reading) -> None:
+    """Recaptures that are kept beside the first capture, in columns of their own, would be lost."""
+    is_later = re.compile("recap|retrap|resight|reencounter|recatch")
+    if any(is_later.search(names.fold(name)) for name in time_columns):
+        return
+    others = [name for name in table.columns if not is_later.search(names.fold(name))]
+    for name in dated_columns(table.without(others))[:1]:
+        doubt = (
+            f"{table.name}: {quote(name)} seems to hold the dates of recaptures, but only {quote(time_columns[0])} is "
+            "read as the time. Give each recapture a row of its own"
+        )
+        if reading.time is None:
+            raise InputError(f"{doubt} or, if it has one, use {option('time', ','.join(time_columns))}.")
+        reading.note(f"{doubt}, if it has none.")

@@ -1,6 +1,5 @@
 """The occasions of a study, from the occasions table or from the times in the captures."""
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,17 +12,12 @@ from torchcr.data.limits import require_within_limit
 from torchcr.data.moments import Moments, chosen_time_columns, dated_columns, find_time_columns, parse_moments
 from torchcr.data.numbers import parse_counts
 from torchcr.data.options import Reading
-from torchcr.data.season import Kind, Season, empty_season
+from torchcr.data.schedule_notes import note_unused_columns
+from torchcr.data.season import KIND_NAMES, Kind, Season, empty_season
 from torchcr.data.selection import find_seasons, one_season, rows_by_code, select_rows
 from torchcr.data.table import Table
 from torchcr.data.wording import counted, listing, number_text, option, quote
 from torchcr.errors import InputError
-
-_KIND_NAMES = {
-    Kind.CAPTURE: ("capture", "captures", "catch", "trapping", "netting"),
-    Kind.RESIGHT: ("resight", "resights", "resighting", "resightings"),
-    Kind.NONE: ("none", "unsampled", "notsampled"),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +71,7 @@ def read_schedule(table: Table, reading: Reading, *, in_order: bool = False) -> 
     seasons = seasons or one_season(len(table))
     kind_column, count_column = (names.find_name(name, table.columns) for name in ("kind", "unmarked"))
     kinds = _parse_kinds(table, kind_column) if kind_column else np.full(len(table), int(Kind.CAPTURE))
-    if kind_column is None:
-        _note_misnamed_kinds(table, reading)
-    _note_no_effort(table, kinds, reading)
+    note_unused_columns(table, kinds, reading)
     unmarked = np.full(len(table), np.nan)
     if count_column:
         unmarked = parse_counts(table, count_column)
@@ -107,6 +99,8 @@ def read_schedule(table: Table, reading: Reading, *, in_order: bool = False) -> 
                 f"'time' that counts from the first occasion, or use {option('intervals')}."
             )
     source = f"{listing(moments.columns)} gives their times" if moments else "they are taken as equally spaced"
+    if moments and moments.unit == "occasion" and not reading.intervals:
+        source += ", as there is no column 'date' or 'time'"
     reading.note(f"{table.name} lists {counted(len(table), 'occasion')}; {source}.")
     structural = (*(moments.columns if moments else ()), season_column, kind_column, count_column)
     structural += (names.find_name("occasion", table.columns),)
@@ -145,6 +139,10 @@ def _table_moments(table: Table, reading: Reading) -> Moments | None:
     # An occasion number only joins the tables: the dates or times beside it still give the spacing.
     if chosen and names.fold(chosen) not in names.OCCASIONS:
         columns = chosen_time_columns(table, chosen)
+    elif len(dated := dated_columns(table)) > 1 and not names.named(names.DATES, dated):
+        columns = tuple(name for name in dated if {"start", "begin", "first", "from"} & set(names.words(name)))
+        if len(columns) != 1:
+            raise InputError(f"{table.name} has several columns of dates: {listing(dated)}. Call the right one 'date'.")
     else:
         columns = find_time_columns(table, reading, [reading.season and names.find_name(reading.season, table.columns)])
     if columns and names.fold(columns[0]) in names.OCCASIONS:
@@ -158,29 +156,10 @@ def _table_moments(table: Table, reading: Reading) -> Moments | None:
 
 def _parse_kinds(table: Table, name: str) -> np.ndarray:
     cells = table.columns[name]
-    known = {word: int(kind) for kind, words in _KIND_NAMES.items() for word in words}
+    known = {word: int(kind) for kind, words in KIND_NAMES.items() for word in words}
     kinds = np.array([known.get(names.fold(text), -1) for text in cells.texts], dtype=np.int64)[cells.codes]
     table.refuse(name, kinds < 0, "is not a kind of occasion. Write capture, resight or none.")
     return kinds
-
-
-def _note_misnamed_kinds(table: Table, reading: Reading) -> None:
-    for name, cells in table.columns.items():
-        if names.fold(name) == "sampled" or any(text.casefold() in _KIND_NAMES[Kind.RESIGHT] for text in cells.texts):
-            reading.note(
-                f"{table.name}: {quote(name)} is only a covariate, and every occasion is a capture occasion. "
-                "To say otherwise, give a column 'kind' of capture, resight or none."
-            )
-
-
-def _note_no_effort(table: Table, kinds: np.ndarray, reading: Reading) -> None:
-    for name in names.named({"effort", "nethours", "trapnights"}, table.columns):
-        idle = table.columns[name].test(re.compile(r"0(?:[.,]0*)?").fullmatch) & (kinds == Kind.CAPTURE)
-        if idle.any():
-            reading.note(
-                f"{table.cell(name, idle.argmax())} is on a capture occasion ({counted(int(idle.sum()), 'such row')}). "
-                "If nothing could be caught then, write 'none' in a column 'kind'."
-            )
 
 
 def _in_time_order(table: Table, moments: Moments, rows: np.ndarray, in_order: bool) -> np.ndarray:

@@ -14,6 +14,13 @@ class Kind(IntEnum):
     RESIGHT = 2
 
 
+KIND_NAMES = {
+    Kind.CAPTURE: ("capture", "captures", "catch", "trapping", "netting"),
+    Kind.RESIGHT: ("resight", "resights", "resighting", "resightings"),
+    Kind.NONE: ("none", "unsampled", "notsampled"),
+}
+
+
 @dataclass(frozen=True, eq=False)
 class Season:
     """One season: T occasions, n animals and their c detections, sorted by animal and then by occasion."""
