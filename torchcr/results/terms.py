@@ -46,7 +46,9 @@ class Terms:
         """The animals' numeric covariates, `age` among them."""
         return [name for name, each in self.variables.items() if each.individual and not self.is_categorical(name)]
 
-    def design(self, columns: Columns, given: dict[str, np.ndarray], season: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    def design(
+        self, columns: Columns, given: dict[str, np.ndarray], season: np.ndarray, cell: np.ndarray
+    ) -> np.ndarray:
         """(row, column), from each variable's coded values and each row's season and cell, which may be -1."""
         design = np.ones((len(cell), len(columns.labels)))
         for basis, pick in zip(columns.bases, columns.picks.T, strict=True):

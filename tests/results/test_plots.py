@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+from matplotlib import dates
+from matplotlib.text import Text
+
+import torchcr as cr
+
+FIGURES = {
+    "stopover": "abundance total arrivals stays survival capture spline histories path check traces prior_posterior",
+    "pooled": "abundance total arrivals stays survival capture histories check trends",
+    "separate": "survival prior_posterior",
+    "from_marking": "stays survival capture",
+}
+
+
+def assert_legible(figure):
+    """Every label lies within the figure, and none covers another."""
+    assert figure.png().startswith(b"\x89PNG")
+    labels = [*figure.texts, *(text for legend in figure.legends for text in legend.findobj(Text))]
+    for axes in figure.axes:
+        assert axes.has_data()
+        for axis in (axes.xaxis, axes.yaxis):
+            low, high = sorted(axis.get_view_interval())
+            labels += [axis.label, *(tick.label1 for tick in axis.get_major_ticks() if low <= tick.get_loc() <= high)]
+    boxes = [(text, text.get_window_extent()) for text in labels if text.get_visible() and text.get_text()]
+    for index, (text, box) in enumerate(boxes):
+        assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max), text
+        assert not [(text, other) for other, its in boxes[:index] if box.overlaps(its)]
+
+
+@pytest.mark.parametrize(("fit", "name"), [(fit, name) for fit, names in FIGURES.items() for name in names.split()])
+def test_each_figure_is_legible(fit, name, request):
+    assert_legible(getattr(request.getfixturevalue(fit).plot, name)())
+
+
+def test_each_check_has_a_figure(stopover):
+    for name in stopover.check().index:
+        assert_legible(stopover.plot.check(name))
+
+
+def test_names_are_not_read_as_mathematics(hostile):
+    plot = hostile[0].plot
+    for figure in (plot.capture(), plot.capture("<script>"), plot.posterior("capture"), plot.traces("capture[$x_$]")):
+        assert_legible(figure)
+
+
+def test_numbers_present_are_the_posteriors_on_the_users_dates(stopover, tmp_path):
+    figure = stopover.plot.abundance()
+    median, seen = figure.axes[0].lines
+    season = stopover.data.seasons[0]
+    np.testing.assert_allclose(median.get_xdata(), dates.date2num(season.dates))
+    np.testing.assert_allclose(median.get_ydata(), stopover.posterior["present"].median(("chain", "draw")))
+    np.testing.assert_array_equal(seen.get_ydata(), np.bincount(season.occasion))
+    figure.savefig(tmp_path / "present.pdf")
+    assert (tmp_path / "present.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_one_season_can_be_chosen(pooled):
+    median = pooled.plot.abundance(2021).axes[0].lines[0]
+    np.testing.assert_allclose(median.get_ydata(), pooled.summary().filter(like="present[2021,", axis=0)["q50"])
+
+
+def test_the_curve_of_stays_has_the_mean_stay_under_it(stopover):
+    x, y = stopover.plot.stays().axes[0].lines[0].get_data()
+    mean, sd = stopover.summary().loc["stay[seen]", ["mean", "sd"]]
+    assert abs(np.diff(x) @ np.array(y[:-1]) - mean) < sd
+
+
+def test_a_path_passes_through_the_measurements(stopover):
+    median, measured = stopover.plot.path().axes[0].lines
+    np.testing.assert_allclose(np.interp(measured.get_xdata(), *median.get_data()), measured.get_ydata())
+
+
+@pytest.mark.parametrize(
+    ("fit", "name", "arguments", "message"),
+    [
+        ("from_marking", "abundance", (), "does not estimate numbers"),
+        ("from_marking", "path", (), "no covariate that changes"),
+        ("from_marking", "spline", (), "has no spline"),
+        ("stopover", "trends", (), "several seasons"),
+        ("stopover", "in_season", (), "sequential Monte Carlo"),
+        ("stopover", "path", ("nobody",), "No animal has the id"),
+        ("stopover", "survival", ("wind",), "does not use 'wind'"),
+        ("stopover", "check", ("transient",), "transients"),
+        ("stopover", "posterior", ("n",), "no row 'n'"),
+        ("pooled", "abundance", (1999,), "no season '1999'"),
+    ],
+)
+def test_a_figure_that_does_not_apply_says_why(fit, name, arguments, message, request):
+    with pytest.raises(cr.InputError, match=message):
+        getattr(request.getfixturevalue(fit).plot, name)(*arguments)
