@@ -30,7 +30,9 @@ def _from_prior(space: ParameterSpace, log_weight: Tensor, generator: torch.Gene
     try:
         position = space.unconstrain(space.draw(log_weight.numel(), generator)).clamp(-_FURTHEST, _FURTHEST)
     except NotImplementedError:
-        raise InputError("Sequential Monte Carlo draws from the priors, and one has no draws. Make it proper.") from None
+        raise InputError(
+            "Sequential Monte Carlo draws from the priors, and one has no draws. Make it proper."
+        ) from None
     for name in bare:
         position[:, space.slices[name]] += draw_logistic(position[:, space.slices[name]], generator, _STAND_IN_SD)
 

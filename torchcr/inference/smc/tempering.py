@@ -33,11 +33,8 @@ def temper(
     The cloud has "position", "log_weight", the target's "log_density", the mover's tuning, the number of "steps" taken
     and each run's "ess" at its least, before resampling.
     """
-    heights = [target(each.position) for each in departures]
-    increments = [_increment(h, each.log_density, each.log_weight) for h, each in zip(heights, departures, strict=True)]
-    best = max(range(len(departures)), key=lambda k: longest_step(departures[k].log_weight, increments[k]))
-    (position, log_weight, origin, _, metric), increment = departures[best], increments[best]
-    cloud: State = {"position": position, "log_weight": log_weight, "log_density": heights[best]}
+    (position, log_weight, origin, _, metric), height, increment = _furthest(departures, target)
+    cloud: State = {"position": position, "log_weight": log_weight, "log_density": height}
     cloud |= {"metric": metric, "step_size": step_size}
     temperature, sizes = 0.0, []
 
@@ -65,6 +62,18 @@ def resampled(cloud: State, generator: torch.Generator) -> State:
     chosen, equal = resample(log_weight, generator), log_evidence_by_run(log_weight)[:, None]
     kept = {name: cloud[name][chosen] for name in ("position", "log_density")}
     return cloud | kept | {"log_weight": equal.repeat(1, log_weight.shape[1])}
+
+
+def _furthest(departures: list[Departure], target: LogDensity) -> tuple[Departure, Tensor, Tensor]:
+    """With the target's density and the weights' increment. The first that goes the whole way will do."""
+    tried = []
+    for each in departures:
+        height = target(each.position)
+        increment = _increment(height, each.log_density, each.log_weight)
+        tried.append((longest_step(each.log_weight, increment), (each, height, increment)))
+        if tried[-1][0] >= 1:
+            break
+    return max(tried, key=lambda pair: pair[0])[1]
 
 
 def _increment(target: Tensor, origin: Tensor, like: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcr.ops.random import uniform_like
 
 _LEAST_SHARE = 0.5
-_STEP_RATIO, _STEPS_TRIED, _STEPS_BEYOND_ONE = 2**0.25, 240, 16
+_STEP_RATIO, _STEPS_TRIED = 2**0.25, 240
 
 
 def effective_sizes(log_weight: Tensor) -> Tensor:
@@ -22,8 +22,8 @@ def effective_share(log_weight: Tensor) -> Tensor:
 
 
 def longest_step(log_weight: Tensor, increment: Tensor) -> float:
-    """The largest power of exp(increment) by which the weights can be multiplied and stay half effective."""
-    powers = torch.arange(_STEPS_BEYOND_ONE, -_STEPS_TRIED, -1, dtype=log_weight.dtype, device=log_weight.device)
+    """The largest power of exp(increment), up to one, by which the weights can be multiplied and stay half effective."""
+    powers = torch.arange(0, -_STEPS_TRIED, -1, dtype=log_weight.dtype, device=log_weight.device)
     steps = _STEP_RATIO**powers
     bearable = effective_share(log_weight + steps[:, None, None] * increment) >= _LEAST_SHARE
     return float(torch.where(bearable, steps, steps[-1]).max())

@@ -1,0 +1,145 @@
+"""Which of a study's occasions have happened, and whether those of an earlier run are as they were."""
+
+import tempfile
+from collections import Counter
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torchcr.data.captures import Captures, Kind, Season
+from torchcr.data.store import load_captures, save_captures
+from torchcr.data.wording import counted, option, quote
+from torchcr.errors import InputError, suggest
+from torchcr.inference.smc.schedule import Moment, known_at, moments
+from torchcr.results.predict import occasion_label
+
+_RECENT, _ABRUPT = 5, 5.0  # occasions; and the detections that the next so many would have had at the recent rate
+
+
+def so_far(data: Captures, until: object, under_way: bool = False) -> tuple[Captures, str | None]:
+    """The study with its later occasions planned and unsampled; and a caution if which they are had to be inferred.
+
+    Empty occasions at the end are taken as planned if the study is known to be `under_way` or the captures stop
+    abruptly, and otherwise as sampled.
+    """
+    with_records = [s for s, season in enumerate(data.seasons) if len(season.ids)]
+    if not with_records:
+        raise InputError("The study has no animals yet, so it says nothing about them.")
+    if until is not None:
+        return known_at(data, _named(data, until, with_records[-1])), None
+    s = with_records[-1]
+    season = data.seasons[s]
+    last = int(max(season.occasion.max(), *season.scans[:, 0], *np.flatnonzero(np.isfinite(season.unmarked)), 0))
+    sampled = np.flatnonzero(season.kinds != Kind.NONE)
+    empty, whole = sampled[sampled > last], known_at(data, (s, len(season.occasions) - 1))
+    if season.planned is not None or not len(empty):
+        return whole, None
+    recent = np.bincount(season.occasion, minlength=last + 1)[sampled[sampled <= last][-_RECENT:]]
+    found = f"Nothing was recorded on the {counted(len(empty), 'occasion')} after {season.name_occasion(last)}"
+    if under_way or recent.mean() * min(len(empty), _RECENT) >= _ABRUPT:
+        remedy = f"If any was sampled, name the last that was with {option('until')}."
+        return known_at(data, (s, last)), f"{found}, taken to be still to come. {remedy}"
+    return whole, f"{found}, taken to have been sampled. If not, name the last that was with {option('until')}."
+
+
+def edits(old: Captures, new: Captures) -> dict[str, str | None]:
+    """Each way in which `new` differs from `old` up to the last occasion that `old` sampled, and its column if any."""
+    s, t = moments(old)[-1]
+    for index, season in enumerate(old.seasons):
+        found = new.seasons[index] if index < len(new.seasons) else None
+        if found is None or found.label != season.label:
+            return {f"season {quote(season.label)} is gone, or no longer in its place": None}
+        past = slice(t + 1 if index == s else None)
+        if changed := set(season.occasions[past]) ^ set(found.occasions[past]):
+            gone = [label for label in season.occasions[past] if label in changed]
+            return {f"occasion {gone[0]} is gone or has moved" if gone else f"occasion {min(changed)} is new": None}
+    then, now = known_at(old, (s, t)), known_at(new, (s, t))
+    size = sum(len(season.occasions) for season in then.seasons[:s]) + t + 1
+    where = [season.name_occasion(k) for season in then.seasons for k in range(len(season.occasions))][:size]
+    tables = [data.occasions_frame().iloc[:size].set_axis(where) for data in (then, now)]
+    found_edits = dict(
+        _changed_cells(*(table.reindex(columns=tables[0].columns.union(["unmarked"])) for table in tables))
+    )
+    if not all(np.array_equal(a.scans, b.scans) for a, b in zip(then.seasons, now.seasons, strict=True)):
+        found_edits["the scans differ"] = None
+    return found_edits | dict(_changed_captures(then, now))
+
+
+def refuse_edits(old: Captures, new: Captures, used: Collection[str]) -> str | None:
+    """A covariate that the model does not use may have been edited, which gives a caution."""
+    found = edits(old, new)
+    unused = {*old.animal_columns, *old.occasion_columns} - set(used)
+    if serious := [edit for edit, column in found.items() if column not in unused]:
+        raise InputError(
+            f"The data differ from those that the run has already taken in: {_listed(serious)}. Undo that, or fit "
+            f"afresh, with {option('until')} if some occasions are still to come."
+        )
+    return (
+        f"Earlier data were edited, in columns that the model does not use: {_listed(list(found))}." if found else None
+    )
+
+
+def packed(data: Captures) -> dict[str, np.ndarray]:
+    """The study as plain state, so that a checkpoint is whole without the folder's copy, which an update replaces."""
+    with tempfile.TemporaryDirectory() as folder:
+        save_captures(data, folder)
+        return {path.name: np.frombuffer(path.read_bytes(), np.uint8) for path in Path(folder).iterdir()}
+
+
+def unpacked(files: dict[str, np.ndarray]) -> Captures:
+    with tempfile.TemporaryDirectory() as folder:
+        for name, content in files.items():
+            Path(folder, Path(name).name).write_bytes(content.tobytes())
+        return load_captures(folder)
+
+
+def _named(data: Captures, until: object, latest: int) -> Moment:
+    """An occasion's label, after its season's if need be. A label that seasons share is that of the `latest`."""
+    label, by_label = occasion_label(until), dict[str, Moment]()
+    for s, season in sorted(enumerate(data.seasons), key=lambda pair: pair[0] == latest):
+        for t, own in enumerate(season.occasions):
+            by_label[own] = by_label[f"{season.label},{own}".lstrip(",")] = (s, t)
+    if label not in by_label:
+        known = data.seasons[latest].occasions
+        raise InputError(f"{option('until')} is {quote(label)}, which is not an occasion. {suggest(label, known)}")
+    return by_label[label]
+
+
+def _changed_captures(then: Captures, now: Captures) -> Iterator[tuple[str, str | None]]:
+    before, after = (data.to_frame().set_axis(_detections(data.seasons)) for data in (then, now))
+    columns = before.columns.union(["lost"]).difference(["id"])
+    before, after = (table.assign(lost=table.get("lost", 0)).reindex(columns=columns) for table in (before, after))
+    # Animals without ids are numbered by their rows, and so are renumbered by new ones.
+    if _records(then, before) == _records(now, after):
+        return
+    yield from ((f"the record of {name} is gone", None) for name in before.index.difference(after.index))
+    yield from ((f"the record of {name} is new", None) for name in after.index.difference(before.index))
+    both = before.index.intersection(after.index)
+    yield from _changed_cells(before.loc[both], after.loc[both])
+
+
+def _detections(seasons: tuple[Season, ...]) -> list[str]:
+    return [
+        f"animal {season.ids[animal]!r} on {season.name_occasion(occasion)}"
+        for season in seasons
+        for animal, occasion in zip(season.animal, season.occasion, strict=True)
+    ]
+
+
+def _records(data: Captures, table: pd.DataFrame) -> Counter:
+    rows = pd.util.hash_pandas_object(table, index=False).to_numpy()
+    return Counter(np.add.reduceat(rows, np.flatnonzero(np.concatenate([s.is_first for s in data.seasons]))).tolist())
+
+
+def _changed_cells(before: pd.DataFrame, after: pd.DataFrame) -> Iterator[tuple[str, str | None]]:
+    for column in before.columns:
+        was, now = before[column].astype(object), after[column].astype(object)
+        for place in before.index[(was != now) & (was.notna() | now.notna())]:
+            values = ("blank" if pd.isna(value) else quote(value) for value in (was[place], now[place]))
+            yield "{} of {} was {} and is now {}".format(quote(column), place, *values), column
+
+
+def _listed(found: list[str]) -> str:
+    return "; ".join(found[:5]) + (f"; and {len(found) - 5:,} more" if len(found) > 5 else "")
