@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcr.design.sites import Values
+from torchcr.families.continuous_times import ContinuousTimes
 from torchcr.families.model import Model
 from torchcr.inference.sampler import State
 from torchcr.parts.census import Census, Cohort
@@ -26,13 +28,14 @@ class Tallies:
         self._cells = calendar.occasions * (calendar.occasions + 1) // 2
         affordable = _MOST_STAY_NUMBERS // (2 * calendar.seasons * self._cells)
         self._most_tables = int(np.clip(affordable, _FEWEST_STAY_DRAWS, _MOST_STAY_DRAWS))
+        self._continuous = ContinuousTimes.of(model)
         self._unknown_levels = [
             trait for trait in model.traits if isinstance(trait, CategoricalTrait) and np.isnan(trait.observed).any()
         ]
 
-    def add(self, census: Census) -> None:
+    def add(self, census: Census, values: Values) -> None:
         state, seen, chains = self.state, census.seen, len(census.never_present)
-        for name, value in self._of_each_animal(seen).items():
+        for name, value in self._of_each_animal(seen, values).items():
             state["sums"][name] = state["sums"].get(name, 0) + value.sum(0) * (chains / len(value))
         if not self.model.closed and state["sweeps"] % state["stride"] == 0:
             tables = [self._stay_table(cohort).expand(chains, -1, -1) for cohort in (seen, census.unseen)]
@@ -42,13 +45,17 @@ class Tallies:
         state["sweeps"] += 1
         state["draws"] += chains
 
-    def _of_each_animal(self, seen: Cohort) -> dict[str, Tensor]:
+    def _of_each_animal(self, seen: Cohort, values: Values) -> dict[str, Tensor]:
         each = {
             f"P({trait.label}={level})": (seen.traits[trait.name] == code).double()
             for trait in self._unknown_levels
             for code, level in enumerate(trait.levels)
         }
         if self.model.closed:
+            return each
+        if self._continuous:
+            for name, (mean, variance) in self._continuous.seen(values, seen).items():
+                each |= {name: mean, f"{name} squared": mean.square() + variance}
             return each
         times = {
             "arrival": self._times.take_along_dim(seen.arrival, 2),

@@ -41,7 +41,7 @@ class Trace:
         if draw.census is not None:
             quantities = self._census_report(draw.values, draw.census, generator)
             population = self._labelled(quantities, len(draw.census.never_present))
-            self.tallies.add(draw.census)
+            self.tallies.add(draw.census, draw.values)
             self.state["draws"] += 1
         self.state["waiting"].append({"values": draw.values, "statistics": draw.statistics, "population": population})
 

@@ -1,6 +1,6 @@
 """When animals arrive."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,6 +35,9 @@ class Arrival(Part):
 
 class ArrivalProcess:
     """What a user passes as `arrival=` in place of a formula. Subclasses are frozen dataclasses."""
+
+    def refuse(self, formulas: Mapping[str, Formula], after_arrival: Collection[str]) -> None:
+        """Raise if it cannot be combined with these formulas. The variables `after_arrival` have no value before it."""
 
     def build(self, study: Study, formulas: Mapping[str, Formula]) -> Arrival:
         """The part for one study. `formulas` are the other roles', should one of them not combine with it."""

@@ -1,0 +1,1 @@
+"""Samplers for the atoms of a gamma process."""
