@@ -64,6 +64,8 @@ class Model:
         optional = (self.abundance, self.marked_share)
         self.parts: list[Part] = [self.survival, *self.detection.parts.values(), self.arrival]
         self.parts += [*self.traits, *self.changing, *(part for part in optional if part)]
+        self.mixtures = [part.mixture for part in self.parts if part.mixture]
+        self.individuals.link_groups([part for part in self.parts if isinstance(part, Linear)])
         self.priors.refuse_unused()
         self.space = ParameterSpace([site for part in self.parts for site in part.sites], device)
         self.notes = [*self.individuals.notes, *(note for part in self.parts for note in part.notes)]
@@ -140,6 +142,8 @@ class Model:
     def _refuse_misplaced_names(self, formulas: Mapping[str, Formula]) -> None:
         behaviour = dict.fromkeys(("caught_before", "caught_last"), "only detection responds to earlier captures")
         after_arrival = ("age", *(covariate.name for covariate in self.changing))
+        if isinstance(process := getattr(self.spec, "arrival", None), ArrivalProcess):
+            process.refuse(formulas, after_arrival)
         reasons = {
             "arrival": behaviour | dict.fromkeys(after_arrival, "it has no value until the animal has arrived"),
             "survival": behaviour,
