@@ -91,13 +91,16 @@ def resume(
         record = run.record()
         if data is not None and data.fingerprint != record["data"]:
             raise InputError(f"These data differ from those that the run in {run.path} began with. Fit them afresh.")
-        if model is not None and model_file.encode(model) != record["model"]:
-            raise InputError(f"This model differs from the one that the run in {run.path} began with. Fit it afresh.")
-        if model is None and not model_file.is_whole(record["model"]):
-            raise InputError(f"A prior of the run in {run.path} could not be saved. Pass the same model as model=.")
+        spec = saved_model(run, model)
+        if record.get("method") == "smc":
+            from torchcr.run.sequential import resume_smc  # which imports this module
+
+            if draws is not None or ess is not None:
+                raise InputError(f"The run in {run.path} has a fixed number of particles. Leave out draws and ess.")
+            return resume_smc(run, spec, writer, progress)
         asked = record["settings"] | ({"draws": draws, "ess": ess} if draws is not None or ess is not None else {})
         settings = Settings.checked(**asked)
-        built = build_model(model or model_file.decode(record["model"]), run.data(), settings.device)
+        built = build_model(spec, run.data(), settings.device)
         saved = run.checkpoint(built.device)
         if saved is None and record["fit"] is not None:
             raise InputError(f"The checkpoint of the finished run in {run.path} is gone, so it cannot be extended.")
@@ -111,6 +114,16 @@ def resume(
 def load(folder: str | Path) -> Fit:
     """The Fit of a finished run."""
     return RunFolder(folder).load()
+
+
+def saved_model(run: RunFolder, model: Family | None) -> Family:
+    """The run's model, which must be `model` if that is given."""
+    record = run.record()
+    if model is not None and model_file.encode(model) != record["model"]:
+        raise InputError(f"This model differs from the one that the run in {run.path} began with. Fit it afresh.")
+    if model is None and not model_file.is_whole(record["model"]):
+        raise InputError(f"A prior of the run in {run.path} could not be saved. Pass the same model as model=.")
+    return model or model_file.decode(record["model"])
 
 
 def build_model(spec: Family, data: Captures, device: str) -> Model:

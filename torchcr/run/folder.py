@@ -26,7 +26,8 @@ from torchcr.run.tensor_file import load_state, save_state
 FORMAT_VERSION = 1
 _RECORD, _CHECKPOINT, _ARRAYS, _POSTERIOR = "run.json", "checkpoint.npz", "parameters.npz", "posterior.nc"
 _NEXT, _PREVIOUS = "checkpoint-next.npz", "checkpoint-previous.npz"
-_FILES = (_RECORD, _CHECKPOINT, _NEXT, _PREVIOUS, _ARRAYS, _POSTERIOR, "summary.csv", "animals.csv", "report.html")
+_FOR_READING = ("summary.csv", "animals.csv", "in_season.csv", "report.html")
+_FILES = (_RECORD, _CHECKPOINT, _NEXT, _PREVIOUS, _ARRAYS, _POSTERIOR, *_FOR_READING)
 _FOLDERS = ("study", "tensorboard")
 _ENTRIES: dict[str, Any] = {"model": dict, "settings": dict, "data": str | None, "fit": dict | None}
 
@@ -41,7 +42,15 @@ class RunFolder:
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path).expanduser()
 
-    def begin(self, spec: Family, data: Captures, settings: Settings, overwrite: bool, command: str | None) -> None:
+    def begin(
+        self,
+        spec: Family,
+        data: Captures,
+        settings: Settings,
+        overwrite: bool,
+        command: str | None,
+        method: str = "gibbs",
+    ) -> None:
         taken = [name for name in (*_FILES, *_FOLDERS) if (self.path / name).exists()]
         is_run = _RECORD in taken
         if taken and not (is_run and (overwrite or not self.has_begun())):
@@ -52,6 +61,7 @@ class RunFolder:
             "format_version": FORMAT_VERSION,
             "versions": {"torchcr": __version__, "torch": torch.__version__},
             "command": command,
+            "method": method,
             "model": model_file.encode(spec),
             "settings": asdict(settings),
             "data": None,
@@ -61,6 +71,18 @@ class RunFolder:
         try:
             for name in set(taken) - {_RECORD}:
                 shutil.rmtree(self.path / name) if name in _FOLDERS else (self.path / name).unlink()
+        except OSError as error:
+            raise cannot_write(self.path, error) from None
+        self._save_study(record, data)
+
+    def replace_data(self, data: Captures) -> None:
+        """The run is unfinished again, and its fingerprint changes last."""
+        record = self.record() | {"fit": None}
+        self.write_record(record)
+        self._save_study(record, data)
+
+    def _save_study(self, record: dict[str, Any], data: Captures) -> None:
+        try:
             save_captures(data, self.path / "study")
         except OSError as error:
             raise cannot_write(self.path, error) from None
@@ -134,6 +156,8 @@ class RunFolder:
         write_atomically(self.path / _POSTERIOR, lambda path: _write_netcdf(path, tree))
         write_atomically(self.path / "summary.csv", lambda path: write_csv(fit.summary().reset_index(), path))
         write_atomically(self.path / "animals.csv", lambda path: write_csv(fit.animals(), path))
+        if (in_season := fit.in_season) is not None:
+            write_atomically(self.path / "in_season.csv", lambda path: write_csv(in_season, path))
         save_state(self.path / _ARRAYS, fit._arrays)
         self.write_record(self.record() | {"fit": fit._details})
         (self.path / _PREVIOUS).unlink(missing_ok=True)
