@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyro.distributions as dist
 import torch
-from torch.distributions import Distribution
+from torch.distributions import Distribution, biject_to
 
 from torchcr.design.calendar import Calendar
 from torchcr.design.columns import Columns
@@ -59,7 +59,8 @@ class Coefficients:
     ) -> None:
         self.role, self.penalised, self._calendar = role, penalised, calendar
         self.labels = [label for columns in fixed.terms for label in columns.labels]
-        self.reported = np.flatnonzero(~hidden)
+        self._slots = np.array([columns.is_slots for columns in fixed.terms for _ in columns.labels], dtype=bool)
+        self.reported = np.flatnonzero(~hidden & ~self._slots)
         self.sites: list[Site] = []
         self._fixed_sites = self._add_fixed(fixed, hidden, intercept, priors)
         self._penalised_sites = [self._add_penalised(block, priors) for block in penalised]
@@ -95,6 +96,7 @@ class Coefficients:
         tensor, role = self._calendar.tensor, self.role
         fixed = np.zeros(len(self.labels))
         fixed[self.reported] = [named[f"{role}[{self.labels[j]}]"] for j in self.reported]
+        fixed[self._slots] = [named.get(f"{role}[{self.labels[j]}]", 0.0) for j in np.flatnonzero(self._slots)]
         values: Values = {}
         for block, site in zip(self.penalised, self._penalised_sites, strict=True):
             scale = values[f"{role}_sd[{block.columns.name}]"] = tensor([[named[f"{role}_sd[{block.columns.name}]"]]])
@@ -113,15 +115,13 @@ class Coefficients:
         names = [f"{self.role}[{label}]" for label in self.labels]
         overrides = [None if skip else priors.override(name) for name, skip in zip(names, hidden, strict=True)]
         overridden = np.array([prior is not None for prior in overrides])
-        grouped = np.array(
-            [[f.function for f in columns.term] == ["mixture"] for columns in fixed.terms for _ in columns.labels]
-        )
+        grouped = np.array([columns.is_groups for columns in fixed.terms for _ in columns.labels])
         if overridden[grouped].any():
             raise InputError(f"Latent groups share one prior: name it '{self.role}[group]'.")
         group_prior = priors.override(f"{self.role}[group]") if grouped.any() else None
-        on_user_scale = overridden | (grouped & (group_prior is not None))
-        to_sites = np.where(on_user_scale[:, None], np.eye(len(names)), np.linalg.inv(fixed.to_user))
+        to_sites = np.where(overridden[:, None], np.eye(len(names)), np.linalg.inv(fixed.to_user))
         start = fixed.is_intercept * intercept.start + grouped * (grouped.cumsum() - (grouped.sum() + 1) / 2)
+        start = np.where(self._slots, intercept.start + grouped.cumsum() % 2 - 0.5, start)
         start = to_sites @ fixed.to_user @ start
         seasons = _only_season(fixed.terms, np.linalg.inv(to_sites), self._calendar)
         order: list[int] = []
@@ -134,12 +134,14 @@ class Coefficients:
                     Site(name, labels, tensor(start[index]), prior, seasons=tuple(seasons[index]), **options)
                 )
                 order.extend(index)
-                for j in index[~on_user_scale[index] & ~hidden[index]]:
-                    priors.described[names[j]] = f"{describe_prior(prior)} on standardised columns"
+                for j in index[~overridden[index] & ~hidden[index]]:
+                    described = f"{self.role}[group]" if grouped[j] else names[j]
+                    priors.described[described] = f"{describe_prior(prior)} on standardised columns"
 
         slope_prior = dist.Normal(tensor(0.0), tensor(_SLOPE_SD), validate_args=False)
-        ordered = dist.transforms.OrderedTransform()
-        add(f"{self.role} groups", grouped, group_prior or intercept.prior, transform=ordered)
+        group_prior = group_prior or intercept.prior
+        transform = biject_to(group_prior.support) if self._slots.any() else dist.transforms.OrderedTransform()
+        add(f"{self.role} groups", grouped, group_prior, transform=transform)
         add(f"{self.role} intercepts", fixed.is_intercept & ~grouped & ~overridden, intercept.prior)
         add(f"{self.role} slopes", ~fixed.is_intercept & ~grouped & ~overridden, slope_prior)
         for j, prior in enumerate(overrides):

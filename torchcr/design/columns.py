@@ -33,6 +33,16 @@ class Columns:
     indicator: bool
     varies_by: tuple[bool, bool]  # season, occasion
 
+    @property
+    def is_groups(self) -> bool:
+        """The intercepts of latent groups."""
+        return [factor.function for factor in self.term] == ["mixture"]
+
+    @property
+    def is_slots(self) -> bool:
+        """The same where their number is unknown, so that no column means the same from one draw to the next."""
+        return self.is_groups and self.term[0].size is None
+
     def select(self, keep: np.ndarray) -> "Columns":
         index = np.flatnonzero(keep)
         return replace(

@@ -106,6 +106,12 @@ class _Parser:
                 terms.setdefault(frozenset(term), term)
         if len({factor for term in written for factor in term if factor.function == "mixture"}) > 1:
             raise _Unreadable("it can hold only one mixture()")
+        for term in written:
+            if any(factor.function == "mixture" and factor.size is None for factor in term):
+                if len(term) > 1:
+                    raise _Unreadable("in an interaction mixture() needs its number of groups, as in mixture(2)")
+                if self.role in ("arrival", "marked"):
+                    raise _Unreadable("mixture() belongs in survival or capture. For flocks use NormalMixture()")
         return Formula(self.text, intercept, tuple(terms.values()), tuple(splines), tuple(dict.fromkeys(effects)))
 
     def _hide_quoted(self, match: re.Match[str]) -> str:

@@ -164,8 +164,6 @@ def _refuse_shared_terms(formula: Formula) -> None:
             raise InputError(
                 f'With separate seasons every term is a season\'s own: take season out of "{formula.text}".'
             )
-        if factor.function == "mixture" and factor.size is None:
-            raise InputError("With separate seasons mixture() needs its number of groups, as in mixture(2).")
 
 
 def _by_season(

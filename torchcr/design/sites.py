@@ -54,7 +54,8 @@ class ParameterSpace:
         for site in sites:
             transform = self.transforms[site.name]
             start = transform.inv(site.start) if transform else site.start
-            if not start.isfinite().all():  # the user's prior excludes the usual starting value
+            excluded = site.prior is not None and not site.prior.support.check(site.start).all()
+            if excluded or not start.isfinite().all():  # by the user's prior
                 start = torch.zeros_like(start)
             self._free_shapes[site.name] = start.shape
             self.slices[site.name] = slice(self.size, self.size + start.numel())

@@ -41,6 +41,7 @@ def standardise(builder: ColumnBuilder, terms: list[Columns], baseline: Columns 
 
     is_constant = np.array([not owner.term for owner in owners])
     is_baseline = np.array([owner is baseline for owner in owners])
+    is_group = np.array([owner.is_groups for owner in owners])
     spans_constant = is_constant if is_constant.any() else is_baseline
     to_user = np.eye(len(labels))
     to_user[np.ix_(is_baseline, is_constant)] = -1
@@ -52,6 +53,8 @@ def standardise(builder: ColumnBuilder, terms: list[Columns], baseline: Columns 
         fitted = np.linalg.solve(gram[np.ix_(margins, margins)], gram[np.ix_(margins, own)])
         residual = gram.diagonal()[own] - (gram[np.ix_(margins, own)] * fitted).sum(0)
         to_user[np.ix_(margins, own)] = -fitted
+        if not any(factor.function == "mixture" for factor in columns.term) and is_group.any():
+            to_user[np.ix_(is_group, own)] = to_user[np.ix_(is_group, own)].mean(0)  # so that groups are exchangeable
         to_user[:, own] /= np.sqrt(residual / coverage[own])
 
     kept = [columns.select(keep[[owner is columns for owner in owners]]) for columns in terms]

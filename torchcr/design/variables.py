@@ -22,6 +22,7 @@ class Variable:
     levels: tuple[str, ...] | None = None
     bounded_below: bool = True  # false where the model gives an animal any real value
     latent: bool = False  # never observed, as an animal's mixture group
+    unknown_number: bool = False  # its levels are unordered slots, of which only some hold a group
     seasons: np.ndarray | None = None  # the season of each measurement in a sample of the animals, in rising order
 
     @property

@@ -56,9 +56,9 @@ class Likelihood:
             if not trait.discrete and not np.isnan(trait.observed).all()
         ]
 
-    def __call__(self, values: Values) -> Tensor:
+    def __call__(self, values: Values, tables: Tables | None = None) -> Tensor:
         """(chain,), from completed values."""
-        model, tables = self.model, self.tabulator(values)
+        model, tables = self.model, tables or self.tabulator(values)
         entries = self._entries(values, tables)
         total = entries @ self._pooled
         if len(self.uncertain):
@@ -84,9 +84,9 @@ class Likelihood:
         """Unnormalised, for each of the `uncertain` patterns: (chain, pattern, option), padded with -inf."""
         return self._by_option(self._entries(values, tables))
 
-    def by_animal(self, values: Values) -> Tensor:
+    def by_animal(self, values: Values, tables: Tables | None = None) -> Tensor:
         """log P(history and covariates) of each animal, (chain, n), given that it was seen."""
-        model, tables, tensor = self.model, self.tabulator(values), self.model.calendar.tensor
+        model, tables, tensor = self.model, tables or self.tabulator(values), self.model.calendar.tensor
         options = _padded(self._every_option(self._entries(values, tables)), self._slots(self.profiles.option_count))
         total, season = options.logsumexp(2)[:, tensor(self.profiles.pattern)], tensor(model.histories.season)
         for trait, _, _ in self._measured_traits:

@@ -13,6 +13,8 @@ from torchcr.design.variables import Variable, built_in_variable, occasion_varia
 from torchcr.errors import InputError, suggest
 from torchcr.parts.changing import ChangingCovariate
 from torchcr.parts.covariate_models import Categorical, CovariateModel, Normal, OrnsteinUhlenbeck, Poisson
+from torchcr.parts.groups import LatentGroups
+from torchcr.parts.linear import Linear
 from torchcr.parts.part import Study
 from torchcr.parts.traits import AnimalEffect, ArrivalOccasion, CategoricalTrait, NormalTrait, PoissonTrait, Trait
 
@@ -57,6 +59,15 @@ class Individuals:
             covariates["age"] = self.arrival_occasion.age(traits["age"])
         return covariates
 
+    def link_groups(self, parts: list[Linear]) -> None:
+        """Give each `mixture()` the part that holds its intercepts."""
+        for groups in self.traits:
+            if isinstance(groups, LatentGroups):
+                role = groups.mixture.role
+                groups.part = next(part for part in parts if part.predictor.role == role)
+                if groups.mixture.season_axes and not groups.part.predictor.applies.any(1).all():
+                    raise InputError(f"A season has no occasion for the groups of the {role} formula. Fit it apart.")
+
     def _resolve(self, factor: Factor, categorical: bool, model: CovariateModel | None) -> Variable:
         name, study = factor.variable, self._study
         calendar, unknown = study.calendar, np.full(study.histories.size, np.nan)
@@ -87,7 +98,8 @@ class Individuals:
 
     def _latent_groups(self, factor: Factor, unknown: np.ndarray) -> Variable:
         if factor.size is None:
-            raise InputError("mixture() needs its number of groups, as in mixture(2).")
+            self.traits.append(LatentGroups(factor.variable.removesuffix("_group"), self._study))
+            return self.traits[-1].variable
         levels = tuple(str(group + 1) for group in range(factor.size))
         variable = Variable(factor.variable, np.arange(float(factor.size)), levels, latent=True)
         self.traits.append(CategoricalTrait(variable, unknown, self._study))

@@ -1,6 +1,6 @@
 """A part whose probabilities follow a formula."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import product
 from typing import Any
 
@@ -24,6 +24,7 @@ class Linear(Part):
     def __init__(self, predictor: Predictor) -> None:
         self.predictor, self.calendar = predictor, predictor.calendar
         self.sites, self.notes = predictor.coefficients.sites, predictor.notes
+        self._groups = next((each for each in predictor.individual.values() if each.unknown_number), None)
 
     def complete(self, values: Values) -> None:
         self.predictor.coefficients.complete(values)
@@ -33,8 +34,22 @@ class Linear(Part):
 
     def report(self, values: Values) -> list[Quantity]:
         name = f"{self.predictor.role}_probability"
-        natural = self.natural(name, lambda covariates: self.predictor(values, covariates).sigmoid())
+        natural = self.natural(name, lambda covariates: self._over_groups(values, covariates))
         return [*self.predictor.coefficients.report(values), natural]
+
+    def group_intercepts(self, values: Values) -> Tensor:
+        """Of the slots of `mixture()`: (chain, 1 or season, slot)."""
+        assert self._groups is not None
+        slots = np.flatnonzero([columns.is_slots for columns in self.predictor.columns for _ in columns.labels])
+        return values[self.predictor.role][:, self.calendar.tensor(slots.reshape(-1, len(self._groups.values)))]
+
+    def by_group(self, values: Values) -> Tensor:
+        """Each slot's probability for a typical animal, averaged over the occasions: (chain, 1 or season, slot)."""
+        applies = self.calendar.tensor(self.predictor.applies.astype(float))
+        covariates, _ = self._typical_animals()
+        each = [(chance[..., 0].mean(2) * applies).sum(2) for chance in self._in_each_group(values, covariates)]
+        sums, counts = torch.stack(each, 2), applies.sum(1, True)
+        return sums / counts if self.calendar.separate else sums.sum(1, True) / counts.sum()
 
     def natural(self, name: str, probability: Callable[[Covariates], Tensor], by_occasion: bool = False) -> Quantity:
         """A probability for each season, category and occasion that it varies with, at the mean of numeric traits."""
@@ -56,9 +71,24 @@ class Linear(Part):
         selected = draws.flatten(1)[:, calendar.tensor(np.flatnonzero(mask))]
         return Quantity(name, selected, (axis,), headline=not by_occasion and len(labels) <= _MOST_HEADLINE_ROWS)
 
+    def _over_groups(self, values: Values, covariates: Covariates) -> Tensor:
+        """Groups of unknown number are averaged over, by their shares."""
+        if self._groups is None:
+            return self.predictor(values, covariates).sigmoid()
+        shares = values[f"{self._groups.name}_share"][..., None, None, None].unbind(2)
+        first, *rest = map(torch.mul, shares, self._in_each_group(values, covariates))
+        return sum(rest, first)
+
+    def _in_each_group(self, values: Values, covariates: Covariates) -> Iterator[Tensor]:
+        assert self._groups is not None
+        for slot in self.calendar.tensor(self._groups.values).reshape(-1, 1, 1, 1, 1, 1):
+            yield self.predictor(values, covariates | {self._groups.name: slot}).sigmoid()
+
     def _typical_animals(self) -> tuple[Covariates, list[list[str]]]:
         choices: dict[str, list[tuple[Any, str]]] = {}
         for name, variable in self.predictor.individual.items():
+            if variable.unknown_number:
+                continue
             room = _MOST_REPORTED_LEVELS // int(np.prod([len(options) for options in choices.values()]))
             choices[name] = _typical_values(variable, room, self.calendar)
         animals = list(product(*choices.values()))

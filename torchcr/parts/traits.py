@@ -16,6 +16,9 @@ from torchcr.ops.random import categorical, normal_like, poisson
 from torchcr.parts.covariate import Covariate
 from torchcr.parts.part import Study
 
+STAYERS = "survival_group"
+"""The latent groups whose stays are reported."""
+
 
 class Trait(Covariate):
     """`observed` is (n,), NaN where unknown. Tensors are (chain, season, animal), or broadcast over those axes."""
@@ -119,7 +122,7 @@ class CategoricalTrait(Trait):
 
     def __init__(self, variable: Variable, observed: np.ndarray, study: Study, by_season: bool = False) -> None:
         super().__init__(variable, observed, study, by_season)
-        self.levels, self.counted = variable.levels or ("0", "1"), not variable.latent
+        self.levels, self.counted = variable.levels or ("0", "1"), not variable.latent or self.name == STAYERS
         self.share_name = f"{self.label}_share"
         size, tensor = len(self.levels), study.calendar.tensor
         if size > 1:
@@ -129,7 +132,7 @@ class CategoricalTrait(Trait):
             prior = study.priors.get(self.share_name, dist.Dirichlet(tensor(np.ones(size))))
             seasons = tuple(np.repeat(range(len(start)), size - 1)) if self.season_axes else None
             self.sites.append(Site(self.share_name, labels, start, prior, seasons=seasons))
-        if self.counted:
+        if not variable.latent:
             self.notes.append(f"'{self.label}' is modelled as categorical, with {size} levels.")
 
     def nodes(self, level: int) -> np.ndarray:
@@ -142,6 +145,11 @@ class CategoricalTrait(Trait):
         if not self.sites:
             return torch.zeros_like(like)
         return categorical(values[self.share_name].log()[:, :, None].expand(*like.shape, -1), generator).to(like.dtype)
+
+    def by_level(self, what: str, draws: Tensor, values: Values) -> Quantity:
+        """`draws` is (chain, season, level)."""
+        axes = (*self.calendar.season_axes, Axis(f"{self.label}_level", self.levels))
+        return Quantity(f"{self.label}_{what}", draws, axes)
 
     def report(self, values: Values) -> list[Quantity]:
         axes = (*self.season_axes, Axis(f"{self.label}_level", self.levels))

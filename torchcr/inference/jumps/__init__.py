@@ -1,0 +1,1 @@
+"""Reversible jumps between mixtures with different numbers of components."""

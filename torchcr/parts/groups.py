@@ -1,0 +1,66 @@
+"""The latent groups of `mixture()`, whose number is unknown."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcr.design.quantities import Quantity
+from torchcr.design.sites import Values
+from torchcr.design.variables import Variable
+from torchcr.ops.random import categorical
+from torchcr.parts.linear import Linear
+from torchcr.parts.mixture import MOST_COMPONENTS, Mixture, number_prior
+from torchcr.parts.part import Study
+from torchcr.parts.traits import STAYERS, Trait
+
+_STARTING_GROUPS = 2
+
+
+class LatentGroups(Trait):
+    """An animal's slot in a mixture. The groups' intercepts are coefficients of the formula for `role`."""
+
+    structure = "jumps"
+    mixture: Mixture
+    part: Linear  # whose formula has the groups; the model sets it
+
+    def __init__(self, role: str, study: Study) -> None:
+        calendar = study.calendar
+        shifted_poisson = -calendar.tensor(np.arange(1.0, MOST_COMPONENTS + 1)).lgamma()
+        log_number = number_prior(role, shifted_poisson, "1 + Poisson(1), up to 6", study)
+        mixture = Mixture(role, log_number, (f"{role} groups",), _STARTING_GROUPS, study, calendar.separate)
+        self.levels = tuple(str(slot + 1) for slot in range(mixture.slots))
+        variable = Variable(
+            mixture.name, np.arange(float(mixture.slots)), self.levels, latent=True, unknown_number=True
+        )
+        super().__init__(variable, np.full(study.histories.size, np.nan), study)
+        self.mixture, self.sites, self.counted = mixture, mixture.sites, mixture.name == STAYERS
+
+    def nodes(self, level: int) -> np.ndarray:
+        return self.variable.values
+
+    def complete(self, values: Values) -> None:
+        self.mixture.complete(values)
+
+    def log_density(self, values: Values, x: Tensor) -> Tensor:
+        return self.mixture.log_share(values).take_along_dim(x.long(), 2)
+
+    def draw(self, values: Values, like: Tensor, generator: torch.Generator) -> Tensor:
+        return categorical(self.mixture.log_share(values)[:, :, None].expand(*like.shape, -1), generator).to(like.dtype)
+
+    def by_level(self, what: str, draws: Tensor, values: Values) -> Quantity:
+        return self.mixture.in_order(what, draws, values, self.part.group_intercepts(values))
+
+    def report(self, values: Values) -> list[Quantity]:
+        intercept = self.part.group_intercepts(values)
+        own = {"intercept": intercept, "probability": self.part.by_group(values)}
+        return [*self.mixture.report(values, intercept), *(self.by_level(*each, values) for each in own.items())]
+
+    def given(self, named: Mapping[str, Any], generator: torch.Generator) -> Values:
+        mixture = self.mixture
+        values = mixture.given(named)
+        for row, slot in mixture.present(values)[0].nonzero().tolist():
+            named[mixture.named_as(named, mixture.role, row, slot, "group=")]  # refuses a group without an intercept
+        return values
