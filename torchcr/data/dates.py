@@ -31,6 +31,7 @@ _FILLER = re.compile(r"st|nd|rd|th|er|of|de|[年月日]|(?:mon|tues?|wed(?:nes)?
 _TIME_OF_DAY = re.compile(
     r"\s\d\d:\d\d:\d\d(?: [A-Z]{3,4})?(?= \d{4}$)|[T\s_]\d{1,2}[:h]\d\d.*|(?<=\d\d) \d\d?\.\d\d(?:\.\d\d)?$"
 )
+_ISO_WITH_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
 _SERIAL = re.compile(r"(\d{5})(?:[.,]\d+)?", re.ASCII)
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
@@ -102,6 +103,8 @@ def parse_dates(table: Table, name: str, reading: Reading) -> np.ndarray:
 
 
 def _without_time(text: str) -> str:
+    if _ISO_WITH_TIME.match(text):  # much faster, for a million distinct timestamps
+        return text[:10]
     return _TIME_OF_DAY.sub("", text) if len(text) > 10 else text
 
 

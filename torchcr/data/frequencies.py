@@ -110,7 +110,7 @@ def _refuse_possible_frequencies(table: Table, codes: np.ndarray, reading: Readi
             or (len(values) > 2 and _counts_captures(values, codes))
         ):
             continue
-        is_named = re.fullmatch(r"V\d+|S:.*", name) or _GROUP_COUNT_WORDS & set(names.words(name))
+        is_named = bool(re.fullmatch(r"V\d+|S:.*", name) or _GROUP_COUNT_WORDS & set(names.words(name)))
         is_named = is_named or (names.fold(name) in ("male", "female") and values.max() > 2)
         if names.fold(name) in _COUNT_WORDS or (is_tally and is_named) or (lists_each_once and values.max() > 2):
             found.append(name)

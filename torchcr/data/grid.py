@@ -10,7 +10,7 @@ from itertools import count, islice, zip_longest
 import numpy as np
 
 from torchcr.data.limits import require_within_limit
-from torchcr.data.table import Cells, tidy
+from torchcr.data.table import Cells, tidied
 from torchcr.errors import InputError
 
 SEPARATOR_NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
@@ -58,11 +58,11 @@ def gather(rows: Iterable[tuple[int, list[str]]], source: str, separator: str | 
             coded.append(np.fromiter(map(index.__getitem__, column), dtype=np.int32, count=len(chunk)))
         lines.extend(numbers)
         widths.extend(map(len, cells))
-    tidied = [Cells.indexed(map(tidy, index), np.concatenate(c)) for index, c in zip(indexes, codes, strict=True)]
+    tidy_columns = [tidied(list(index), np.concatenate(coded)) for index, coded in zip(indexes, codes, strict=True)]
     filled = np.zeros(len(lines), dtype=bool)
-    for tidy_column in tidied:
+    for tidy_column in tidy_columns:
         filled |= tidy_column.codes != 0
-    return Grid(source, tidied, np.array(lines, dtype=int), np.array(widths, dtype=int), separator).take(filled)
+    return Grid(source, tidy_columns, np.array(lines, dtype=int), np.array(widths, dtype=int), separator).take(filled)
 
 
 def split_text(text: str, name: str) -> Grid:
@@ -104,6 +104,8 @@ def _open_quote(place: str) -> InputError:
 
 def _refuse_swallowed_rows(grid: Grid, separator: str) -> None:
     for cells in grid.columns:
+        if "\n" not in "".join(cells.texts):
+            continue
         swallowed = cells.test(lambda text: "\n" in text and _holds_rows(text, separator, grid))
         if swallowed.any():
             raise _open_quote(f"{grid.source} {grid.lines[swallowed.argmax()]}")

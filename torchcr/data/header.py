@@ -115,7 +115,7 @@ def _has_decimal_commas(body: Grid) -> bool:
 
 
 def _is_row_numbers(cells: Cells) -> bool:
-    return len(cells.texts) == len(cells.codes) and all(re.fullmatch(r"0|[1-9]\d{0,6}", text) for text in cells.texts)
+    return len(cells.texts) == len(cells.codes) and all(map(re.compile(r"0|[1-9]\d{0,6}").fullmatch, cells.texts))
 
 
 def _label_bare_columns(body: Grid, name: str, names: tuple[str, ...] | None, reading: Reading) -> list[str]:
@@ -136,8 +136,9 @@ def _align_header(labels: list[str], body: Grid) -> list[str]:
         return labels[1:]
     one_short = (body.widths == len(labels) + 1).all() and any(body.columns[len(labels)].texts)
     first = body.columns[0]
-    has_row_names = len(first.texts) == len(first.codes) and (_is_row_numbers(first) or not is_id_name(labels[0]))
-    return ["", *labels] if one_short and has_row_names else labels
+    if one_short and len(first.texts) == len(first.codes) and (_is_row_numbers(first) or not is_id_name(labels[0])):
+        return ["", *labels]
+    return labels
 
 
 def _check_widths(body: Grid, labels: list[str], separator: str | None, reading: Reading) -> None:

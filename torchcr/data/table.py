@@ -36,6 +36,14 @@ def tidy(text: str) -> str:
     return text
 
 
+def tidied(texts: list[str], codes: np.ndarray) -> "Cells":
+    """The cells `texts[codes]` made tidy, where the texts are distinct. Most columns need no change."""
+    joined = "".join(texts)
+    if joined.isascii() and "'" not in joined and "=" not in joined and list(map(str.strip, texts)) == texts:
+        return Cells(np.array(texts, dtype=object), codes)
+    return Cells.indexed(map(tidy, texts), codes)
+
+
 def cell_text(value: object) -> str:
     """A value from a DataFrame or a workbook, as it would stand in a CSV file."""
     if isinstance(value, str):
@@ -88,7 +96,7 @@ class Cells:
 
     def test(self, holds: Callable[[str], object]) -> np.ndarray:
         """(rows,) bool: where the text passes a test."""
-        return np.array([bool(holds(text)) for text in self.texts], dtype=bool)[self.codes]
+        return np.fromiter(map(bool, map(holds, self.texts)), dtype=bool, count=len(self.texts))[self.codes]
 
 
 @dataclass(frozen=True, eq=False)
