@@ -33,7 +33,7 @@ def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
         if unreliable := int(loo.unreliable.sum()):
             warnings.warn(
                 f"In {name}, {unreliable:,} of {len(loo.elpd):,} animals sway the fit too much to be left out reliably "
-                f"(Pareto k up to {loo.pareto_k.max():.2f}), so its elpd may be too high. Check those animals' records, "
+                f"(Pareto k up to {loo.pareto_k.max():.2f}), so its elpd may be too high. Check the records, "
                 "ask for more draws, or simplify the model.",
                 FitWarning,
                 stacklevel=2,

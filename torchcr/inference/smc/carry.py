@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchcr.design.sites import ParameterSpace
 from torchcr.families.model import Model
 from torchcr.inference.sampler import State
 from torchcr.inference.smc.scores import Scores, draw_logistic, log_logistic
@@ -34,9 +35,17 @@ def places(old: Sequence[Model], new: Model) -> Tensor | None:
     return new.calendar.tensor(found) if -1 not in found and len(set(found)) == len(found) else None
 
 
+def guesses(old: Sequence[Stage], new: Model, position: Tensor) -> Tensor | None:
+    """The same values as positions of the new model, with its new parameters at their starting values."""
+    shared, space = places([stage.model for stage in old], new), new.space
+    if shared is None:
+        return None
+    return space.start.repeat(len(position), 1).index_copy(1, shared, position / _unit_ratio(old, space, shared))
+
+
 def in_place(old: Sequence[Stage], new: Stage, shared: Tensor, cloud: State, generator: torch.Generator) -> Departure:
     """Each particle keeps its values, whatever has become of their units. The old stages are independent."""
-    ratio, start = new.space.unit[shared] / torch.cat([stage.space.unit for stage in old]), new.space.start
+    ratio, start = _unit_ratio(old, new.space, shared), new.space.start
     fresh = torch.ones_like(start).index_fill(0, shared, 0)
 
     def correction(position: Tensor) -> Tensor:
@@ -68,6 +77,10 @@ def _with_the_posterior(old: Stage, new: Stage, shared: Tensor, cloud: State, ge
     scores = draw_logistic(fresh.expand(len(cloud["position"]), -1), generator)
     position, _ = after(scores.index_copy(1, shared, before.of(cloud["position"])))
     return Departure(position, cloud["log_weight"], origin, cloud["log_density"] + back(position)[1], new.metric)
+
+
+def _unit_ratio(old: Sequence[Stage], new: ParameterSpace, shared: Tensor) -> Tensor:
+    return new.unit[shared] / torch.cat([stage.space.unit for stage in old])
 
 
 def _keys(model: Model) -> list[tuple[str, str, int]]:

@@ -4,16 +4,13 @@ import torch
 
 from torchcr.inference.sampler import Draw, State
 from torchcr.inference.smc.stage import Stage
-from torchcr.inference.smc.tempering import resampled
 from torchcr.inference.trace import Trace
-
-_MEMORY = 0.2
 
 
 def final_trace(stage: Stage, cloud: State, generator: torch.Generator) -> Trace:
     """Copies of a particle stay adjacent, so that whatever likeness the moves leave them lowers the reported ESS."""
     shape, trace = cloud["log_weight"].shape, Trace(stage.model)
-    cloud, statistics = stage.mover(stage.log_posterior, resampled(cloud, generator), generator, _MEMORY)
+    statistics = cloud["statistics"]
     for particle, position in enumerate(cloud["position"].unflatten(0, shape).unbind(1)):
         values, own = stage.values(position), {name: x.view(shape)[:, particle] for name, x in statistics.items()}
         trace.add(Draw(values, stage.collapsed.census(values, generator), own), generator)

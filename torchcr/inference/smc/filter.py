@@ -1,5 +1,7 @@
 """The particle filter: one cloud, taken from each occasion's posterior to the next."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -8,15 +10,15 @@ from torchcr.families.model import Model
 from torchcr.families.specs import Family
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.sampler import State
-from torchcr.inference.smc.carry import carried, in_place, places
+from torchcr.inference.smc.carry import carried, guesses, in_place, places
 from torchcr.inference.smc.counts import draw_counts
+from torchcr.inference.smc.evidence import bridged
 from torchcr.inference.smc.moves import FIRST_STEP_SIZE
 from torchcr.inference.smc.schedule import Moment, known_at
 from torchcr.inference.smc.stage import Stage
 from torchcr.inference.smc.start import starts
-from torchcr.inference.smc.tempering import Departure, resampled, temper
+from torchcr.inference.smc.tempering import Departure, resampled, shuffled, temper
 from torchcr.inference.smc.weights import log_evidence
-from torchcr.ops.random import uniform_like
 
 
 class Filter:
@@ -46,46 +48,43 @@ class Filter:
         return counts
 
     def finish(self, model: Model) -> tuple[Stage, State, tuple[float, float]]:
-        """A cloud from the posterior of the whole study, and the log evidence with its standard error."""
+        """An evenly weighted cloud from the whole study's posterior, and the log evidence with its standard error."""
         if len(self.clouds) > 1:
-            return self._joined(model)
-        if self._stage is None:
+            old = [self._restored(cloud) for cloud in self.clouds]
+            if (shared := places([stage.model for stage in old], model)) is not None:
+                return self._joined(old, model, shared)
+        if self._stage is None or len(self.clouds) > 1:
             stage, cloud = self._settled(Stage.near(model, None), [])
         elif self._stage.model.data.fingerprint == model.data.fingerprint:
-            stage, cloud = Stage(Collapsed(model, self._stage.collapsed.saved), None), self.clouds[-1]
+            stage = Stage(Collapsed(model, self._stage.collapsed.saved), self._stage.approximation)
+            cloud = self.clouds[-1]
         else:
             stage, cloud = self._carry(model)
+        cloud = bridged(stage, self._mixed(stage, cloud), self.generator)
         return stage, cloud, log_evidence(cloud["log_weight"])
 
     def _carry(self, model: Model) -> tuple[Stage, State]:
         old, cloud = self._stage, self.clouds[-1]
         assert old is not None
-        stage = Stage.near(model, self._guesses([old], model, resampled(cloud, self.generator)))
+        stage = Stage.near(model, guesses([old], model, resampled(cloud, self.generator)["position"]))
         return self._settled(stage, carried(old, stage, cloud, self.generator), cloud["step_size"])
 
-    def _joined(self, model: Model) -> tuple[Stage, State, tuple[float, float]]:
+    def _joined(self, old: list[Stage], model: Model, shared: Tensor) -> tuple[Stage, State, tuple[float, float]]:
         """Separate seasons' particles are paired at random within a run, and their evidence multiplies."""
-        old = [self._restored(cloud) for cloud in self.clouds]
-        shared = places([stage.model for stage in old], model)
-        if shared is None:
-            stage, cloud = self._settled(Stage.near(model, None), [])
-            return stage, cloud, log_evidence(cloud["log_weight"])
-        each = [self._shuffled(stage, cloud) for stage, cloud in zip(old, self.clouds, strict=True)]
+        pairs = zip(old, self.clouds, strict=True)
+        each = [shuffled(bridged(own, self._mixed(own, cloud), self.generator), self.generator) for own, cloud in pairs]
         product = {
             "position": torch.cat([cloud["position"] for cloud in each], 1),
             "log_density": torch.stack([cloud["log_density"] for cloud in each]).sum(0),
             "log_weight": torch.zeros_like(each[0]["log_weight"]),
         }
-        stage = Stage.near(model, self._guesses(old, model, product))
+        stage = Stage.near(model, guesses(old, model, product["position"]))
         stage, cloud = self._settled(stage, [in_place(old, stage, shared, product, self.generator)])
-        values, errors = zip(*(log_evidence(c["log_weight"]) for c in (*self.clouds, cloud)), strict=True)
-        return stage, cloud, (sum(values), sum(error**2 for error in errors) ** 0.5)
+        values, errors = zip(*(log_evidence(c["log_weight"]) for c in (*each, cloud)), strict=True)
+        return stage, self._mixed(stage, cloud), (sum(values), math.hypot(*errors))
 
-    def _shuffled(self, stage: Stage, cloud: State) -> State:
-        cloud, _ = stage.mover(stage.log_posterior, resampled(cloud, self.generator), self.generator)
-        order = uniform_like(cloud["log_weight"], self.generator).argsort(1)
-        order = (order + order.shape[1] * torch.arange(len(order), device=order.device)[:, None]).flatten()
-        return cloud | {name: cloud[name][order] for name in ("position", "log_density")}
+    def _mixed(self, stage: Stage, cloud: State) -> State:
+        return stage.mover(stage.log_posterior, resampled(cloud, self.generator), self.generator, thorough=True)
 
     def _settled(self, stage: Stage, ways: list[Departure], step_size: float = FIRST_STEP_SIZE) -> tuple[Stage, State]:
         """Temper to the stage's posterior, and on to a finer grid's for as long as the particles call for one."""
@@ -95,16 +94,9 @@ class Filter:
             finer = stage.collapsed.refined(stage.values(resampled(cloud, self.generator)["position"]))
             if finer is None:
                 return stage, cloud
-            position, log_weight, height, metric = map(cloud.get, ("position", "log_weight", "log_density", "metric"))
-            ways = [Departure(position, log_weight, stage.log_posterior, height, metric)]  # type: ignore[arg-type]
+            origin = stage.log_posterior
+            ways = [Departure(cloud["position"], cloud["log_weight"], origin, cloud["log_density"], cloud["metric"])]
             stage = Stage(finer, stage.approximation)
-
-    def _guesses(self, old: list[Stage], model: Model, cloud: State) -> Tensor | None:
-        shared, space = places([stage.model for stage in old], model), model.space
-        if shared is None:
-            return None
-        unit = torch.cat([stage.space.unit for stage in old]) / space.unit[shared]
-        return space.start.repeat(len(cloud["position"]), 1).index_copy(1, shared, cloud["position"] * unit)
 
     def _model(self, data: Captures, moment: Moment) -> Model:
         return Model(self.spec, known_at(data, moment, self.spec.separate_seasons), self.generator.device)

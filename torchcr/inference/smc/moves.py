@@ -16,7 +16,7 @@ from torchcr.inference.transport import Transport
 FIRST_STEP_SIZE = 0.5
 _TARGET_ACCEPTANCE = 0.8
 _QUARTER_TURN, _MOST_STEPS = 1.6, 8
-_MOST_ROUNDS = 4
+_BRIEF, _THOROUGH = (0.5, 4), (0.03, 16)  # the correlation with the start that may be left, and the most rounds
 _WILDEST = 0.02  # the share of particles with the steepest gradients, which would otherwise decide the metric
 
 
@@ -30,15 +30,16 @@ class Mover:
             self._free &= ~moves.frozen
 
     def __call__(
-        self, log_density: LogDensity, cloud: State, generator: torch.Generator, memory: float = 0.6
-    ) -> tuple[State, State]:
-        """Move until no coordinate's correlation with where it began is above `memory`. Also gives HMC's statistics."""
+        self, log_density: LogDensity, cloud: State, generator: torch.Generator, thorough: bool = False
+    ) -> State:
+        """Move until no coordinate remembers much of where it began. The cloud gains the last move's "statistics"."""
+        memory, rounds = _THOROUGH if thorough else _BRIEF
         position, step_size = cloud["position"], cloud["step_size"]
         metric = Transport(self.space, cloud["metric"])
         height, slope = self._gradient(log_density, position)
         metric = self._adapted(metric, _pulled_back(metric, position, height, slope))
         known, began = _pulled_back(metric, position, height, slope), self._ranks(position, height)
-        for round_ in range(round(_MOST_ROUNDS * math.log(memory) / math.log(0.6))):
+        for round_ in range(rounds):
             if round_ and self._structure:
                 known = _pulled_back(metric, position, *self._gradient(log_density, position))
 
@@ -57,10 +58,11 @@ class Mover:
                 height = log_density(position)
             surplus = float(kernel.statistics["acceptance_rate"].mean()) - _TARGET_ACCEPTANCE
             step_size = min(_QUARTER_TURN / 2, step_size * math.exp(1.5 * surplus))
-            if (began * self._ranks(position, height)).mean(0).max() < memory:
+            chance = math.sqrt(2 * math.log(2 * began.shape[1]) / len(began))
+            if (began * self._ranks(position, height)).mean(0).max() < memory + chance:
                 break
         tuned = {"position": position, "log_density": height, "metric": metric.tensors, "step_size": step_size}
-        return cloud | tuned, kernel.statistics | {"lp": height}
+        return cloud | tuned | {"statistics": kernel.statistics | {"lp": height}}
 
     def _gradient(self, log_density: LogDensity, position: Tensor) -> tuple[Tensor, Tensor]:
         height, slope = gradient(log_density, position)
@@ -72,8 +74,9 @@ class Mover:
         return metric.adapted(known["z"][tame] * self._free, known["gradient"][tame] * self._free)
 
     def _ranks(self, position: Tensor, height: Tensor) -> Tensor:
-        """Standardised, so that a mean of products is a rank correlation, which heavy tails do not sway."""
+        """Ranks, and their distances from the middle, standardised so that a mean of products is a correlation."""
         ranks = torch.column_stack([position[:, self._free], height]).argsort(dim=0, stable=True).argsort(0).double()
+        ranks = torch.cat([ranks, (ranks - ranks.mean(0)).square()], 1)
         return (ranks - ranks.mean(0)) / ranks.std(0)
 
 

@@ -18,7 +18,7 @@ def starts(stage: Stage, runs: int, particles: int, generator: torch.Generator) 
     """The prior suits a few captures, and the approximation many. Both integrate to one."""
     log_weight = stage.space.start.new_zeros(runs, particles)
     ways = [_from_prior(stage.space, log_weight, generator)]
-    return [*ways, _from_approximation(stage, log_weight, generator)] if stage.approximation else ways
+    return [*ways, from_approximation(stage, log_weight, generator)] if stage.approximation else ways
 
 
 def _from_prior(space: ParameterSpace, log_weight: Tensor, generator: torch.Generator) -> Departure:
@@ -50,7 +50,7 @@ def _from_prior(space: ParameterSpace, log_weight: Tensor, generator: torch.Gene
     return Departure(position, log_weight, origin, origin(position), Transport.from_prior(space).tensors)
 
 
-def _from_approximation(stage: Stage, log_weight: Tensor, generator: torch.Generator) -> Departure:
+def from_approximation(stage: Stage, log_weight: Tensor, generator: torch.Generator) -> Departure:
     scores = Scores(stage)
 
     def origin(position: Tensor) -> Tensor:

@@ -9,9 +9,18 @@ from torchcr.errors import InputError
 from torchcr.inference.mode import LogDensity
 from torchcr.inference.sampler import State
 from torchcr.inference.smc.moves import Mover
-from torchcr.inference.smc.weights import effective_share, effective_sizes, log_evidence_by_run, longest_step, resample
+from torchcr.inference.smc.weights import (
+    effective_share,
+    effective_sizes,
+    flat_indices,
+    log_evidence_by_run,
+    longest_step,
+    resample,
+)
+from torchcr.ops.random import uniform_like
 
 _RESAMPLE_BELOW = 0.7
+_GENTLE = 0.9  # after a rougher step the tails may be thin however even the weights are, and only moves refill them
 _MOST_STEPS = 1000
 
 
@@ -47,10 +56,11 @@ def temper(
         sizes.append(effective_sizes(cloud["log_weight"]))
         temperature += step
         if temperature >= 1:
-            if effective_share(cloud["log_weight"]) < _RESAMPLE_BELOW or not cloud["log_weight"].isfinite().all():
-                cloud, _ = mover(target, resampled(cloud, generator), generator)
+            gentle = len(sizes) == 1 and effective_share(increment) > _GENTLE and increment.isfinite().all()
+            if not gentle or effective_share(cloud["log_weight"]) < _RESAMPLE_BELOW:
+                cloud = mover(target, resampled(cloud, generator), generator)
             return cloud | {"steps": len(sizes), "ess": torch.stack(sizes).amin(0)}
-        cloud, _ = mover(tempered, resampled(cloud, generator), generator)
+        cloud = mover(tempered, resampled(cloud, generator), generator)
         between, cloud["log_density"] = cloud["log_density"], target(cloud["position"])
         increment = _increment(cloud["log_density"], between, log_weight) / (1 - temperature)
     raise InputError("No particle could reach the posterior. Check that the priors allow the data.")
@@ -59,9 +69,17 @@ def temper(
 def resampled(cloud: State, generator: torch.Generator) -> State:
     """With equal weights in each run, which still have the run's evidence as their mean."""
     log_weight = cloud["log_weight"]
-    chosen, equal = resample(log_weight, generator), log_evidence_by_run(log_weight)[:, None]
-    kept = {name: cloud[name][chosen] for name in ("position", "log_density")}
-    return cloud | kept | {"log_weight": equal.repeat(1, log_weight.shape[1])}
+    equal = log_evidence_by_run(log_weight)[:, None].repeat(1, log_weight.shape[1])
+    return _picked(cloud, resample(log_weight, generator)) | {"log_weight": equal}
+
+
+def shuffled(cloud: State, generator: torch.Generator) -> State:
+    """An evenly weighted cloud in a random order within each run."""
+    return _picked(cloud, flat_indices(uniform_like(cloud["log_weight"], generator).argsort(1)))
+
+
+def _picked(cloud: State, chosen: Tensor) -> State:
+    return cloud | {name: cloud[name][chosen] for name in ("position", "log_density")}
 
 
 def _furthest(departures: list[Departure], target: LogDensity) -> tuple[Departure, Tensor, Tensor]:

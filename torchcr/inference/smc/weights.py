@@ -1,4 +1,4 @@
-"""Particle weights. `log_weight` is (run, particle), and the mean of a run's weights is its estimate of the evidence."""
+"""Particle weights. `log_weight` is (run, particle), and a run's mean weight is its estimate of the evidence."""
 
 import math
 
@@ -22,7 +22,7 @@ def effective_share(log_weight: Tensor) -> Tensor:
 
 
 def longest_step(log_weight: Tensor, increment: Tensor) -> float:
-    """The largest power of exp(increment), up to one, by which the weights can be multiplied and stay half effective."""
+    """The largest power of exp(increment), up to one, that leaves the weights half effective."""
     powers = torch.arange(0, -_STEPS_TRIED, -1, dtype=log_weight.dtype, device=log_weight.device)
     steps = _STEP_RATIO**powers
     bearable = effective_share(log_weight + steps[:, None, None] * increment) >= _LEAST_SHARE
@@ -31,12 +31,17 @@ def longest_step(log_weight: Tensor, increment: Tensor) -> float:
 
 def resample(log_weight: Tensor, generator: torch.Generator) -> Tensor:
     """Systematic resampling within each run: flat indices, (run × particle,), with a particle's copies adjacent."""
-    runs, particles = log_weight.shape
+    particles = log_weight.shape[1]
     place = torch.arange(particles, device=log_weight.device)
     levels = (place + uniform_like(log_weight[:, :1], generator)) / particles
     cumulative = log_weight.softmax(1).cumsum(1)
     chosen = torch.searchsorted(cumulative, levels * cumulative[:, -1:], right=True).clamp(max=particles - 1)
-    return (chosen + particles * torch.arange(runs, device=log_weight.device)[:, None]).flatten()
+    return flat_indices(chosen)
+
+
+def flat_indices(within_run: Tensor) -> Tensor:
+    runs, particles = within_run.shape
+    return (within_run + particles * torch.arange(runs, device=within_run.device)[:, None]).flatten()
 
 
 def log_evidence_by_run(log_weight: Tensor) -> Tensor:
