@@ -18,6 +18,7 @@ LogDensity = Callable[[Tensor], Tensor]
 _MOST_STEPS = 60
 _LONGEST_STEP = 3.0
 _LEAST_CURVATURE = 0.02
+_DAMPINGS = (3.0, 1.0, 0.3, 0.1, 0.03)  # in units of a typical slope
 _DIFFERENCE = 1e-5
 _MATRICES_AT_ONCE = 12
 
@@ -61,7 +62,8 @@ def find_laplace(log_density: LogDensity, space: ParameterSpace, start: Tensor, 
                 "The posterior cannot be evaluated at its starting values. Check that the priors allow them."
             )
         slope = slopes_at[:1]
-        covariances, regression = _inverted(layers, (slopes_at[1:] - slope) / _DIFFERENCE, free)
+        changes = (slopes_at[1:] - slope) / _DIFFERENCE
+        covariances, regression = _inverted(layers, changes, free)
         step = _newton_step(layers, covariances, regression, slope, torch.inf)
         mean = position + step
         evidence = [
@@ -69,12 +71,18 @@ def find_laplace(log_density: LogDensity, space: ParameterSpace, start: Tensor, 
             for layer, covariance in zip(layers.each, covariances, strict=True)
         ]
 
-        trials = position + lengths * _newton_step(layers, covariances, regression, slope, _LONGEST_STEP)
+        steps = [lengths * _newton_step(layers, covariances, regression, slope, _LONGEST_STEP)]
+        gain = float((step * slope).sum()) / 2
+        # Far from the mode, nearly flat directions swamp a Newton step. Levenberg's damping holds them back.
+        for damping in _DAMPINGS if gain > 1 and step.abs().max() > _LONGEST_STEP else ():
+            damped = _inverted(layers, changes, free, damping * float(slope.square().mean().sqrt()))
+            steps.append(_newton_step(layers, *damped, slope, _LONGEST_STEP))
+        trials = position + torch.cat(steps)
         with torch.no_grad():
             heights = torch.cat([log_density(some) for some in trials.split(batch)]).nan_to_num(-torch.inf)
         improved = bool(heights.max() > value + 1e-3)
         position = trials[heights.argmax()].clone() if improved else position
-        settled = float((step * slope).sum()) / 2 < 0.05 or not improved
+        settled = gain < max(0.05, space.size / 500) or not improved
         for at, centre, variance in scale_marginals(space, evidence, position):
             change = (centre - position[at]).clamp(-1, 1)
             settled &= bool((change.square() < 0.1 * variance).all())
@@ -95,25 +103,28 @@ def _nudges(layers: Layers, like: Tensor) -> Tensor:
     return _DIFFERENCE * layers.join(parts)
 
 
-def _inverted(layers: Layers, changes: Tensor, free: Tensor) -> tuple[list[Tensor], Tensor | None]:
+def _inverted(
+    layers: Layers, changes: Tensor, free: Tensor, damping: float = 0.0
+) -> tuple[list[Tensor], Tensor | None]:
     """From the gradient's `changes` by each probe. The seasons are eliminated first, by a Schur complement."""
     shared, *own = layers.each
     by_shared, by_own = changes[: shared.slots], changes[shared.slots :]
     if not own:
-        return [_covariance(shared, -by_shared, free)], None
-    within = _covariance(own[0], -own[0].take(by_own), free)
+        return [_covariance(shared, -by_shared, free, damping)], None
+    within = _covariance(own[0], -own[0].take(by_own), free, damping)
     across = own[0].take(by_shared) * shared.take(free[None]).T
     regression = across @ within
     marginal = -shared.take(by_shared) - torch.einsum("sgl,shl->gh", regression, across)
-    return [_covariance(shared, marginal, free), within], regression
+    return [_covariance(shared, marginal, free, damping), within], regression
 
 
-def _covariance(layer: Layer, precision: Tensor, free: Tensor) -> Tensor:
+def _covariance(layer: Layer, precision: Tensor, free: Tensor, damping: float) -> Tensor:
     """Scales and padding get variance one. Upward curvature counts as its mirror image, so that steps go uphill."""
     free = layer.take(free[None])
     held = torch.diag_embed(1 - free[..., 0, :])
     eigenvalues, eigenvectors = torch.linalg.eigh((precision + precision.mT) / 2 * free * free.mT + held)
-    covariance = (eigenvectors / eigenvalues.abs().clamp(min=_LEAST_CURVATURE)[..., None, :]) @ eigenvectors.mT
+    curvatures = (eigenvalues.abs() + damping).clamp(min=_LEAST_CURVATURE)
+    covariance = (eigenvectors / curvatures[..., None, :]) @ eigenvectors.mT
     return covariance * free * free.mT + held
 
 
