@@ -14,7 +14,7 @@ from torchcr.data.table import Cells, tidied
 from torchcr.errors import InputError
 
 SEPARATOR_NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
-_ROWS_PER_CHUNK = 512
+_ROWS_PER_CHUNK = 100  # few enough that a chunk never sets off the garbage collector
 _SAMPLE_LINES = 300
 
 
