@@ -48,4 +48,4 @@ else:
 model = wu_model("condition", data.to_frame()["condition"].mean(), weather, at_arrival, arguments.rows)
 fit = cr.fit(model, data, **sampling(arguments))
 table = fit.summary().loc[[*table_2, "stay[seen]"], ["mean", "sd", "q2.5", "q97.5"]]
-print(table if truth is None else table.assign(simulated_truth=truth))
+print((table if truth is None else table.assign(simulated_truth=truth)).to_string())

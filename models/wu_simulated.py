@@ -28,4 +28,5 @@ parameters = {
 data, truth = cr.simulate(wu_model("x", 0, [*capture], [*arrival], 12_000), occasions, parameters, seed=arguments.seed)
 model = wu_model("x", data.to_frame()["x"].mean(), [*capture], [*arrival], 12_000)
 fit = cr.fit(model, data, **sampling(arguments))
-print(fit.summary().assign(truth=truth).loc[[*parameters, "stay[seen]"], ["truth", "mean", "sd", "q2.5", "q97.5"]])
+table = fit.summary().assign(truth=truth).loc[[*parameters, "stay[seen]"], ["truth", "mean", "sd", "q2.5", "q97.5"]]
+print(table.to_string())

@@ -28,7 +28,7 @@ def test_likelihood_equals_enumeration(name):
     tiny = STUDIES[name]
     likelihood, values = tiny.likelihood(FINE)
     expected = enumerated(tiny)
-    # Cubic interpolation between the nodes is the one approximation that is not exact to rounding.
+    # Interpolation between the nodes is the one approximation that is not exact to rounding.
     tolerance = 2e-5 if tiny.process.ou else 1e-6
     np.testing.assert_allclose(likelihood.by_animal(values)[0], expected, atol=tolerance)
     summed_over_n = 0.0 if tiny.process.from_marking else math.lgamma(len(expected))

@@ -26,6 +26,8 @@ ANIMALS = [
     Animal("00010", {}, {}),
     Animal("10001", {0: 0.1, 4: 0.2}, {"sex": "M", "mass": -1.0, "size": 5}),
     Animal("01000", {1: 1.5}, {"sex": "F", "mass": 0.1, "size": 2}, lost=True),
+    Animal("11010", {}, {"sex": "F", "mass": -0.2, "size": 2}),
+    Animal("01011", {3: 1.1}, {"mass": 0.8, "size": 1}),
     Animal("00011", {3: 0.0}, {"sex": "F", "mass": 0.6, "size": 1}),
 ]
 
@@ -65,6 +67,10 @@ def _terms(role, **coefficients):
     return {f"{role}[{term}]": value for term, value in coefficients.items()}
 
 
+def _by_wind(t, **_):
+    return expit(-0.3 + 0.5 * WIND[t])
+
+
 def _open(times, survival, capture, **options):
     return Process(times, lambda **_: _shares(times, 0.7 * WIND), survival, capture, **options)
 
@@ -97,7 +103,7 @@ STUDIES = {
     "open, with an unsampled occasion": Tiny(
         cr.JollySeber(arrival="~ wind", survival="~ wind", capture="~ wind"),
         _ARRIVAL | _terms("survival", Intercept=0.9, wind=0.4) | _CAPTURE,
-        _open(UNEQUAL, lambda t, **_: expit(0.9 + 0.4 * WIND[t]), lambda t, **_: expit(-0.3 + 0.5 * WIND[t]) * (t != 2)),
+        _open(UNEQUAL, lambda t, **_: expit(0.9 + 0.4 * WIND[t]), lambda t, **_: _by_wind(t) * (t != 2)),
         kinds=("capture", "capture", "none", "capture", "capture"),
     ),
     "open, with responses to capture": Tiny(
@@ -115,7 +121,7 @@ STUDIES = {
     "open, with survival on age": Tiny(
         cr.JollySeber(arrival="~ wind", survival="~ age", capture="~ wind"),
         _ARRIVAL | _terms("survival", Intercept=1.2, age=-0.3) | _CAPTURE,
-        _open(EQUAL, lambda age, **_: expit(1.2 - 0.3 * (age + 1)), lambda t, **_: expit(-0.3 + 0.5 * WIND[t])),
+        _open(EQUAL, lambda age, **_: expit(1.2 - 0.3 * (age + 1)), _by_wind),
     ),
     "open, with fixed covariates": Tiny(
         cr.JollySeber(arrival="~ wind + sex:wind", survival="~ mass", capture="~ sex"),

@@ -1,8 +1,10 @@
-"""Evenly spaced nodes, and cubic interpolation between them."""
+"""Evenly spaced nodes, and polynomial interpolation between them."""
 
 from typing import NamedTuple
 
 import numpy as np
+
+STENCIL_POINTS = 8  # the weights are pooled once, so a high order costs a gradient nothing and allows a coarse grid
 
 
 class Grid(NamedTuple):
@@ -12,7 +14,7 @@ class Grid(NamedTuple):
 
     @classmethod
     def spanning(cls, low: float, high: float, largest_spacing: float) -> "Grid":
-        size = max(4, int(np.ceil((high - low) / largest_spacing)) + 1)
+        size = max(STENCIL_POINTS, int(np.ceil((high - low) / largest_spacing)) + 1)
         return cls(low, (high - low) / (size - 1), size)
 
     @property
@@ -23,10 +25,9 @@ class Grid(NamedTuple):
     def nodes(self) -> np.ndarray:
         return self.low + self.spacing * np.arange(self.size)
 
-    def stencil(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The four nodes around each x and their Lagrange weights, both (..., 4)."""
-        position = (x - self.low) / self.spacing
-        left = (np.floor(position).astype(np.int64) - 1).clip(0, self.size - 4)
-        a, b, c, d = (position - left - k for k in range(4))
-        weights = np.stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6], -1)
-        return left[..., None] + np.arange(4), weights
+    def stencil(self, x: np.ndarray, points: int = STENCIL_POINTS) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes around each x and their Lagrange weights, both (..., point)."""
+        position, offsets = (x - self.low) / self.spacing, np.arange(points)
+        left = (np.floor(position).astype(np.int64) + 1 - points // 2).clip(0, self.size - points)
+        weights = [np.prod([(position - left - k) / (j - k) for k in offsets if k != j], 0) for j in offsets]
+        return left[..., None] + offsets, np.stack(weights, -1)

@@ -64,31 +64,9 @@ class Bridges:
         """Log densities of ending at each node, and log probabilities of the stretches that end unmeasured."""
         assert tables.kernel is not None
         shape = tables.vanishing.shape
-        chains, seasons, _, _, nodes = shape
         events = [table[state].exp() for state in self._states for table in (tables.log_missed, tables.log_caught)]
         events = [*events, tables.survival.new_ones(())]
-        factors = self._factors(tables, events)
-        kernels = lowered(tables.kernel, self.model.dense_dtype).unbind()
-        openings = lowered(self._openings(values, tables), self.model.dense_dtype)
-        opened = openings.split([step.opened for step in self._steps], 2)
-        carried, ended = openings.new_zeros(chains, seasons, 0, nodes), []
-        for t, (step, new) in enumerate(zip(self._steps, opened, strict=True)):
-            if step.opened:
-                carried = torch.cat([carried, new], 2)
-            if step.read is not None:
-                ended.append(carried.flatten(1, 2).index_select(1, step.read))
-            if t == len(self._steps) - 1:
-                break
-            if step.kept is not None:
-                carried = carried.flatten(1, 2).index_select(1, step.kept).unflatten(1, (seasons, -1))
-            if factors:
-                factor = factors[0 if self._homogeneous else t]
-                if step.factor is not None:
-                    factor = factor.flatten(1, 2).index_select(1, step.factor).view(carried.shape)
-                carried = carried * factor
-            carried = carried @ kernels[min(t, len(kernels) - 1)]
-
-        masses = torch.cat(ended, 1).double()
+        masses = self._scan(self._openings(values, tables), tables.kernel, self._factors(tables, events))
         sections = {"bridge": (masses + SMALLEST).log() - np.log(self.grid.spacing)}
         if len(self._end_place):
             after = torch.where(self._end_lost, 1.0, tables.vanishing.flatten(1, 3).index_select(1, self._end_cell))
@@ -104,19 +82,45 @@ class Bridges:
         option, weight = segments["option"].to_numpy(), segments["weight"].to_numpy()
         node, share = self.grid.stencil(segments["end_x"].to_numpy()[measured])
         index = self._read_places[measured, None] * self.grid.size + node
-        yield Reads("bridge", option[measured].repeat(4), index.ravel(), (weight[measured, None] * share).ravel())
+        yield Reads(
+            "bridge", option[measured].repeat(node.shape[1]), index.ravel(), (weight[measured, None] * share).ravel()
+        )
         if not measured.all():
             yield Reads("bridge end", option[~measured], self._end_of_segment.to_numpy(), weight[~measured])
 
-    def _factors(self, tables: Tables, events: list[Tensor]) -> tuple[Tensor, ...]:
-        """For each occasion, what a step multiplies by: (chain, season, event × profile, node)."""
+    def _scan(self, openings: Tensor, kernel: Tensor, factor: Tensor | None) -> Tensor:
+        """The rows' masses at each step on which they are read, (chain, read, node)."""
+        chains, seasons, _, nodes = openings.shape
+        dtype, factors = self.model.dense_dtype, ()
+        if factor is not None and self._steps[0].factor is not None:
+            factors = lowered(factor, dtype).flatten(2, 3).unbind()
+        elif factor is not None:  # the same for every row, so it can be part of the kernel
+            kernel = factor[: len(self._steps) - 1].mT * kernel[: len(self._steps) - 1]
+        kernels = lowered(kernel, dtype).expand(-1, chains, seasons, -1, -1).flatten(1, 2).unbind()
+        opened = lowered(openings, dtype).flatten(0, 1).split([step.opened for step in self._steps], 1)
+        carried, ended = opened[0], []
+        for t, step in enumerate(self._steps):
+            if t and step.opened:
+                carried = torch.cat([carried, opened[t]], 1)
+            places = carried if seasons == 1 else carried.view(chains, -1, nodes)
+            if step.read is not None:
+                ended.append(places.index_select(1, step.read))
+            if t == len(self._steps) - 1:
+                break
+            if step.kept is not None:
+                carried = places.index_select(1, step.kept).view(chains * seasons, -1, nodes)
+            if factors:
+                carried = carried * factors[min(t, len(factors) - 1)].index_select(1, step.factor).view(carried.shape)
+            carried = torch.bmm(carried, kernels[min(t, len(kernels) - 1)])
+        return torch.cat(ended, 1).double()
+
+    def _factors(self, tables: Tables, events: list[Tensor]) -> Tensor | None:
+        """What each step multiplies by: (step or 1, chain, season, event × profile, node)."""
         factor = tables.survival if self._survival_on_grid else None
         if self._detection_on_grid or (factor is not None and self._profiles > 1):
             shape = tables.vanishing.shape
             factor = torch.cat([(event if factor is None else event * factor).expand(shape) for event in events], 2)
-        if factor is None:
-            return ()
-        return lowered(factor[:, :, :, :1] if self._homogeneous else factor, self.model.dense_dtype).unbind(3)
+        return None if factor is None else factor[:, :, :, : 1 if self._homogeneous else None].movedim(3, 0)
 
     def _openings(self, values: Values, tables: Tables) -> Tensor:
         """Each row's masses on its first step, (chain, season, row, node): one step on from a measurement, or λ."""

@@ -11,8 +11,9 @@ from torchcr.families.paths import Paths, draw_paths
 from torchcr.families.roster import Roster
 from torchcr.families.stays import SeenEnds, SeenWalk, UnseenWalk
 from torchcr.families.tables import Tables
+from torchcr.families.unmeasured_ends import UnmeasuredEnds
 from torchcr.ops.random import categorical, multinomial_counts
-from torchcr.ops.scan import lingering
+from torchcr.ops.scan import LAGS_AT_ONCE, lingering
 from torchcr.parts.census import Census, Cohort
 
 
@@ -29,12 +30,14 @@ class PopulationSampler:
         self._option_profile = tensor(profiles.option_profile[:, 0])
         self._season_end = tensor(calendar.lengths - 1)[None, :, None]
 
-        # The tables do not hold a response to the last capture, or the covariate of an end that went unmeasured.
+        # The tables do not hold a response to the last capture.
         searchable = not model.closed and model.table_of_state[JUST_SEEN] != JUST_SEEN
         self._ends = SeenEnds(likelihood, roster) if searchable else None
         ends = np.stack([histories.first_detection, histories.last_detection])
         unmeasured = np.isnan(model.changing[0].measured[ends]).any(0) if model.changing else np.zeros(0, bool)
-        self._unmeasured = Roster(model, np.flatnonzero(unmeasured)) if searchable and unmeasured.any() else None
+        self._unmeasured = None
+        if searchable and unmeasured.any():
+            self._unmeasured = UnmeasuredEnds(likelihood, np.flatnonzero(unmeasured))
 
         counted = {trait.name: profiles.population_nodes[trait.name] for trait in model.traits if trait.counted}
         columns = np.column_stack([np.zeros(profiles.population), *counted.values()])
@@ -50,18 +53,21 @@ class PopulationSampler:
             for name, column in zip(counted, classes.T[1:], strict=True)
         }
         nodes = len(likelihood.tabulator.nodes)
-        filtered = self._unmeasured if searchable or model.closed else roster
-        by_animal = 10 * filtered.animals.shape[1] if filtered else 0
-        self.numbers_per_chain = calendar.seasons * calendar.occasions * nodes * (24 * profiles.size + by_animal)
+        by_animal = 0 if searchable or model.closed else 10 * roster.animals.shape[1]
+        self.numbers_per_chain = (
+            calendar.seasons * calendar.occasions * nodes * (24 * profiles.size + 4 * LAGS_AT_ONCE + by_animal)
+        )
         self.numbers_per_chain += histories.size * (40 + 2 * int(profiles.option_count.max()))
         self.numbers_per_chain += 4 * calendar.seasons * self._arrival.numel()
+        self.numbers_per_chain += self._unmeasured.numbers_per_chain if self._unmeasured else 0
 
     def __call__(self, values: Values, generator: torch.Generator) -> Census:
         model, roster, tables = self.model, self.roster, self.likelihood.tabulator(values)
         option, traits = self._draw_traits(values, tables, generator)
         walks: list[SeenWalk | UnseenWalk] = []
         if self._ends:
-            walks.append(seen_walk := SeenWalk(self._ends, tables, option, generator))
+            drawn = self._unmeasured(values, tables, option, generator) if self._unmeasured else None
+            walks.append(seen_walk := SeenWalk(self._ends, tables, option, drawn, generator))
         if model.abundance:
             ending, mass = self._leaving_unseen(tables)
             departing, never_present = self._draw_unseen(values, tables, mass, generator)
@@ -74,10 +80,6 @@ class PopulationSampler:
             arrival, departure = torch.zeros_like(roster.first), torch.where(roster.lost, roster.last, self._season_end)
         elif self._ends:
             arrival, departure = seen_walk.stays()
-            if some := self._unmeasured:
-                theirs = {name: value.take_along_dim(some.place, 2) for name, value in traits.items()}
-                paths = draw_paths(self.likelihood.tabulator, values, some, theirs, generator)
-                arrival, departure = _placed(arrival, paths.arrival, some), _placed(departure, paths.departure, some)
         else:
             arrival, departure, _ = draw_paths(self.likelihood.tabulator, values, roster, traits, generator)
         seen = Cohort(roster.real.double(), arrival, departure, traits)
@@ -136,9 +138,3 @@ def _walk(walks: list[SeenWalk | UnseenWalk], tables: Tables) -> None:
         walks = [walk for walk in walks if walk.advance(lag, table)]
         if not walks:
             break
-
-
-def _placed(everyone: Tensor, theirs: Tensor, some: Roster) -> Tensor:
-    """`everyone` with the entries of some animals replaced. Padding lands in a spare last place."""
-    place = torch.where(some.real, some.place, everyone.shape[2]).expand_as(theirs)
-    return torch.nn.functional.pad(everyone, (0, 1)).scatter(2, place, theirs)[..., :-1]

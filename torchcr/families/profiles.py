@@ -32,7 +32,7 @@ class _TraitAxis:
     def read(self, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Positions on the axis and their weights, (animal, 1 or 4)."""
         if self.grid:
-            index, weight = self.grid.stencil(observed)
+            index, weight = self.grid.stencil(observed, points=4)  # several traits multiply their points
             return index + len(self.nodes), weight
         known, offset = (self.nodes, 0) if self.trait.discrete else (self.anchors, len(self.nodes))
         return np.searchsorted(known, observed)[:, None] + offset, np.ones((len(observed), 1))

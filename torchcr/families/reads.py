@@ -88,5 +88,5 @@ class HistoryReads:
             option, weight = cells.option[keep], cells.weight[keep]
             if on_grid and self.grid and x is not None:
                 node, share = self.grid.stencil(x[keep])
-                option, index, weight = option.repeat(4), index[:, None] + node, weight[:, None] * share
+                option, index, weight = option.repeat(node.shape[1]), index[:, None] + node, weight[:, None] * share
             yield Reads(section, option, index.ravel(), weight.ravel())

@@ -57,7 +57,7 @@ def share_rows(
     keys = ["season", "profile", "step", "opening", "owner"]
     crowded = (segments.groupby(keys)["start_x"].transform("nunique") > grid.size).to_numpy()
     node, share = grid.stencil(segments["start_x"].to_numpy()[crowded])
-    spread = segments.iloc[np.flatnonzero(crowded).repeat(4)]
+    spread = segments.iloc[np.flatnonzero(crowded).repeat(node.shape[1])]
     spread = spread.assign(start_x=grid.nodes[node.ravel()], weight=spread["weight"] * share.ravel())
     segments = pd.concat([segments[~crowded], spread], ignore_index=True)
     segments["row"] = segments.groupby([*keys, "start_x"], dropna=False).ngroup()

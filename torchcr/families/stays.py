@@ -16,7 +16,7 @@ from torchcr.ops.random import binomial, uniform_like
 
 
 class SeenEnds:
-    """Where each animal's first and last detection lie in the tables, interpolated as the likelihood is."""
+    """Where each animal's first and last detection lie in the tables, between the nodes."""
 
     def __init__(self, likelihood: Likelihood, roster: Roster) -> None:
         model, grid, profiles = likelihood.model, likelihood.resolution.grid, likelihood.profiles
@@ -25,21 +25,22 @@ class SeenEnds:
         ends = np.stack([histories.first_detection, histories.last_detection])[:, None, roster.animals]
         node, share = np.zeros((*ends.shape, 1), dtype=np.int64), np.ones((*ends.shape, 1))
         if grid:
-            node, share = grid.stencil(np.nan_to_num(model.changing[0].measured[ends], nan=grid.low))
+            node, share = grid.stencil(np.nan_to_num(model.changing[0].measured[ends], nan=grid.low), points=6)
         unknown = torch.stack([roster.real & (not model.from_marking), roster.real & ~roster.lost])
         self._node, self._share = tensor(node)[..., None, :], (tensor(share) * unknown[..., None])[..., None, :].float()
         self._option_profile = tensor(profiles.option_profile)
         self._option_weight = tensor(profiles.option_weight).float()
 
-    def reads(self, shape: torch.Size, option: Tensor) -> tuple[Tensor, Tensor]:
+    def reads(self, shape: torch.Size, option: Tensor, drawn: Tensor | None) -> tuple[Tensor, Tensor]:
         """Places in a flattened (step, direction, chain, season, profile, node) table, and their weights.
 
-        Both are (direction, chain, season, animal, corner).
+        Both are (direction, chain, season, animal, corner). An unmeasured end is read at its `drawn` node.
         """
         _, _, chains, seasons, profiles, nodes = shape
         within = (self._step * (2 * chains * seasons * profiles))[..., None] + self._option_profile[option]
         batch = torch.arange(2 * chains * seasons, device=option.device).view(2, chains, seasons, 1, 1)
-        place = (within[..., None] * nodes + self._node).flatten(4) + batch * (profiles * nodes)
+        node = self._node if drawn is None else self._node + drawn[..., None, None]
+        place = (within[..., None] * nodes + node).flatten(4) + batch * (profiles * nodes)
         return place, (self._share * self._option_weight[option][..., None]).flatten(4).expand_as(place)
 
 
@@ -49,12 +50,14 @@ class SeenWalk:
     P(it came more than k occasions before f) = forward_k / λ_f, and P(it left more than k after l) = s_l backward_k / χ_l.
     """
 
-    def __init__(self, ends: SeenEnds, tables: Tables, option: Tensor, generator: torch.Generator) -> None:
+    def __init__(
+        self, ends: SeenEnds, tables: Tables, option: Tensor, drawn: Tensor | None, generator: torch.Generator
+    ) -> None:
         scales = [1 / (tables.unmarked + SMALLEST), (tables.survival / (tables.vanishing + SMALLEST)).flip(3)]
         self._roster, self._scale = ends.roster, torch.stack([scale.movedim(3, 0) for scale in scales], 1)
         # Single precision serves a chance that is only compared with a uniform draw.
         self._chance = torch.empty_like(self._scale, dtype=torch.float32)
-        place, weight = ends.reads(self._scale.shape, option)
+        place, weight = ends.reads(self._scale.shape, option, drawn)
         self._lag = torch.zeros_like(place[..., 0], memory_format=torch.contiguous_format)
         who = torch.arange(self._lag.numel(), device=place.device)
         weight = weight.flatten(0, 3)

@@ -102,6 +102,7 @@ def _tuned(state: State, transport: Transport, acceptance: float) -> State:
 
     settling = len(tuning["z"]) // 3 if tuning["number"] == 0 else 0
     z, gradients = torch.cat(tuning["z"][settling:]), torch.cat(tuning["gradient"][settling:])
+    z, gradients = (x * state.get("adapts", 1.0) for x in (z, gradients))  # a mask, where another block whitens some
     adapted = transport.adapted(z, gradients)
     # Where the posterior is wider than the metric allows for, as along a skewed parameter, paths must be longer.
     widths = transport.straight(z).std(0) / adapted.widths()

@@ -10,6 +10,7 @@ from torchcr.design.sites import ParameterSpace
 from torchcr.errors import InputError
 from torchcr.inference.layers import Layer, Layers, layers_of
 from torchcr.inference.memory import require_room
+from torchcr.inference.skew import no_skew
 from torchcr.inference.smoothing import Evidence, evidence_on, scale_marginals
 
 LogDensity = Callable[[Tensor], Tensor]
@@ -35,6 +36,7 @@ class Laplace(NamedTuple):
     regression: Tensor | None  # (season, shared slot, slot)
     shared_mean: Tensor  # (1, shared slot)
     evidence: list[Evidence]
+    skew: Tensor | None = None  # of the scales' marginals
 
 
 def gradient(log_density: LogDensity, position: Tensor) -> tuple[Tensor, Tensor]:
@@ -49,7 +51,7 @@ def find_laplace(log_density: LogDensity, space: ParameterSpace, start: Tensor, 
     layers = layers_of(space)
     numbers = _MATRICES_AT_ONCE * space.size * sum(layer.slots for layer in layers.each)
     require_room(numbers, space.device, f"The curvature of {space.size:,} parameters", "Use fewer terms or seasons")
-    free = torch.ones_like(start)
+    free, skew = torch.ones_like(start), no_skew(start)
     for site in layers.penalised:
         free[space.slices[str(site.scale_site)]] = 0
     position, nudges, variances = start.clone(), _nudges(layers, start), torch.zeros_like(start)
@@ -83,16 +85,18 @@ def find_laplace(log_density: LogDensity, space: ParameterSpace, start: Tensor, 
         improved = bool(heights.max() > value + 1e-3)
         position = trials[heights.argmax()].clone() if improved else position
         settled = gain < max(0.05, space.size / 500) or not improved
-        for at, centre, variance in scale_marginals(space, evidence, position):
+        for at, centre, variance, own_skew in scale_marginals(space, evidence, position):
             change = (centre - position[at]).clamp(-1, 1)
             settled &= bool((change.square() < 0.1 * variance).all())
             position[at] += change
-            variances[at] = variance - 1
+            variances[at], skew[:, at] = variance - 1, own_skew
         if settled:
             break
     for layer, covariance in zip(layers.each, covariances, strict=True):
         covariance.diagonal(dim1=-2, dim2=-1).add_(layer.take(variances[None])[..., 0, :])
-    return Laplace(position, covariances, regression, layers.each[0].take(mean), evidence)
+    return Laplace(
+        position, covariances, regression, layers.each[0].take(mean), evidence, skew if layers.penalised else None
+    )
 
 
 def _nudges(layers: Layers, like: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcr.design.sites import ParameterSpace, Site
 from torchcr.inference.layers import Layer, gathered, layers_of
+from torchcr.inference.skew import fitted_skew
 
 
 class Evidence(NamedTuple):
@@ -57,8 +58,8 @@ def evidence_on(layer: Layer, space: ParameterSpace, position: Tensor, mean: Ten
 
 def scale_marginals(
     space: ParameterSpace, evidence: list[Evidence], position: Tensor
-) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    """For each scale site: its coordinates, and their means and variances with the coefficients integrated out."""
+) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
+    """For each scale site: its coordinates, and their means, variances and skews with the coefficients integrated out."""
     layers = layers_of(space)
     if not layers.penalised:
         return
@@ -76,4 +77,5 @@ def scale_marginals(
         nodes, scale = grid[:, at], transform(grid[:, at])
         weights = (own + prior.log_prob(scale) + transform.log_abs_det_jacobian(nodes, scale)).softmax(0)
         mean = (weights * nodes).sum(0)
-        yield at, mean, (weights * (nodes - mean).square()).sum(0) + 1e-4
+        variance = (weights * (nodes - mean).square()).sum(0) + 1e-4
+        yield at, mean, variance, fitted_skew(nodes, weights, mean, variance.sqrt())

@@ -10,6 +10,8 @@ from torchcr.inference.continuous import continuous_step, moved_to, start_contin
 from torchcr.inference.polya_gamma import PolyaGammaBlock
 from torchcr.inference.sampler import Draw, State
 
+_SWEEPS_PER_POLYA_GAMMA = 4  # the next Hamiltonian move must then take its first gradient afresh
+
 
 class CollapsedSweep:
     name = "collapsed"
@@ -37,7 +39,8 @@ class CollapsedSweep:
                 state = self.review(state, values) or state
             return state, Draw(values, None, statistics)
         census = collapsed.census(values, generator)
-        if self._polya_gamma:
+        state = state | {"turn": state.get("turn", 0) + 1}
+        if self._polya_gamma and state["turn"] % _SWEEPS_PER_POLYA_GAMMA == 0:
             continuous = moved_to(continuous, self._polya_gamma(continuous["position"], census, generator))
             values = self._values(continuous["position"])
         return state | {"continuous": continuous}, Draw(values, census, statistics)

@@ -8,13 +8,14 @@ from torch import Tensor
 from torchcr.design.sites import ParameterSpace
 from torchcr.inference.layers import Layer, gathered, layers_of
 from torchcr.inference.mode import Laplace
+from torchcr.inference.skew import skewed, unskewed
 from torchcr.inference.smoothing import Evidence, prior_precisions
 
 _PRIOR_DRAWS = 12.0  # the weight of the current metric against a window's draws
 
 
 class Transport:
-    """position = bend(centre + factor @ z), with a factor for the shared parameters and one for each season's.
+    """position = bend(skew(centre + factor @ z)), with a factor for the shared parameters and one for each season's.
 
     The bend removes the funnel of each penalised block: along each rotated direction a coefficient is
     pull / h + y / √h, with h = information + 1/σ². That centres the well-informed directions and not the rest.
@@ -31,6 +32,8 @@ class Transport:
         each = list(map(_fitted, layers.each, laplace.covariances, laplace.evidence, (None, laplace.regression)))
         transport = cls(space, {"layers": each, "shared_mean": laplace.shared_mean})
         transport.tensors["centre"] = transport._straighten(mode)[0]
+        if laplace.skew is not None:
+            transport.tensors["skew"] = laplace.skew
         return transport
 
     @classmethod
@@ -46,8 +49,10 @@ class Transport:
     def __call__(self, z: Tensor) -> tuple[Tensor, Tensor | float]:
         """The position, and the log Jacobian up to a constant."""
         straight, parts = self.straight(z), []
-        precisions = prior_precisions(self.space, straight) if self._layers.penalised else None
         log_jacobian: Tensor | float = 0.0
+        if "skew" in self.tensors:
+            straight, log_jacobian = skewed(straight, self.tensors["skew"])
+        precisions = prior_precisions(self.space, straight) if self._layers.penalised else None
         for layer, tensors in self._each:
             part = layer.take(straight)
             shift, pull = self._following(tensors, parts)
@@ -61,7 +66,9 @@ class Transport:
         return self._layers.join(parts), log_jacobian
 
     def inverse(self, position: Tensor) -> Tensor:
-        return self._times("inverse", self._straighten(position) - self.tensors["centre"])
+        straight = self._straighten(position)
+        straight = unskewed(straight, self.tensors["skew"]) if "skew" in self.tensors else straight
+        return self._times("inverse", straight - self.tensors["centre"])
 
     def straight(self, z: Tensor) -> Tensor:
         """The position before it is bent."""

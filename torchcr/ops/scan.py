@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+LAGS_AT_ONCE = 16
+
 
 def scan(source: Tensor, decay: Tensor, kernel: Tensor | None) -> Tensor:
     """v_0 = 0,  v_{t+1} = (source_t + decay_t ⊙ v_t) @ kernel_t.
@@ -21,16 +23,32 @@ def lingering(carried: Tensor, decay: Tensor, kernel: Tensor | None) -> Iterator
 
     r⁰ = v,  rᵏ⁺¹_{t+1} = (decay_t ⊙ rᵏ_t) @ kernel_t. Each is (step - k, batch, row, node), from step k on.
     """
-    if kernel is not None and len(kernel) == 1:  # all steps are then rows of one product
+    if kernel is not None and len(kernel) > 1:
+        yield from _lingering_in_blocks(carried, decay, kernel)
+        return
+    if kernel is not None:  # all steps are then rows of one product
         carried, decay = (x.transpose(0, 1).contiguous().transpose(0, 1) for x in (carried, decay))
     for lag in range(len(decay)):
         yield carried
         carried = carried[:-1] * decay[lag:-1]
-        if kernel is not None and len(kernel) > 1:
-            carried = carried @ kernel[lag:]
-        elif kernel is not None:
+        if kernel is not None:
             rows = carried.transpose(0, 1)
             carried = (rows.flatten(1, 2) @ kernel[0]).view(rows.shape).transpose(0, 1)
+
+
+def _lingering_in_blocks(carried: Tensor, decay: Tensor, kernel: Tensor) -> Iterator[Tensor]:
+    """A kernel that differs by step is costly to read, so several lags are rows of each product with it."""
+    steps, batch, rows, nodes = carried.shape
+    lags, decays, kernels = max(1, LAGS_AT_ONCE // rows), decay[:, :, None].unbind(), kernel.unbind()
+    for first in range(0, steps, lags):
+        block = carried.new_zeros(steps - first, batch, lags + 1, rows, nodes)
+        block[:, :, 0] = carried
+        before, after = block[:, :, :-1].unbind(), block[:, :, 1:].flatten(2, 3).unbind()
+        for t in range(first, steps - 1):
+            after[t - first + 1].copy_(torch.bmm((before[t - first] * decays[t]).flatten(1, 2), kernels[t]))
+        for lag in range(min(lags, steps - first)):
+            yield block[lag:, :, lag]
+        carried = block[lags:, :, lags]
 
 
 def _per_step(kernel: Tensor | None, steps: int) -> tuple[Tensor, ...]:

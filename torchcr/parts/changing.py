@@ -30,7 +30,8 @@ class ChangingCovariate(Covariate):
         sd, usual_rate = np.sqrt(spread), 0.2 / typical_interval
         rate, variance = self._starting_values()
         self.add_parameter("mean", dist.Normal(tensor(mean), tensor(2.5 * sd)), mean, unit=sd)
-        self.add_parameter("rate", dist.LogNormal(tensor(np.log(usual_rate)), tensor(2.0)), rate)
+        # The correlation over a typical interval is then uniform.
+        self.add_parameter("rate", dist.Exponential(tensor(typical_interval), validate_args=False), rate)
         self.add_parameter("variance", dist.LogNormal(tensor(np.log(2 * usual_rate * spread)), tensor(2.0)), variance)
         self.add_parameter("initial_mean", dist.Normal(tensor(mean), tensor(2 * sd)), mean, unit=sd)
         self.add_parameter("initial_variance", dist.LogNormal(tensor(np.log(spread)), tensor(1.0)), spread)

@@ -17,6 +17,7 @@ from torchcr.families.census_report import CensusReport
 from torchcr.families.model import Model
 from torchcr.families.simulated_study import simulate_study
 from torchcr.families.specs import Family
+from torchcr.results.given_number import given_number
 from torchcr.results.summary import side_by_side
 from torchcr.run.settings import usable_seed
 from torchcr.run.simulation_inputs import Parameters, pilot_study
@@ -54,7 +55,7 @@ def simulate(
         named.refuse_unused(row for quantity in given for row in quantity.rows)
     data, census = simulate_study(built, values, totals, generator)
     quantities = [*CensusReport(built)(values, census, generator), *given]
-    names, truth = side_by_side([replace(quantity, draws=quantity.draws.reshape(1, -1)) for quantity in quantities])
+    names, truth = side_by_side(given_number([replace(each, draws=each.draws.reshape(1, -1)) for each in quantities]))
     return data, pd.Series(truth[0].numpy(), pd.Index(names, name="parameter"), name="truth")
 
 

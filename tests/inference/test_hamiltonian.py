@@ -1,0 +1,49 @@
+import pytest
+import torch
+from scipy import stats
+
+from torchcr.inference import hamiltonian
+from torchcr.inference.hamiltonian import BatchedHMC
+
+CHAINS = 20_000
+SHAPE = 1.5
+
+
+def log_gamma_density(z):
+    return (SHAPE * z - z.exp()).sum(1)
+
+
+def moved_from_the_target():
+    """A valid kernel leaves exact draws of a skewed target exact."""
+    z = torch.tensor(stats.loggamma(SHAPE).rvs((CHAINS, 1), random_state=1))
+    kernel, known = BatchedHMC(log_gamma_density, 1.0, 2, torch.Generator().manual_seed(1)), {"z": z}
+    for _ in range(10):
+        known = kernel.sample(known)
+    assert abs(torch.corrcoef(torch.cat([z, known["z"]], 1).T)[0, 1]) < 0.2
+    return stats.kstest(known["z"][:, 0], stats.loggamma(SHAPE).cdf).pvalue
+
+
+def test_the_target_is_left_invariant():
+    assert moved_from_the_target() > 0.001
+
+
+def test_accepting_every_path_is_caught(monkeypatch):
+    uniform_like = hamiltonian.uniform_like
+    monkeypatch.setattr(hamiltonian, "uniform_like", lambda like, source: uniform_like(like, source) * (like.ndim - 1))
+    assert moved_from_the_target() < 1e-6
+
+
+def test_a_standard_normal_is_turned_without_error():
+    z = torch.randn(50, 300, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
+    kernel = BatchedHMC(lambda z: -0.5 * z.square().sum(1), 0.8, 2, torch.Generator().manual_seed(2))
+    kernel.sample({"z": z})
+    assert kernel.statistics["acceptance_rate"].numpy() == pytest.approx(1)
+
+
+def test_a_path_into_nan_is_a_divergence_and_is_refused():
+    z = torch.zeros(200, 1, dtype=torch.float64)
+    kernel = BatchedHMC(lambda z: (0.01 - z.square()).log().sum(1), 1.0, 1, torch.Generator().manual_seed(1))
+    moved = kernel.sample({"z": z})["z"][:, 0]
+    diverged = kernel.statistics["diverging"] > 0
+    assert diverged.sum() > 100
+    assert (moved[diverged] == 0).all()
