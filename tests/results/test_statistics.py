@@ -1,11 +1,12 @@
 """The checks' statistics and replicates, against loops over animals and against enumeration."""
 
+from functools import cache
 from itertools import product
 
 import numpy as np
 import pytest
 import torch
-from scipy.stats import chisquare
+from scipy.stats import chisquare, ttest_ind
 
 import torchcr as cr
 from tests.results.studies import captures, quick_fit
@@ -14,9 +15,12 @@ from tests.support.tiny_studies import STUDIES
 from torchcr.families.model import Model
 from torchcr.results.checks import discrepancies, replicates
 from torchcr.results.checks.detections import Detections
+from torchcr.results.checks.seen import SeenAnimals
 from torchcr.results.checks.statistics import history_statistics
 
 FIXED = [name for name in STUDIES if "changing" not in name]
+CHANGING = ["changing covariate in capture too", "recaptures only, with the changing covariate"]
+TOTAL = 50_000
 
 
 def score(tables):
@@ -66,7 +70,9 @@ def test_the_log_likelihood_equals_enumeration(name):
     likelihood, values = study.likelihood(2)
     model, tables, process = likelihood.model, likelihood.tabulator(values), study.process
     rows = discrepancies.history_rows(model, tables, likelihood.profiles.population)
-    found = discrepancies.log_likelihood(model, rows, likelihood.tabulator.ever_seen(tables), Detections.observed(model))
+    found = discrepancies.log_likelihood(
+        model, rows, likelihood.tabulator.ever_seen(tables), Detections.observed(model)
+    )
     ever_seen = 1 if process.from_marking else 1 - process.never_seen().sum()
     chances = [process.stays(Animal(each.history, lost=each.lost)).sum() / ever_seen for each in study.animals]
     np.testing.assert_allclose(found, np.log(chances).mean(), atol=1e-4)
@@ -84,14 +90,41 @@ def test_the_complete_log_likelihood_averages_over_the_enumerated_stays(name):
     assert abs(found.mean() - expected) < 4 * found.std() / np.sqrt(copies)
 
 
-@pytest.mark.parametrize("name", ["open, with responses to capture", "open, with survival on age", FIXED[4]])
-def test_replicates_of_the_seen_alone_have_the_enumerated_law(name):
-    study, total = STUDIES[name], 50_000
-    likelihood, values = study.likelihood(1)
-    population, generator = likelihood.profiles.population, torch.Generator().manual_seed(0)
-    size = torch.tensor([[float(total)]], dtype=torch.float64)
-    drawn = replicates.seen_only(likelihood.model, likelihood.tabulator(values), population, size, generator)
+@pytest.mark.parametrize("from_tables", [True, False])
+@pytest.mark.parametrize("name", [*FIXED[1:5:2], FIXED[4], FIXED[-1], *CHANGING])
+def test_replicates_have_the_enumerated_law(name, from_tables):
+    """A study that conditions on marking releases all its animals on the second occasion."""
+    drawn = replicate(name, from_tables)
     counts = np.bincount(np.bincount(drawn.animal, 2 ** (4 - drawn.occasion)).astype(int), minlength=32)
-    counts[0] = total - counts.sum()
-    chances = np.array([study.process.stays(Animal(f"{code:05b}")).sum() for code in range(32)])
-    assert chisquare(counts, total * chances / chances.sum()).pvalue > 0.001
+    counts[0] = TOTAL - counts.sum()
+    codes, chances = enumerated(name)
+    assert chisquare(counts[codes], TOTAL * chances / chances.sum()).pvalue > 0.001
+
+
+@pytest.mark.parametrize("name", CHANGING)
+def test_both_kinds_of_replicate_measure_the_covariate_alike(name):
+    one, other = replicate(name, True), replicate(name, False)
+    for occasion, power in product(range(1, 5), (1, 2, 4)):
+        samples = [each.measured["x"][each.occasion == occasion] ** power for each in (one, other)]
+        assert ttest_ind(*samples).pvalue > 0.0005
+
+
+@cache
+def replicate(name, from_tables):
+    likelihood, values = STUDIES[name].likelihood(0)
+    model, generator = likelihood.model, torch.Generator().manual_seed(0)
+    seen = SeenAnimals(likelihood, values, likelihood.tabulator(values), np.random.default_rng(0))
+    if not model.from_marking:
+        total = torch.tensor([[float(TOTAL)]])
+        return (
+            seen.among(total.numpy()) if from_tables else replicates.whole_population(model, values, total, generator)
+        )
+    released = seen.released(np.array([[[0, TOTAL, 0, 0, 0]]]))
+    return released if from_tables else replicates.released_again(model, values, released, generator)
+
+
+@cache
+def enumerated(name):
+    process = STUDIES[name].process
+    codes = range(8, 16) if process.from_marking else range(32)
+    return list(codes), np.array([process.stays(Animal(f"{code:05b}")).sum() for code in codes])

@@ -15,6 +15,7 @@ from torchcr.inference.memory import in_batches
 from torchcr.results.wording import require_count
 
 _ANIMALS, _FEWEST_IN_A_SEASON, _CELLS_AT_ONCE = 200, 10, 500_000
+_HISTOGRAM_DRAWS = (500, 4000)
 
 
 def prior_predictive(model: Family, data: Captures, draws: int = 500, seed: int = 0) -> pd.DataFrame:
@@ -38,12 +39,10 @@ def prior_predictive(model: Family, data: Captures, draws: int = 500, seed: int 
     return table
 
 
-def prior_rows(model: Model, draws: int) -> pd.DataFrame:
-    """Prior draws of the summary's headline parameters."""
-    generator = torch.Generator("cpu").manual_seed(0)
-    values = model.complete(model.space.draw(draws, generator))
-    at_once = max(1, _CELLS_AT_ONCE // model.calendar.within.size)
-    return pd.concat([_reported(model, some) for some in in_batches(values, at_once)], ignore_index=True)
+def prior_rows(model: Model) -> pd.DataFrame:
+    """Prior draws of the summary's headline parameters, enough for a histogram."""
+    draws = int(np.clip(_CELLS_AT_ONCE // model.calendar.within.size, *_HISTOGRAM_DRAWS))
+    return _reported(model, model.complete(model.space.draw(draws, torch.Generator("cpu").manual_seed(0))))
 
 
 def _reported(model: Model, values: Values) -> pd.DataFrame:

@@ -22,7 +22,8 @@ class Series(NamedTuple):
 
 def rows_of(fit: "Fit", name: str) -> dict[str, str]:
     """Each row of a quantity, with what stands between its brackets."""
-    return {row: row[len(name) + 1 : -1] for row in fit._table.index if row == name or row.startswith(f"{name}[")}
+    rows, opening = fit._arrays["summary"]["rows"], f"{name}["
+    return {row: row[len(opening) : -1] for row in rows if row == name or row.startswith(opening)}
 
 
 def points(fit: "Fit", rows: list[str]) -> np.ndarray:

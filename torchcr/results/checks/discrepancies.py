@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from torchcr.design.histories import by_season
@@ -41,11 +42,9 @@ def log_likelihood(model: Model, rows: Tensor, ever_seen: Tensor, detections: De
     into = np.where(detections.is_first, 0, 2 - follows)
     out = np.where(detections.lost, 6, np.where(detections.is_last, 3, 5 - np.roll(follows, -1)))
     index = np.column_stack([into, out]) * rows.shape[1] + detections.cell[:, None]
-    starts, tensor = 2 * np.flatnonzero(detections.is_first), model.calendar.tensor
-    by_profile = torch.nn.functional.embedding_bag(
-        tensor(index.ravel()), rows.flatten(0, 1), tensor(starts), mode="sum"
-    )
-    each = by_profile.logsumexp(1).numpy()
+    starts, terms = 2 * np.append(np.flatnonzero(detections.is_first), len(into)), rows.flatten(0, 1).numpy()
+    picked = sparse.csr_array((np.ones(index.size), index.ravel(), starts), (len(starts) - 1, len(terms)))
+    each = torch.from_numpy(picked @ terms).logsumexp(1).numpy()
     if not model.from_marking:
         each = each - ever_seen.log().numpy().ravel()[detections.cohort[detections.is_first]]
     return detections.mean_by_study(each, detections.is_first)

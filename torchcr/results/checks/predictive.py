@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchcr.data.captures import Kind
 from torchcr.design.sites import Values
@@ -17,15 +16,16 @@ from torchcr.inference.memory import in_batches
 from torchcr.ops.random import binomial
 from torchcr.results.checks import discrepancies, replicates
 from torchcr.results.checks.detections import Detections
+from torchcr.results.checks.seen import SeenAnimals
 from torchcr.results.checks.statistics import history_statistics
 
 if TYPE_CHECKING:
     from torchcr.results.fit import Fit
 
-# A cell is one animal on one occasion.
-_FEWEST_ANIMALS, _CELLS_PER_STUDY = 1000, 80_000
-_FEWEST_DRAWS, _MOST_DRAWS, _CELLS_IN_ALL = 100, 200, 4_000_000
-_CELLS_AT_ONCE, _LARGEST_POPULATION_CELLS = 400_000, 5_000_000
+_FEWEST_DRAWS, _MOST_DRAWS, _FEWEST_ANIMALS = 100, 200, 1000
+# Work is counted in cells, each one animal on one occasion. Where only the seen are simulated, detections set it.
+_CELLS_PER_DETECTION = 6
+_CELLS_PER_STUDY, _MOST_CELLS_PER_STUDY, _CELLS_IN_ALL, _CELLS_AT_ONCE = 60_000, 500_000, 2_000_000, 600_000
 _COMPLETE_CELLS = 10_000
 
 
@@ -44,15 +44,16 @@ class Predictive:
         calendar, seen = model.calendar, model.histories.size
         self._rng, self._generator = np.random.default_rng(seed), torch.Generator("cpu").manual_seed(seed)
         self._has_counts = bool(model.abundance and model.abundance.has_counts)
-        self._likelihood = _likelihood(fit) if self._has_counts or not model.changing else None
-        self._seen_only = bool(self._likelihood and model.abundance and not model.changing)
+        self._likelihood = _likelihood(fit)
 
-        most = animals or max(_FEWEST_ANIMALS, _CELLS_PER_STUDY / calendar.occasions) * math.sqrt(calendar.seasons)
-        self.share = min(1.0, most / seen)
-        simulated = model.histories.seen.max() if self._seen_only or model.from_marking else fit.posterior["N"].max()
-        cells = float(simulated) * calendar.within.size
-        if not animals:
-            self.share = min(self.share, _LARGEST_POPULATION_CELLS / cells)
+        if self._likelihood:
+            cells = float(_CELLS_PER_DETECTION * len(model.histories.animal))
+        else:
+            cells = float(model.histories.seen.max() if model.from_marking else fit.posterior["N"].max())
+            cells *= calendar.within.size
+        affordable = _CELLS_PER_STUDY * min(2, math.sqrt(calendar.seasons)) / cells
+        usual = min(max(affordable, _FEWEST_ANIMALS / seen), _MOST_CELLS_PER_STUDY / cells)
+        self.share = min(1.0, animals / seen if animals else usual)
         cells *= self.share
         self._whole = Detections.observed(model)
         self._observed = self._whole.thinned(self.share, self._rng)
@@ -106,12 +107,13 @@ class Predictive:
 
     def _replicate(self, values: Values, tables: Tables | None) -> Detections:
         model, generator = self.model, self._generator
+        seen = SeenAnimals(self._likelihood, values, tables, self._rng) if self._likelihood and tables else None
         if model.from_marking:
-            return replicates.released_again(model, values, self._observed, generator)
-        total: Tensor = binomial(values["N"], model.calendar.tensor(self.share), generator)
-        if self._seen_only and self._likelihood and tables:
-            return replicates.seen_only(model, tables, self._likelihood.profiles.population, total, generator)
-        return replicates.whole_population(model, values, total, generator)
+            real = self._observed
+            marked = real.count(real.is_first)
+            return seen.released(marked) if seen else replicates.released_again(model, values, real, generator)
+        total = binomial(values["N"], model.calendar.tensor(self.share), generator)
+        return seen.among(total.numpy()) if seen else replicates.whole_population(model, values, total, generator)
 
     def _compare_scans(self, values: Values) -> None:
         """Scan by scan, since the model takes the scans of one occasion to have one marked share."""

@@ -1,4 +1,4 @@
-"""Studies like the real one, each simulated from one posterior draw."""
+"""Studies like the real one, animal by animal, for the models that have no collapsed tables."""
 
 import numpy as np
 import torch
@@ -7,9 +7,7 @@ from torch import Tensor
 from torchcr.design.histories import by_season
 from torchcr.design.sites import Values
 from torchcr.families.generate import generate_animals
-from torchcr.families.model import JUST_SEEN, MARKED, UNMARKED, Model
-from torchcr.families.tables import Tables
-from torchcr.ops.random import binomial, uniform_like
+from torchcr.families.model import Model
 from torchcr.results.checks.detections import Detections
 
 
@@ -25,34 +23,6 @@ def released_again(model: Model, values: Values, observed: Detections, generator
     firsts = observed.select(observed.is_first)
     marked_on = model.calendar.tensor(by_season(firsts.occasion, firsts.cohort, model.calendar.seasons))[None]
     return _generated(model, values, marked_on >= 0, marked_on.clamp(min=0), generator)
-
-
-def seen_only(model: Model, tables: Tables, population: int, total: Tensor, generator: torch.Generator) -> Detections:
-    """Only the animals that get caught are simulated, from their first capture on, so a vast N costs nothing.
-
-    `tables` have no changing covariate, and their first `population` profiles stand for the population.
-    """
-    studies, seasons, _, occasions, _ = shape = tables.vanishing.shape
-
-    def by_profile(table: Tensor) -> Tensor:
-        return table.expand(shape)[:, :, :population, :, 0]
-
-    caught = {state: by_profile(tables.log_caught[table]).exp() for state, table in enumerate(model.table_of_state)}
-    weight = tables.log_weight[:, :, :population, None].exp()
-    cumulative = (weight * by_profile(tables.unmarked) * caught[UNMARKED]).flatten(2).cumsum(2)
-    seen = binomial(total, cumulative[..., -1].clamp(max=1), generator)
-    like = cumulative.new_empty(studies, seasons, max(1, int(seen.max())))
-    start = torch.searchsorted(cumulative, uniform_like(like, generator) * cumulative[..., -1:])
-    profile, first = start // occasions, start % occasions
-    real = torch.arange(like.shape[2], device=model.device) < seen[..., None]
-
-    survival, present, history = by_profile(tables.survival), torch.zeros_like(real), [torch.zeros_like(real)]
-    for t in range(occasions):
-        just_seen, marked, stays = (x[..., t].gather(2, profile) for x in (caught[JUST_SEEN], caught[MARKED], survival))
-        again = present & (uniform_like(like, generator) < torch.where(history[-1], just_seen, marked))
-        history.append(again | (real & (first == t)))
-        present = (present | history[-1]) & (uniform_like(like, generator) < stays)
-    return _detections(torch.stack(history[1:], 3), {})
 
 
 def _generated(

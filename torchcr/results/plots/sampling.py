@@ -14,7 +14,7 @@ from torchcr.results.prior import prior_rows
 if TYPE_CHECKING:
     from torchcr.results.fit import Fit
 
-_TRACED_POINTS, _PRIOR_DRAWS = 300, 4000
+_TRACED_POINTS = 300
 
 
 def traces(fit: "Fit", rows: list[str] | None) -> Picture:
@@ -51,7 +51,7 @@ def traces(fit: "Fit", rows: list[str] | None) -> Picture:
 
 def prior_posterior(fit: "Fit", rows: list[str] | None) -> Picture:
     """By default the first six parameters that have a prior of their own."""
-    prior = prior_rows(fit._built, _PRIOR_DRAWS)
+    prior = prior_rows(fit._built)
     if rows is None:
         own = {label for site in fit._built.space.sites.values() for label in site.labels} | set(fit.priors)
         usable = [row for row in fit._headline.dropna().index if row in prior]

@@ -25,13 +25,18 @@ class Timeline:
         self.overlaid = season is None and len(self._seasons) > 1
         self.shown = range(len(self._seasons)) if self.overlaid else [fit._season_index(season)]
         self._dated = all(each.dates is not None for each in self._seasons)
+        calendar = self.model.calendar
+        moments = on_users_clock(self.model, calendar.within.nonzero()[0], calendar.times[calendar.within])
+        self._moments = np.split(moments, calendar.lengths.cumsum()[:-1])
         name = self._seasons[self.shown[0]].label
         self.suffix = ", by season" if self.overlaid else f", {name}" if name else ""
 
     def x(self, season: int, elapsed: np.ndarray | None = None) -> np.ndarray:
         """Of the season's occasions, or of times since the first of them."""
-        elapsed = self._seasons[season].times if elapsed is None else elapsed
-        moments = on_users_clock(self.model, np.full(len(elapsed), season), elapsed)
+        if elapsed is None:
+            elapsed, moments = self._seasons[season].times, self._moments[season]
+        else:
+            moments = on_users_clock(self.model, np.full(len(elapsed), season), elapsed)
         if not self._dated:
             return elapsed if self.overlaid and self.model.data.time_unit != "occasion" else moments
         days = dates.date2num(moments)
