@@ -9,6 +9,7 @@ from torchcr.inference.collapsed import SavedResolution
 from torchcr.inference.trace import Trace
 from torchcr.results.cautions import on_model, on_sampling
 from torchcr.results.fit import Fit
+from torchcr.results.given_number import given_number
 from torchcr.results.summary import as_dataset, summarise
 
 _SAVED_VALUES = 1000
@@ -21,7 +22,8 @@ def assemble(
     known: tuple[Tensor, Tensor] | None = None,
 ) -> Fit:
     """`details` has the sampler's "target_ess", "target_r_hat" and "notes"; `known` is every row's ESS and R-hat."""
-    model, quantities, statistics = trace.model, trace.quantities(), trace.statistics()
+    model, quantities, statistics = trace.model, given_number(trace.quantities()), trace.statistics()
+    known = None if model.mixtures else known  # their rows have just changed
     summary, posterior, values = summarise(quantities, known), as_dataset(quantities), trace.values(_SAVED_VALUES)
     monitored = summary[[quantity.monitored for quantity in quantities for _ in quantity.rows]]
     diverging = float(statistics["diverging"].mean()) if "diverging" in statistics else 0.0

@@ -60,7 +60,7 @@ def _report(fit: Fit, name: str, repeat: dict[str, str]) -> "Report":
 
 @contextmanager
 def _without_collecting() -> Iterator[None]:
-    """matplotlib makes so many small objects that the collector's passes over all of torch's take a third of the time."""
+    """matplotlib's many small objects would set off collections that walk all of torch's, and find nothing."""
     was_collecting = gc.isenabled()
     gc.disable()
     try:
