@@ -3,16 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchcr.families.model import UNMARKED
-from torchcr.families.tables import Recurrence
 from torchcr.inference.jumps.divisions import Division
 from torchcr.inference.jumps.moves import accepted
 from torchcr.inference.jumps.options import propose
 from torchcr.inference.jumps.ridge import Ridge
 from torchcr.inference.jumps.slots import Components, Slots
 from torchcr.inference.memory import batch_size
-from torchcr.ops.scan import scan
-from torchcr.parts.normal_mixture import LOG_SHARES, FlockArrival
+from torchcr.parts.normal_mixture import FlockArrival
 
 _TRIES = 16
 _LEAST_RATE = 1e-100
@@ -35,10 +32,9 @@ class FlockJumps:
 
     def response(self, position: Tensor) -> Tensor:
         """The chance that an animal is caught or counted unmarked, (chain, season, its arrival, occasion)."""
-        model, likelihood = self.ridge.model, self.ridge.likelihood
-        rows = likelihood.profiles.population * (1 if model.individuals.arrival_occasion else model.calendar.occasions)
-        size = batch_size(4 * model.calendar.within.size * rows * len(likelihood.tabulator.nodes), model.device)
-        return torch.cat([self._response(some) for some in position.split(min(size, self.ridge.batch))])
+        ridge = self.ridge
+        size = batch_size(ridge.reader.response_numbers, position.device)
+        return torch.cat([ridge.reader.response(ridge.values(some)) for some in position.split(size)])
 
     def rates(self, parameters: Tensor, response: Tensor) -> Tensor:
         """Of each flock, (chain, season, flock, occasion)."""
@@ -73,22 +69,3 @@ class FlockJumps:
             new = ridge.by_season(proposed)
             position, height = accepted(self.slots, new, height, proposed, position, gain, generator)
         return position, height
-
-    def _response(self, position: Tensor) -> Tensor:
-        model, likelihood = self.ridge.model, self.ridge.likelihood
-        values = model.complete(model.space.constrain(position))
-        tables = likelihood.tabulator(values | {LOG_SHARES: torch.zeros_like(values[LOG_SHARES])})
-        shape, population = tables.vanishing.shape, likelihood.profiles.population
-        chance = self.ridge.chance_noticed(values, tables) * tables.log_weight[..., None, None].exp()
-        chance, occasions = chance.expand(shape)[:, :, :population], shape[3]
-        if model.individuals.arrival_occasion:  # each profile already has one arrival
-            rates = (tables.unmarked[:, :, :population] * chance).sum(4)
-            arrival = tables.traits["age"][0, 0, :population].long()
-            return rates.new_zeros(*shape[:2], occasions, occasions).index_add_(2, arrival, rates)
-        alone = torch.eye(occasions, dtype=position.dtype, device=position.device)[..., None]
-        entry = tables.entry.expand(shape)[:, :, :population, None] * alone
-        staying = (tables.log_missed[UNMARKED].exp() * tables.survival).expand(shape)[:, :, :population, None]
-        source, decay = (x.expand_as(entry).flatten(2, 3).movedim(3, 0)[:, None] for x in (entry * staying, staying))
-        carried = scan(*Recurrence(source, decay, None if tables.kernel is None else tables.kernel[:, None]).batched())
-        unmarked = entry + carried.view(source.shape)[:, 0].movedim(0, 3).unflatten(2, (population, occasions))
-        return (unmarked * chance[:, :, :, None]).sum((2, 5))

@@ -87,7 +87,7 @@ class Metric:
 
     def __init__(self, ridge: Ridge, every: list[Slots], flocks: FlockJumps | None) -> None:
         model, self.ridge, self.every, self.flocks = ridge.model, ridge, every, flocks
-        calendar, histories = model.calendar, model.histories
+        calendar = model.calendar
         self._groups = [slots for slots in every if slots.mixture.role != "arrival"]
         self.is_component = torch.zeros_like(model.space.start, dtype=torch.bool)
         for slots in every:
@@ -96,9 +96,6 @@ class Metric:
                 self.is_component[slots.flags] = True
         followed = _followed(model.space, self.is_component.cpu().numpy(), calendar.seasons)
         self._followed, self._is_followed = calendar.tensor(followed.clip(0)), calendar.tensor(followed >= 0)
-        animals = by_season(np.arange(histories.size), histories.season, calendar.seasons)
-        self._animals, self._is_animal = calendar.tensor(animals.clip(0)), calendar.tensor(animals >= 0)
-        self._first = calendar.tensor(histories.first[animals])[None]
 
     def frame(self, position: Tensor, reference: Tensor, generator: torch.Generator) -> Frame:
         """The information is taken with the other parameters at `reference`, which no chain's position may sway."""
@@ -146,16 +143,14 @@ class Metric:
         return ((features[:, 1:] - features[:, :1]) / _NUDGE).nan_to_num(0.0, 0.0, 0.0).transpose(1, 2)
 
     def _features(self, position: Tensor) -> Tensor:
-        """(chain, season, occasion and then animal). An animal's is its log likelihood given its first capture."""
-        ridge, model = self.ridge, self.ridge.model
-        values, tabulator = model.complete(model.space.constrain(position)), ridge.likelihood.tabulator
-        tables = tabulator(values)
-        each = ridge.likelihood.by_animal(values, tables)[:, self._animals]
-        if model.from_marking:
-            return each * self._is_animal
-        rates = tabulator.population_sum(tables, tables.unmarked * ridge.chance_noticed(values, tables))
-        each = each - (rates.take_along_dim(self._first, 2) / tabulator.ever_seen(tables)[..., None]).log()
-        return torch.cat([self._of_rates(rates[:, :, None])[:, :, 0], each * self._is_animal], 2)
+        """(chain, season, occasion and then pattern). A pattern's is its log probability given its first capture."""
+        reader = self.ridge.reader
+        caught, counted, histories, _ = reader(self.ridge.values(position))
+        if reader.model.from_marking:
+            return histories() * reader.count.sqrt()
+        each = histories() - caught.take_along_dim(reader.first[None], 2).log()
+        rates = caught if counted is None else caught + counted
+        return torch.cat([self._of_rates(rates[:, :, None])[:, :, 0], each * reader.count.sqrt()], 2)
 
     def _of_rates(self, rates: Tensor) -> Tensor:
         """2 √(expected number), whose noise is about one wherever the anchor is. `rates` is (chain, season, any, occasion)."""

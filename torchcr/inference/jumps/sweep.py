@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchcr.families.model import Model
+from torchcr.families.resolution import resolution_at
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.continuous import continuous_step, moved_to, start_continuous
 from torchcr.inference.jumps.flocks import FlockJumps
@@ -33,11 +34,14 @@ class JumpSweep(CollapsedSweep):
     def start(self, generator: torch.Generator) -> State:
         """Each chain's components, and their number, are drawn from the prior."""
         space = self.model.space
-        self._collapsed, laplace = Collapsed.at_mode(self.model)
+        self._collapsed, mode = self._laid_out()
         metric = self._metric(self._collapsed)
-        ridge, mode = metric.ridge, laplace.mode
-        if ridge.has_counts:
-            laplace = find_laplace(ridge.log_posterior, space, ridge.shifted(mode[None], -1)[0], ridge.batch)
+        ridge = metric.ridge
+        if ridge.reader.has_counts:
+            mode = mode.slice_scatter(
+                torch.zeros_like(ridge.seen), 0, space.slices["unseen"].start, space.slices["unseen"].stop
+            )
+        laplace = find_laplace(ridge.log_posterior, space, mode, ridge.batch)
         reference = laplace.mode
 
         def at_mode(position: Tensor) -> Tensor:
@@ -47,10 +51,7 @@ class JumpSweep(CollapsedSweep):
         continuous = start_continuous(at_mode, space, laplace, self.chains, generator)
         drawn = space.unconstrain(space.draw(self.chains, generator))
         position = drawn.where(metric.is_component, continuous["position"])
-        total = (
-            self.model.calendar.tensor(self.model.histories.seen)
-            + space.constrain(mode[None]).get("unseen", mode.new_zeros(1, 1))[0]
-        )
+        total = ridge.seen + self._values(ridge.model_position(reference[None])).get("unseen", ridge.seen[None])[0]
         state = {"resolution": self._collapsed.saved, "reference": reference, "total": total}
         for _ in range(_SETTLING_SWEEPS):
             position = self._jumped(position, state, generator)
@@ -72,7 +73,7 @@ class JumpSweep(CollapsedSweep):
         statistics["lp"] = statistics["lp"] - frame.log_tether(position)
         state, values = (
             state | {"continuous": moved_to(continuous, position)},
-            self._values(metric.ridge.shifted(position, 1)),
+            self._values(metric.ridge.model_position(position)),
         )
         if not tuning:
             return state, Draw(values, collapsed.census(values, generator), statistics)
@@ -84,6 +85,14 @@ class JumpSweep(CollapsedSweep):
     def review(self, state: State, values: dict[str, Tensor]) -> State | None:
         revised = super().review(state, values)
         return None if revised is None else state | revised
+
+    def _laid_out(self) -> tuple[Collapsed, Tensor]:
+        """The likelihood, and where to search from. Only the grid of a changing covariate needs a mode to be laid."""
+        model = self.model
+        if model.changing:
+            collapsed, laplace = Collapsed.at_mode(model)
+            return collapsed, laplace.mode
+        return Collapsed(model, resolution_at(model, self._values(model.space.start[None]), 0)), model.space.start
 
     def _jumped(self, position: Tensor, state: State, generator: torch.Generator) -> Tensor:
         metric = self._metric(self._at(state))
