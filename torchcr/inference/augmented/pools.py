@@ -36,7 +36,10 @@ class Pools:
 
     def __init__(self, model: Model, abundance: Abundance) -> None:
         calendar, tensor = model.calendar, model.calendar.tensor
-        self.model, self.abundance, self.rows = model, abundance, Rows(model, latent_groups(model))
+        summed = latent_groups(model)
+        if model.individuals.arrival_occasion and not model.arrival.covers_everyone:  # some rows have none to hold
+            summed.append(model.individuals.arrival_occasion)
+        self.model, self.abundance, self.rows = model, abundance, Rows(model, summed)
         has_count = np.isfinite(calendar.unmarked)
         occasions = np.argsort(~has_count, 1, kind="stable")[:, : has_count.sum(1).max()]
         counts = np.take_along_axis(calendar.unmarked, occasions, 1)

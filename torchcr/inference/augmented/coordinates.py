@@ -1,0 +1,39 @@
+"""The coordinates of the augmented sampler: the model's, and log(N − n) where the model has summed that out."""
+
+import torch
+from pyro.distributions.transforms import ExpTransform
+from torch import Tensor
+
+from torchcr.design.sites import ParameterSpace, Site, Values
+from torchcr.families.model import Model
+
+
+class Coordinates:
+    """A position is (chain, the model's dimension + added). `moving` is the space of what Hamiltonian moves change."""
+
+    def __init__(self, model: Model, frozen: list[Tensor], needs_unseen: bool) -> None:
+        self.model, space, added = model, model.space, []
+        if model.abundance and needs_unseen and "unseen" not in space.sites:
+            seasons, start = tuple(range(model.calendar.seasons)), model.abundance.seen / 2 + 1
+            added.append(Site("unseen", ("N",) * len(seasons), start, transform=ExpTransform(), seasons=seasons))
+        self.size, self.start = space.size, torch.cat([space.start, *(site.start.log() for site in added)])
+        moves = torch.ones_like(self.start, dtype=torch.bool)
+        for mask in frozen:
+            moves[: space.size] &= ~mask
+        sites = [site for name, site in space.sites.items() if moves[space.slices[name]].all()]
+        self.moving, self.index = ParameterSpace([*sites, *added], model.device), moves.nonzero()[:, 0]
+
+    def with_moving(self, position: Tensor, moving: Tensor) -> Tensor:
+        return position.expand(len(moving), -1).index_copy(1, self.index, moving)
+
+    def log_prior(self, position: Tensor) -> tuple[Tensor, Values]:
+        """With completed values. The prior of N is the likelihood's affair, and here it has only its Jacobian."""
+        log_prior, values = self.model.space.log_prior(position[:, : self.size])
+        return log_prior + position[:, self.size :].sum(1), self._completed(values, position)
+
+    def values(self, position: Tensor) -> Values:
+        return self._completed(self.model.space.constrain(position[:, : self.size]), position)
+
+    def _completed(self, values: Values, position: Tensor) -> Values:
+        added = {"unseen": position[:, self.size :].exp()} if position.shape[1] > self.size else {}
+        return self.model.complete(values) | added
