@@ -9,7 +9,7 @@ from torchcr.run.simulation import simulate
 
 MODEL = JollySeber(arrival="~ pc1 + pc2 + pc3", survival="~ condition", capture="~ pc1 + pc2 + pc3 + s(time)")
 _WEATHER = ("pc1", "pc2", "pc3")
-_PARAMETERS = {
+PARAMETERS = {
     "N": 787,
     "survival[Intercept]": 1.244,
     "survival[condition]": 0.110,
@@ -30,4 +30,4 @@ _PARAMETERS = {
 def simulated_mallards(seed: int) -> tuple[Captures, pd.Series]:
     days = pd.date_range("2011-10-01", "2011-12-16")
     weather = np.random.default_rng(seed).normal(size=(len(days), len(_WEATHER))).round(3)
-    return simulate(MODEL, pd.DataFrame(weather, columns=list(_WEATHER)).assign(date=days), _PARAMETERS, seed=seed)
+    return simulate(MODEL, pd.DataFrame(weather, columns=list(_WEATHER)).assign(date=days), PARAMETERS, seed=seed)

@@ -47,7 +47,7 @@ class SeenEnds:
 class SeenWalk:
     """Given the covariate at an animal's first and last detection, its arrival and departure are independent.
 
-    P(it came more than k occasions before f) = forward_k / λ_f, and P(it left more than k after l) = s_l backward_k / χ_l.
+    P(arrival < f − k) = forward_k / λ_f, and P(departure > l + k) = s_l backward_k / χ_l.
     """
 
     def __init__(

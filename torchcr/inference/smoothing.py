@@ -59,7 +59,7 @@ def evidence_on(layer: Layer, space: ParameterSpace, position: Tensor, mean: Ten
 def scale_marginals(
     space: ParameterSpace, evidence: list[Evidence], position: Tensor
 ) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
-    """For each scale site: its coordinates, and their means, variances and skews with the coefficients integrated out."""
+    """Each scale site's coordinates, and their means, variances and skews with the coefficients integrated out."""
     layers = layers_of(space)
     if not layers.penalised:
         return

@@ -1,0 +1,89 @@
+"""What the benchmark runs. A case writes any data that it needs, and gives the arguments of its command."""
+
+import shlex
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import torchcr as cr
+from torchcr.cli.example import MODEL, PARAMETERS
+from torchcr.cli.simulate import write_study
+
+STOPOVER = ["--arrival", MODEL.arrival, "--survival", MODEL.survival, "--capture", MODEL.capture]
+HUMMINGBIRDS = '--id band --arrival "~ first + time"'
+
+
+class Case(NamedTuple):
+    section: str
+    study: str
+    program: str  # "torchcr", with how it is run, or a peer's name
+    arguments: Callable[[], list]
+
+
+def in_folder(folder: Path) -> list:
+    return [folder / "captures.csv", "--occasions", folder / "occasions.csv"]
+
+
+def from_files(shared: Path) -> Iterator[Case]:
+    def case(section: str, study: str, program: str, *arguments: object, options: str = "") -> Case:
+        return Case(section, study, program, lambda: [*arguments, *shlex.split(options)])
+
+    for name in ("mallards", "mallards-sparse", "mallards-large"):
+        folder = shared / "simulated" / name
+        yield case("peers", name, "torchcr", *in_folder(folder), *STOPOVER)
+        yield case("peers", name, "torchcr to ESS 4,000", *in_folder(folder), *STOPOVER, "--ess", 4000)
+        yield case("peers", name, "NumPyro", "numpyro_stopover.py", folder, 1500)
+    yield case("peers", "mallards", "JAGS", "jags_augmented.py", "stopover", shared / "simulated/mallards", 1000)
+    small = {
+        "voles": ("data/voles/microtus.csv", '--model closed --capture "~ caught_before + caught_last + mass"', 6000),
+        "dippers": ("data/dipper/dipper_wide.csv", '--arrival "~ occasion"', 4000),
+    }
+    for name, (path, options, jags_draws) in small.items():
+        yield case("peers", name, "torchcr", shared / path, options=options)
+        yield case("peers", name, "NumPyro", "numpyro_small.py", name, shared / path, 1000)
+        yield case("peers", name, "JAGS", "jags_augmented.py", name, shared / path, jags_draws)
+
+    birds, simulated = shared / "data/hummingbirds/captures.csv", shared / "simulated"
+    one, ten = '--where year=2009 --survival "~ mass"', '--season year --survival "~ mass + (1|season)"'
+    yield case("models", "hummingbirds, 2009", "torchcr", birds, options=f"{HUMMINGBIRDS} {one}")
+    yield case("models", "hummingbirds, ten seasons", "torchcr", birds, options=f"{HUMMINGBIRDS} {ten}")
+    groups = '--arrival normal-mixture --survival "~ mixture() + time + age" --capture "~ effort + location"'
+    yield case("models", "sandpipers", "torchcr", *in_folder(simulated / "sandpipers"), options=groups)
+    yield case("models", "warblers", "torchcr", *in_folder(simulated / "warblers"), options="--arrival gamma-process")
+    yield case("models", "mallards", "torchcr by SMC", *in_folder(simulated / "mallards"), *STOPOVER, "--method", "smc")
+
+
+def simulated_here(scratch: Path) -> Iterator[Case]:
+    def mallards(study: str, animals: int = 787, days: int = 77, seasons: int = 1, chains: int = 0) -> Case:
+        def arguments() -> list:
+            weather = np.random.default_rng(1).normal(size=(seasons * days, 3)).round(3)
+            occasions = pd.DataFrame(weather, columns=["pc1", "pc2", "pc3"])
+            occasions["time"] = np.tile(np.arange(days), seasons)
+            season = "season" if seasons > 1 else None
+            if season:
+                occasions[season] = np.repeat(1940 + np.arange(seasons), days)
+            write_study(*cr.simulate(MODEL, occasions, PARAMETERS | {"N": animals}, season=season, seed=1), scratch)
+            return [
+                *in_folder(scratch),
+                *STOPOVER,
+                *["--season", season] * bool(season),
+                *["--chains", chains] * bool(chains),
+            ]
+
+        return Case("growth", study, "torchcr", arguments)
+
+    def closed() -> list:
+        parameters = {"N": 115_000, "capture[Intercept]": -2.5, "capture[mass]": 0.05, "mass[mean]": 40, "mass[sd]": 9}
+        write_study(*cr.simulate(cr.Closed(capture="~ mass"), 5, parameters, seed=1), scratch)
+        return [scratch / "captures.csv", "--model", "closed", "--capture", "~ mass"]
+
+    yield mallards("one season: N = 787, 77 days")
+    yield from (mallards(f"N = {animals:,}", animals=animals) for animals in (7_870, 78_700))
+    yield mallards("770 days", days=770)
+    yield from (mallards(f"{chains} chains", chains=chains) for chains in (4, 64))
+    yield from (mallards(f"{seasons} seasons", seasons=seasons) for seasons in (8, 80))
+    yield mallards("N = 50,000, 365 days", animals=50_000, days=365)
+    yield Case("growth", "closed, about 100,000 seen, one covariate", "torchcr", closed)
