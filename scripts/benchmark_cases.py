@@ -57,7 +57,7 @@ def from_files(shared: Path) -> Iterator[Case]:
 
 
 def simulated_here(scratch: Path) -> Iterator[Case]:
-    def mallards(study: str, animals: int = 787, days: int = 77, seasons: int = 1, chains: int = 0) -> Case:
+    def mallards(study: str, *options: object, animals: int = 787, days: int = 77, seasons: int = 1) -> Case:
         def arguments() -> list:
             weather = np.random.default_rng(1).normal(size=(seasons * days, 3)).round(3)
             occasions = pd.DataFrame(weather, columns=["pc1", "pc2", "pc3"])
@@ -66,12 +66,7 @@ def simulated_here(scratch: Path) -> Iterator[Case]:
             if season:
                 occasions[season] = np.repeat(1940 + np.arange(seasons), days)
             write_study(*cr.simulate(MODEL, occasions, PARAMETERS | {"N": animals}, season=season, seed=1), scratch)
-            return [
-                *in_folder(scratch),
-                *STOPOVER,
-                *["--season", season] * bool(season),
-                *["--chains", chains] * bool(chains),
-            ]
+            return [*in_folder(scratch), *STOPOVER, *options]
 
         return Case("growth", study, "torchcr", arguments)
 
@@ -83,7 +78,7 @@ def simulated_here(scratch: Path) -> Iterator[Case]:
     yield mallards("one season: N = 787, 77 days")
     yield from (mallards(f"N = {animals:,}", animals=animals) for animals in (7_870, 78_700))
     yield mallards("770 days", days=770)
-    yield from (mallards(f"{chains} chains", chains=chains) for chains in (4, 64))
-    yield from (mallards(f"{seasons} seasons", seasons=seasons) for seasons in (8, 80))
+    yield from (mallards(f"{chains} chains", "--chains", chains) for chains in (4, 64))
+    yield from (mallards(f"{seasons} seasons", "--season", "season", seasons=seasons) for seasons in (8, 80))
     yield mallards("N = 50,000, 365 days", animals=50_000, days=365)
     yield Case("growth", "closed, about 100,000 seen, one covariate", "torchcr", closed)

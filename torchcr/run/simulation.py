@@ -12,11 +12,13 @@ from torchcr.data.captures import Captures
 from torchcr.data.limits import require_within_limit
 from torchcr.data.options import Source
 from torchcr.data.read import read_occasions
+from torchcr.design.sites import Values
 from torchcr.errors import InputError
 from torchcr.families.census_report import CensusReport
 from torchcr.families.model import Model
 from torchcr.families.simulated_study import simulate_study
 from torchcr.families.specs import Family
+from torchcr.parts.census import Census
 from torchcr.results.given_number import given_number
 from torchcr.results.summary import side_by_side
 from torchcr.run.settings import usable_seed
@@ -50,13 +52,16 @@ def simulate(
     pilot, covariates = pilot_study(model, design, named)
     built = Model(replace(model, covariates=covariates), pilot, torch.device("cpu"))
     values, totals = built.given(named, generator), _totals(built, named)
-    given = built.report(values)
     if not isinstance(parameters, pd.Series):
-        named.refuse_unused(row for quantity in given for row in quantity.rows)
+        named.refuse_unused(row for quantity in built.report(values) for row in quantity.rows)
     data, census = simulate_study(built, values, totals, generator)
-    quantities = [*CensusReport(built)(values, census, generator), *given]
+    return data, truth_of(built, values, census, generator)
+
+
+def truth_of(model: Model, values: Values, census: Census, generator: torch.Generator) -> pd.Series:
+    quantities = [*CensusReport(model)(values, census, generator), *model.report(values)]
     names, truth = side_by_side(given_number([replace(each, draws=each.draws.reshape(1, -1)) for each in quantities]))
-    return data, pd.Series(truth[0].numpy(), pd.Index(names, name="parameter"), name="truth")
+    return pd.Series(truth[0].numpy(), pd.Index(names, name="parameter"), name="truth")
 
 
 def _totals(model: Model, named: Parameters) -> torch.Tensor:

@@ -1,0 +1,109 @@
+"""Simulation-based calibration of every family, arrival part and sampler.
+
+    python scripts/calibrate.py [--replicates 200] [--only REGEX]
+
+Parameters are drawn from the prior and a study from the model. If the sampler is exact, the truth's rank among the
+posterior draws is uniform. Replicates are fitted together, as seasons that share nothing. The exit status is 1 if a
+model fails, or if the planted error passes.
+"""
+
+import argparse
+import re
+import sys
+import warnings
+from dataclasses import replace
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+import torch
+from calibration_cases import CASES, PILOT, PLANTED, Case
+from scipy import stats
+
+import torchcr as cr
+from torchcr.data.read import read_occasions
+from torchcr.families.model import Model
+from torchcr.families.simulated_study import simulate_study
+from torchcr.families.tables import Tabulator
+from torchcr.run.simulation import truth_of
+from torchcr.run.simulation_inputs import Parameters, pilot_study
+
+FALSE_ALARM = 0.01  # for each model, shared among its tests
+FEWEST, MOST = 80, 400  # N is drawn from 1/N between these, and posterior draws outside them are set aside
+CHAINS = 4
+
+
+def simulated(case: Case, labels: list[str], seed: int) -> tuple[cr.Captures, pd.Series]:
+    spec, generator = replace(case.model, separate_seasons=True), torch.Generator().manual_seed(seed)
+    pilot, covariates = pilot_study(spec, read_occasions(case.design(labels), "replicate"), Parameters(PILOT))
+    model = Model(replace(spec, covariates=covariates), pilot, torch.device("cpu"))
+    values = model.complete(model.space.draw(1, generator))
+    totals = FEWEST + torch.multinomial(1 / torch.arange(FEWEST, MOST + 1.0), len(labels), True, generator=generator)
+    data, census = simulate_study(model, values, totals.double(), generator)
+    return data, truth_of(model, values, census, generator)
+
+
+def ranks(case: Case, replicates: int, seed: int) -> pd.DataFrame:
+    """(replicate, row), between 0 and 1, with ties broken at random."""
+    labels, random = [f"r{index:03}" for index in range(replicates)], np.random.default_rng(seed)
+    (data, truth), spec = simulated(case, labels, seed), replace(case.model, separate_seasons=True)
+    options = {"seed": seed, "chains": CHAINS, "draws": case.draws, "progress": False}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cr.FitWarning)
+        if case.method == "smc":
+            fit = cr.smc(spec, data, **options)
+        else:
+            fit = cr.fit(spec, data, collapse=case.method == "default", **options)
+
+    def named(row: str, label: str) -> str:
+        return row.replace("[", f"[{label},") if "[" in row else f"{row}[{label}]"
+
+    usual = [row for row in ("N", "stay[seen]", "stay[all]", *spec.priors) if named(row, labels[0]) in truth]
+    table = {}
+    for label in labels:
+        total = fit._draws(f"N[{label}]") if "N" in usual else np.array(FEWEST)
+        kept = (total >= FEWEST) & (total <= MOST)
+        for row in dict.fromkeys([*usual, *case.rows]):
+            draws, value = fit._draws(named(row, label))[kept], truth[named(row, label)]
+            tied = np.isclose(draws, value, rtol=1e-9)
+            table[label, row] = (((draws < value) & ~tied).sum() + random.random() * (tied.sum() + 1)) / (
+                draws.size + 1
+            )
+    return pd.Series(table).unstack()
+
+
+def judged(name: str, case: Case, options: argparse.Namespace) -> bool:
+    """Each row's ranks are tested for a shift, and folded for a wrong width, by Kolmogorov–Smirnov."""
+    batch = min(options.replicates, options.smc_batch if case.method == "smc" else options.batch)
+    found = pd.concat([ranks(case, batch, options.seed + index) for index in range(options.replicates // batch)])
+    folded = (2 * found - 1).abs()
+    p_values = pd.concat([found, folded], axis=1).apply(lambda column: stats.kstest(column, "uniform").pvalue)
+    adjusted = min(1.0, p_values.min() * len(p_values))
+    stay = "stay[all]" if "stay[all]" in found else "stay[seen]"
+    coverage = " | ".join(f"{(folded[row] < 0.9).mean():.0%}" if row in found else "–" for row in ("N", stay))
+    print(
+        f"| {name} | {len(found)} | {found.shape[1]} | {adjusted:.2g} | {p_values.idxmin()} | {coverage} |", flush=True
+    )
+    return adjusted > FALSE_ALARM
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--batch", type=int, default=50, help="replicates in one fit")
+    parser.add_argument("--smc-batch", type=int, default=5, help="the same for SMC, whose weights multiply over them")
+    parser.add_argument("--only", default="")
+    parser.add_argument("--seed", type=int, default=1)
+    options = parser.parse_args()
+    print("| Model | Replicates | Quantities | Adjusted p | Worst | N in 90% | Stay in 90% |\n" + "|---" * 7 + "|")
+    failed = [name for name, case in CASES.items() if re.search(options.only, name) and not judged(name, case, options)]
+    planted, ever_seen = "planted error: the chance of ever being seen, 3% too low", Tabulator.ever_seen
+    if re.search(options.only, planted):
+        with patch.object(Tabulator, "ever_seen", lambda *arguments: 0.97 * ever_seen(*arguments)):
+            failed += [planted] * judged(planted, PLANTED, options)
+    print(f"Wrong verdict: {'; '.join(failed)}" if failed else "Every verdict is as it should be.")
+    return bool(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,128 @@
+"""The models that are calibrated. Every prior is given, since the defaults take their scale from the data."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+import pyro.distributions as dist
+import torch
+
+import torchcr as cr
+from torchcr.families.specs import Family
+
+WIND = [0.3, -1.0, 0.8, 0.1, -0.4, 1.1, -0.7, 0.5]
+PILOT = {"mass[mean]": 0, "mass[sd]": 1, "size[rate]": 1.5, "sex_share[F]": 0.5, "sex_share[M]": 0.5} | {
+    f"{name}[{parameter}]": 0.4 for name in "xy" for parameter in ("mean", "rate", "variance")
+}
+"""Tells the simulator what kind of covariate each name is."""
+
+
+@dataclass(frozen=True)
+class Case:
+    model: Family
+    rows: tuple[str, ...]  # ranked beside N, the stays and every parameter with a prior here
+    occasions: dict = field(default_factory=lambda: {"time": [0, 1, 2, 4, 5, 6]})
+    method: str = "default"  # or "augmented" or "smc"
+    draws: int = 150
+
+    def design(self, labels: list[str]) -> pd.DataFrame:
+        one = pd.DataFrame(self.occasions)
+        return pd.concat([one.assign(wind=WIND[: len(one)], replicate=label) for label in labels])
+
+
+def _normal(*names: str, mean: float = 0.0, sd: float = 0.4) -> dict:
+    return dict.fromkeys(names, dist.Normal(mean, sd))
+
+
+def _positive(name: str, median: float) -> dict:
+    return {name: dist.LogNormal(float(np.log(median)), 0.25)}
+
+
+def _changing(name: str) -> dict:
+    means = _normal(f"{name}[mean]", f"{name}[initial_mean]", f"survival[{name}]")
+    scales = _positive(f"{name}[variance]", 0.5) | _positive(f"{name}[initial_variance]", 0.8)
+    return means | scales | _positive(f"{name}[rate]", 0.35)
+
+
+_CAPTURE, _SURVIVAL = _normal("capture[Intercept]"), _normal("survival[Intercept]", mean=1.0)
+_OPEN, _MASS = _CAPTURE | _SURVIVAL, _normal("mass[mean]") | _positive("mass[sd]", 1.0)
+_RESPONSES = _normal("capture[caught_before]", "capture[caught_last]", "capture[mass]")
+_ARRIVAL = _normal("arrival[first]", mean=0.5)
+_SEX = {"sex_share": dist.Dirichlet(torch.tensor([6.0, 6.0]))}
+
+_voles = Case(cr.Closed(capture="~ caught_before + caught_last + mass", priors=_CAPTURE | _RESPONSES | _MASS), ())
+_stopover = Case(cr.JollySeber(arrival="~ first", survival="~ x", priors=_OPEN | _ARRIVAL | _changing("x")), ())
+_plain = Case(cr.JollySeber(arrival="~ first", priors=_OPEN | _ARRIVAL), ())
+_eight = {"time": list(range(8))}
+
+CASES = {
+    "closed: responses and mass": _voles,
+    "closed: heterogeneity and group size": Case(
+        cr.Closed(
+            capture="~ size + (1|animal)",
+            covariates={"size": cr.Poisson(shift=1)},
+            priors=_CAPTURE
+            | _normal("capture[size]", sd=0.15)
+            | _positive("size[rate]", 1.5)
+            | _positive("capture_sd[1|animal]", 0.7),
+        ),
+        ("size[total]",),
+    ),
+    "CJS: sex and changing covariate": Case(
+        cr.CormackJollySeber(
+            survival="~ x", capture="~ sex", priors=_OPEN | _changing("x") | _SEX | _normal("capture[sex=M]")
+        ),
+        (),
+    ),
+    "open: random arrivals and spline": Case(
+        cr.JollySeber(
+            capture="~ s(time, k=3)",
+            priors=_OPEN
+            | _ARRIVAL
+            | _normal("capture[time]", sd=0.08)
+            | {"arrival_sd[1|occasion]": dist.HalfNormal(0.6), "capture_sd[s(time)]": dist.HalfNormal(1.5)},
+        ),
+        ("present[4]", "arrivals[2]"),
+    ),
+    "open: changing covariate": _stopover,
+    "open: age, resightings and counts": Case(
+        cr.JollySeber(
+            arrival="~ wind",
+            survival="~ age",
+            priors=_OPEN | _normal("arrival[wind]", "resight[Intercept]") | _normal("survival[age]", sd=0.15),
+        ),
+        (),
+        {"time": range(6), "kind": ["capture", "resight"] * 3, "unmarked": [None, 1] * 3},
+    ),
+    "open: flocks and groups by jumps": Case(
+        cr.JollySeber(
+            arrival=cr.NormalMixture(),
+            survival="~ mixture()",
+            priors=_CAPTURE
+            | {"survival[group]": dist.Normal(0.8, 1.0), "arrival_group_sd": dist.Uniform(0.5, 2.0)}
+            | dict.fromkeys(("arrival_groups", "survival_groups"), dist.Categorical(torch.tensor([0, 1, 1, 1.0]))),
+        ),
+        ("arrival_groups", "survival_groups", "arrival_share[3]"),
+        _eight,
+        draws=300,
+    ),
+    "open: gamma process": Case(
+        cr.JollySeber(
+            arrival=cr.GammaProcess(kappa=0.5, rate=4.0, atoms=20),
+            priors=_OPEN | _positive("arrival_concentration", 2.0),
+        ),
+        ("N_available", "arrival_outside[before]"),
+        _eight,
+        draws=300,
+    ),
+    "augmented, closed": replace(_voles, method="augmented", draws=300),
+    "augmented, two changing covariates": Case(
+        cr.JollySeber(arrival="~ first", survival="~ x + y", priors=_stopover.model.priors | _changing("y")),
+        (),
+        method="augmented",
+        draws=300,
+    ),
+    "SMC, closed": replace(_voles, method="smc"),
+    "SMC, open": replace(_plain, method="smc"),
+}
+PLANTED = _plain
