@@ -10,6 +10,7 @@ import torch
 import torchcr as cr
 from tests.smc import quadrature
 from torchcr.inference.smc import moves, scores, tempering, weights
+from torchcr.inference.smc.stage import Stage
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcr.FitWarning")
 
@@ -89,9 +90,7 @@ def test_survival_of_marked_animals():
 
 def test_without_a_normal_approximation(monkeypatch):
     """As for a mixture of unknown size: from the prior, in place, and by tempering."""
-    monkeypatch.setattr(
-        "torchcr.inference.smc.stage.Stage.approximation", property(lambda _: None, lambda *_: None), False
-    )
+    monkeypatch.setattr(Stage, "approximation", property(lambda _: None, lambda *_: None), raising=False)
     fit, (evidence, means) = open_fit(), open_answers(5)
     assert abs(fit.log_evidence[0] - evidence) < ERRORS * fit.log_evidence[1] < 0.6
     assert_posterior(fit, means)

@@ -132,13 +132,13 @@ def resume_smc(run: RunFolder, spec: Family, writer: Any, progress: bool) -> Fit
 def _model_so_far(
     spec: Family, data: Captures, until: object, settings: Settings, under_way: bool = False
 ) -> tuple[Model, list[str]]:
-    data, caution = so_far(data, until, under_way) if isinstance(data, Captures) else (data, None)
+    data, cautions = so_far(data, until, under_way) if isinstance(data, Captures) else (data, [])
     model = build_model(spec, data, settings.device)
     try:
         resolution_at(model, model.space.constrain(model.space.start[None]), 0)
     except CannotCollapse as cause:
         raise cannot_filter(cause) from None
-    return model, [caution] if caution else []
+    return model, cautions
 
 
 def _label(data: Captures) -> str:

@@ -18,30 +18,31 @@ from torchcr.results.predict import occasion_label
 _RECENT, _ABRUPT = 5, 5.0  # occasions; and the detections that the next so many would have had at the recent rate
 
 
-def so_far(data: Captures, until: object, under_way: bool = False) -> tuple[Captures, str | None]:
-    """The study with its later occasions planned and unsampled; and a caution if which they are had to be inferred.
+def so_far(data: Captures, until: object, under_way: bool = False) -> tuple[Captures, list[str]]:
+    """The study with its later occasions planned and unsampled, and cautions if which they are had to be inferred.
 
     Empty occasions at the end are taken as planned if the study is known to be `under_way` or the captures stop
     abruptly, and otherwise as sampled.
     """
-    with_records = [s for s, season in enumerate(data.seasons) if len(season.ids)]
-    if not with_records:
+    begun = [s for s, season in enumerate(data.seasons) if len(season.ids)]
+    if not begun:
         raise InputError("The study has no animals yet, so it says nothing about them.")
+    s, season = begun[-1], data.seasons[begun[-1]]
     if until is not None:
-        return known_at(data, _named(data, until, with_records[-1])), None
-    s = with_records[-1]
-    season = data.seasons[s]
-    last = int(max(season.occasion.max(), *season.scans[:, 0], *np.flatnonzero(np.isfinite(season.unmarked)), 0))
-    sampled = np.flatnonzero(season.kinds != Kind.NONE)
-    empty, whole = sampled[sampled > last], known_at(data, (s, len(season.occasions) - 1))
-    if season.planned is not None or not len(empty):
-        return whole, None
-    recent = np.bincount(season.occasion, minlength=last + 1)[sampled[sampled <= last][-_RECENT:]]
-    found = f"Nothing was recorded on the {counted(len(empty), 'occasion')} after {season.name_occasion(last)}"
-    if under_way or recent.mean() * min(len(empty), _RECENT) >= _ABRUPT:
-        remedy = f"If any was sampled, name the last that was with {option('until')}."
-        return known_at(data, (s, last)), f"{found}, taken to be still to come. {remedy}"
-    return whole, f"{found}, taken to have been sampled. If not, name the last that was with {option('until')}."
+        return known_at(data, _named(data, until, s)), []
+    cautions = [f"Season {later.label} has no animals yet, and is left out." for later in data.seasons[s + 1 :]]
+    last = int(np.concatenate([season.occasion, season.scans[:, 0], np.isfinite(season.unmarked).nonzero()[0]]).max())
+    sampled, stop = np.flatnonzero(season.kinds != Kind.NONE), len(season.occasions) - 1
+    if season.planned is None and (empty := int((sampled > last).sum())):
+        recent = np.bincount(season.occasion, minlength=last + 1)[sampled[sampled <= last][-_RECENT:]]
+        taken = "to have been sampled"
+        if under_way or recent.mean() * min(empty, _RECENT) >= _ABRUPT:
+            stop, taken = last, "to be still to come"
+        cautions.append(
+            f"Nothing was recorded on the {counted(empty, 'occasion')} after {season.name_occasion(last)}, taken "
+            f"{taken}. If not, name the last occasion that was sampled with {option('until')}."
+        )
+    return known_at(data, (s, stop)), cautions
 
 
 def edits(old: Captures, new: Captures) -> dict[str, str | None]:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchcr.data.captures import Captures
 from torchcr.families.model import Model
 from torchcr.families.specs import Family
+from torchcr.inference.atoms.truncation import is_too_short, truncate
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.sampler import State
 from torchcr.inference.smc.carry import carried, guesses, in_place, places
@@ -19,6 +20,7 @@ from torchcr.inference.smc.stage import Stage
 from torchcr.inference.smc.start import starts
 from torchcr.inference.smc.tempering import Departure, resampled, shuffled, temper
 from torchcr.inference.smc.weights import log_evidence
+from torchcr.parts.gamma_process_arrival import DEPTH, GammaProcessArrival
 
 
 class Filter:
@@ -37,18 +39,20 @@ class Filter:
 
     def advance(self, data: Captures, moment: Moment) -> dict[str, Tensor]:
         """Take in an occasion, and draw its counts. Raises InputError or CannotCollapse if it has no posterior yet."""
-        model = self._model(data, moment)
+        model = self._model(data, moment, self._atoms)
         continues = bool(self.clouds) and not (self.spec.separate_seasons and self.clouds[-1]["moment"][0] < moment[0])
         stage, cloud = self._carry(model) if continues else self._settled(Stage.near(model, None), [])
         position = resampled(cloud, self.generator)["position"]
         counts = draw_counts(stage.collapsed, moment[1], stage.values(position), self.generator)
         cloud |= {"moment": moment, "resolution": stage.collapsed.saved, "approximation": stage.approximation}
+        cloud["atoms"] = _atoms_of(stage.model)
         self.clouds = [*self.clouds[: len(self.clouds) - continues], cloud]
         self.source, self._stage = data, stage
         return counts
 
     def finish(self, model: Model) -> tuple[Stage, State, tuple[float, float]]:
         """An evenly weighted cloud from the whole study's posterior, and the log evidence with its standard error."""
+        model = _with_atoms(model, self._atoms)
         if len(self.clouds) > 1:
             old = [self._restored(cloud) for cloud in self.clouds]
             if (shared := places([stage.model for stage in old], model)) is not None:
@@ -87,19 +91,37 @@ class Filter:
         return stage.mover(stage.log_posterior, resampled(cloud, self.generator), self.generator, thorough=True)
 
     def _settled(self, stage: Stage, ways: list[Departure], step_size: float = FIRST_STEP_SIZE) -> tuple[Stage, State]:
-        """Temper to the stage's posterior, and on to a finer grid's for as long as the particles call for one."""
+        """Temper to the stage's posterior; and on to a finer grid's, or afresh with more atoms, if that is called for."""
         ways = ways or starts(stage, *self.shape, self.generator)
         while True:
             cloud = temper(ways, stage.log_posterior, step_size, stage.mover, self.generator)
-            finer = stage.collapsed.refined(stage.values(resampled(cloud, self.generator)["position"]))
-            if finer is None:
+            values = stage.values(resampled(cloud, self.generator)["position"])
+            if (atoms := _atoms_of(stage.model)) and is_too_short(stage.model, values[DEPTH]):
+                return self._settled(Stage.near(_with_atoms(stage.model, 2 * atoms), None), [])
+            if (finer := stage.collapsed.refined(values)) is None:
                 return stage, cloud
             origin = stage.log_posterior
             ways = [Departure(cloud["position"], cloud["log_weight"], origin, cloud["log_density"], cloud["metric"])]
             stage = Stage(finer, stage.approximation)
 
-    def _model(self, data: Captures, moment: Moment) -> Model:
-        return Model(self.spec, known_at(data, moment, self.spec.separate_seasons), self.generator.device)
+    @property
+    def _atoms(self) -> int:
+        return self.clouds[-1]["atoms"] if self.clouds else 0
+
+    def _model(self, data: Captures, moment: Moment, atoms: int) -> Model:
+        known = known_at(data, moment, self.spec.separate_seasons)
+        return _with_atoms(Model(self.spec, known, self.generator.device), atoms)
 
     def _restored(self, cloud: State) -> Stage:
-        return Stage(Collapsed(self._model(self.source, cloud["moment"]), cloud["resolution"]), cloud["approximation"])
+        model = self._model(self.source, cloud["moment"], cloud["atoms"])
+        return Stage(Collapsed(model, cloud["resolution"]), cloud["approximation"])
+
+
+def _atoms_of(model: Model) -> int:
+    return model.arrival.atoms if isinstance(model.arrival, GammaProcessArrival) else 0
+
+
+def _with_atoms(model: Model, atoms: int) -> Model:
+    if atoms:
+        truncate(model, atoms)
+    return model

@@ -12,6 +12,7 @@ from torchcr.inference.transport import Transport
 
 _STAND_IN_SD = 3.5
 _FURTHEST = 1e6
+_ENOUGH = 0.01  # the prior covers every tail, which is worth a few more steps
 
 
 def starts(stage: Stage, runs: int, particles: int, generator: torch.Generator) -> list[Departure]:
@@ -47,7 +48,7 @@ def _from_prior(space: ParameterSpace, log_weight: Tensor, generator: torch.Gene
             total = total + stand_in.sum(1)
         return total
 
-    return Departure(position, log_weight, origin, origin(position), Transport.from_prior(space).tensors)
+    return Departure(position, log_weight, origin, origin(position), Transport.from_prior(space).tensors, _ENOUGH)
 
 
 def from_approximation(stage: Stage, log_weight: Tensor, generator: torch.Generator) -> Departure:

@@ -32,6 +32,7 @@ class Departure(NamedTuple):
     origin: LogDensity
     log_density: Tensor  # the origin's, at each position
     metric: State  # a transport that suits the origin
+    enough: float = 1.0  # if its first step can be this long, no later departure is tried
 
 
 def temper(
@@ -42,7 +43,7 @@ def temper(
     The cloud has "position", "log_weight", the target's "log_density", the mover's tuning, the number of "steps" taken
     and each run's "ess" at its least, before resampling.
     """
-    (position, log_weight, origin, _, metric), height, increment = _furthest(departures, target)
+    (position, log_weight, origin, _, metric, _), height, increment = _furthest(departures, target)
     cloud: State = {"position": position, "log_weight": log_weight, "log_density": height}
     cloud |= {"metric": metric, "step_size": step_size}
     temperature, sizes = 0.0, []
@@ -83,14 +84,14 @@ def _picked(cloud: State, chosen: Tensor) -> State:
 
 
 def _furthest(departures: list[Departure], target: LogDensity) -> tuple[Departure, Tensor, Tensor]:
-    """With the target's density and the weights' increment. The first that goes the whole way will do."""
+    """With the target's density and the weights' increment."""
     tried = []
     for each in departures:
         height = target(each.position)
         increment = _increment(height, each.log_density, each.log_weight)
         tried.append((longest_step(each.log_weight, increment), (each, height, increment)))
-        if tried[-1][0] >= 1:
-            break
+        if tried[-1][0] >= each.enough:
+            return each, height, increment
     return max(tried, key=lambda pair: pair[0])[1]
 
 

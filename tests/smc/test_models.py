@@ -1,0 +1,70 @@
+"""Seasons and the arrival parts that need more than Hamiltonian moves."""
+
+import numpy as np
+import pandas as pd
+import pyro.distributions as dist
+import pytest
+
+import torchcr as cr
+from tests.smc import quadrature
+from tests.smc.test_exact import ERRORS, OPEN, assert_evidence, open_answers, priors
+from tests.support.monte_carlo import assert_same_posterior
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchcr.FitWarning")
+
+SECOND = quadrature.simulated_histories(3, total=70, occasions=5, capture=0.4, survival=0.6, first=0.4)
+PRIORS = priors("survival[Intercept]", "capture[Intercept]")
+
+
+def two_seasons():
+    rows = [(year, "".join(map(str, row))) for year, each in ((2001, OPEN), (2002, SECOND)) for row in each]
+    return cr.read_captures(pd.DataFrame(rows, columns=["year", "ch"]), season="year")
+
+
+def test_separate_seasons_multiply_their_evidence_and_keep_their_own_posteriors():
+    model = cr.CormackJollySeber(priors=PRIORS, separate_seasons=True)
+    fit = cr.smc(model, two_seasons(), seed=1, chains=16, draws=32, progress=False)
+    exact = {"2001": open_answers(5, True), "2002": quadrature.open_population(SECOND, 5, True)}
+    assert_evidence(fit, sum(evidence for evidence, _ in exact.values()))
+    for year, (_, means) in exact.items():
+        row = fit.summary().loc[f"survival[{year},Intercept]"]
+        assert abs(row["mean"] - means["survival[Intercept]"]) < ERRORS * row["sd"] / np.sqrt(row["ess_bulk"])
+        last = fit.in_season[fit.in_season["season"] == year].iloc[-1]
+        assert abs(last["mean"] - means["present"]) < ERRORS * last["sd"] / np.sqrt(512 / 3)
+
+
+@pytest.mark.usefixtures("no_report")
+def test_shared_seasons_pool_their_evidence_across_an_update(tmp_path):
+    model, data = cr.CormackJollySeber(priors=PRIORS), two_seasons()
+    first = cr.smc(model, data, until="2001,4", seed=1, chains=16, draws=32, out=tmp_path, progress=False)
+    assert_evidence(first, open_answers(4, True)[0])
+    assert_evidence(
+        cr.update(tmp_path, data, progress=False), quadrature.open_population(np.vstack([OPEN, SECOND]), 5, True)[0]
+    )
+
+
+def test_parameters_that_each_season_adds():
+    model, data = cr.JollySeber(survival="~ season", capture="~ (1|season)"), two_seasons()
+    fit = cr.smc(model, data, seed=1, chains=4, draws=96, progress=False)
+    assert len(fit.in_season) == 30
+    sweep = cr.fit(model, data, seed=1, draws=60, progress=False)
+    assert_same_posterior(
+        fit.summary(), sweep.summary(), ["survival[season=2002]", "present[2002,3]", "stay[2001,seen]"]
+    )
+
+
+@pytest.mark.parametrize("arrival", [cr.NormalMixture(), cr.GammaProcess()], ids=repr)
+def test_arrival_processes(arrival):
+    """They differ from "~ first" only in the prior on five shares, which moves survival by much less than its sd."""
+    model = cr.JollySeber(arrival=arrival, priors=PRIORS)
+    fit = cr.smc(model, quadrature.study(OPEN), seed=1, chains=2, draws=48, progress=False)
+    row = fit.summary().loc["survival[Intercept]"]
+    assert abs(row["mean"] - open_answers(5)[1]["survival[Intercept]"]) < 0.75 * row["sd"]
+    assert abs(fit.log_evidence[0] - open_answers(5)[0]) < 6
+    assert len(fit.in_season) == 15
+
+
+def test_a_gamma_process_gains_atoms_when_it_needs_them():
+    model = cr.JollySeber(arrival=cr.GammaProcess(), priors={"arrival_concentration": dist.Gamma(60.0, 4.0)})
+    fit = cr.smc(model, quadrature.study(OPEN), until=1, seed=1, chains=2, draws=16, progress=False)
+    assert fit._values["atom mean"].shape[2] > 32
