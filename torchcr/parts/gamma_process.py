@@ -41,10 +41,8 @@ class GammaProcess(ArrivalProcess):
             if not (is_number and least < value < math.inf) and (value is not None or name == "shape"):
                 kind = "a positive number" if least == 0 else "a number: the time since the first occasion"
                 raise InputError(f"GammaProcess's {name} must be {kind}, not {value!r}.")
-        if self.atoms is not None and not (
-            isinstance(self.atoms, Integral) and self.atoms in range(2, MOST_ATOMS + 1, 2)
-        ):
-            raise InputError(f"GammaProcess's atoms must be an even number from 2 to {MOST_ATOMS}, not {self.atoms!r}.")
+        if self.atoms is not None and not (isinstance(self.atoms, Integral) and 1 <= self.atoms <= MOST_ATOMS):
+            raise InputError(f"GammaProcess's atoms must be a whole number from 1 to {MOST_ATOMS}, not {self.atoms!r}.")
 
     def __repr__(self) -> str:
         changed = [each.name for each in fields(self) if getattr(self, each.name) != each.default]

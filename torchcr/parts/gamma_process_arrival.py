@@ -26,7 +26,7 @@ CONCENTRATION, DEPTH = "arrival_concentration", "arrival depth"
 ATOM_SITES = LOG_WEIGHT, LOG_PRECISION, MEAN = "atom log weight", "atom log precision", "atom mean"
 """Each is (chain, season, atom). Times are measured from the base measure's centre, in its unit."""
 
-FIRST_ATOMS, MOST_ATOMS = 32, 512
+FIRST_ATOMS, MOST_ATOMS = 64, 512
 DENSITY_GRID = np.arange(-24, 93) / 80
 """Where the arrival density is reported, in lengths of the season since its first occasion."""
 
@@ -138,7 +138,7 @@ class GammaProcessArrival(Arrival):
         return [
             Quantity("arrival_outside", outside, (*calendar.season_axes, Axis("study_end", ("before", "after")))),
             Quantity(CONCENTRATION, values[CONCENTRATION], calendar.season_axes),
-            Quantity("arrival_density", density, (Axis("arrival_time", labels),), headline=False, monitored=False),
+            Quantity("arrival_density", density, (Axis("arrival_time", labels),), headline=False),
         ]
 
     def draw_atoms(self, depth: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:

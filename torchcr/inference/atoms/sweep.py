@@ -19,7 +19,6 @@ from torchcr.inference.polya_gamma import PolyaGammaBlock
 from torchcr.inference.sampler import Draw, State
 from torchcr.parts.gamma_process_arrival import DEPTH
 
-_STEPS = "tcsfahphsahphf"
 _FIRST_WALKS = 6
 _SETTLING_SWEEPS = 40
 
@@ -111,7 +110,7 @@ class AtomSweep:
             batches = in_batches(self._values(position), collapsed.batch)
             return torch.cat([_by_season(collapsed.likelihood, values) for values in batches])
 
-        return self._moves.by_season(log_likelihood, position, _STEPS, generator)
+        return self._moves.by_season(log_likelihood, position, generator)
 
     def _lay_out(self) -> None:
         self._moves = AtomMoves(self.model)
