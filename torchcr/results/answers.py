@@ -16,7 +16,7 @@ _MOST_LISTED = 3
 
 def answers(fit: "Fit") -> list[str]:
     numbers = _over_seasons(fit) if len(fit.data.seasons) > 1 else _one_season(fit)
-    return [*numbers, *_groups(fit), *_chances(fit), *_effects(fit)]
+    return [*numbers, *_under_way(fit), *_groups(fit), *_chances(fit), *_effects(fit)]
 
 
 def sampling(fit: "Fit") -> str:
@@ -36,6 +36,9 @@ def _one_season(fit: "Fit") -> Iterator[str]:
         animals = _estimate(fit, total, " animals", whole=True)
         opening = f"There were about {animals}" if fit._built.closed else f"About {animals} used the site"
         yield f"{opening}, of which {seen:,} were seen."
+    if "N_available" in fit.posterior:
+        available = _estimate(fit, next(iter(rows_of(fit, "N_available"))), whole=True)
+        yield f"About {available} were there on some occasion; the rest came and went unsampled."
     for trait in fit._built.traits:
         for row, inside in rows_of(fit, trait.label).items():
             if inside.endswith("total"):
@@ -54,6 +57,10 @@ def _one_season(fit: "Fit") -> Iterator[str]:
             yield f"The {seen:,} marked animals stayed a mean of {mean} from their first capture, within the study."
         else:
             yield f"The animals seen stayed a mean of {mean}, and all animals {_estimate(fit, stay['all'])}."
+    for name, verb in (("seen_arrival_time", "arrival time"), ("seen_stay", "stay")):
+        for row in [row for row, inside in rows_of(fit, name).items() if " - " in inside][:_MOST_LISTED]:
+            difference = _estimate(fit, row, f" {time_units(fit.data)}")
+            yield f"Among the seen, the difference in {verb}, {row[len(name) + 1 : -1]}, was {difference}."
     for row, inside in rows_of(fit, "stay_cut_off").items():
         if inside.endswith("all") and (share := fit._table.loc[row, "q50"]) >= 0.1:
             yield f"About {share:.0%} were there on the first or last occasion, so they may have stayed longer."
@@ -87,6 +94,13 @@ def _over_seasons(fit: "Fit") -> Iterator[str]:
             yield f"{subject} changed by {_estimate(fit, row, f'{unit} a year')}."
 
 
+def _under_way(fit: "Fit") -> Iterator[str]:
+    for season in fit.data.seasons:
+        if season.planned is not None and season.kinds.any() and (season.planned != season.kinds).any():
+            latest = season.name_occasion(np.flatnonzero(season.kinds)[-1])
+            yield f"The study is under way: all of this rests on the captures up to {latest}, and forecasts the rest."
+
+
 def _groups(fit: "Fit") -> Iterator[str]:
     for role in ("arrival", "survival", "capture", "resight"):
         rows = list(rows_of(fit, f"{role}_groups"))
@@ -97,6 +111,14 @@ def _groups(fit: "Fit") -> Iterator[str]:
                 yield f"The likeliest number of {role} groups is {counts.argmax()}, with probability {chance:.2f}."
             else:
                 yield f"Every draw has {counts.argmax()} {role} group{'s' * int(counts.argmax() > 1)}."
+            groups = [f"{k + 1} of {counts.argmax()}" for k in range(counts.argmax())]
+            if 1 < len(groups) <= _MOST_LISTED and f"{role}_group_probability[{groups[0]}]" in fit._table.index:
+                each = [
+                    f"{_estimate(fit, f'{role}_group_probability[{group}]')} for "
+                    f"{fit._table.loc[f'{role}_group_share[{group}]', 'q50']:.0%}"
+                    for group in groups
+                ]
+                yield f"Given that number, the {role} probability is {_joined(each)} of the animals."
 
 
 def _chances(fit: "Fit") -> Iterator[str]:

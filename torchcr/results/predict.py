@@ -17,46 +17,75 @@ if TYPE_CHECKING:
 STATISTICS = ("mean", "sd", "q2.5", "q50", "q97.5")
 _PLACE = ("season", "occasion")
 _SEASON, _CELL = "#season", "#cell"  # working columns
-_ROWS_AT_ONCE = 2000
+_ROWS_AT_ONCE = 1000
 
 
 def predict(fit: "Fit", role: str, table: pd.DataFrame | Mapping | None, crossed: Mapping[str, Any]) -> pd.DataFrame:
     """The rows of `table`, crossed with every combination of the values in `crossed`."""
-    rows, design = design_rows(fit, Terms(fit, role), table, crossed)
-    coefficients = fit._values[role].numpy()
-    blocks = np.array_split(design, -(-len(design) // _ROWS_AT_ONCE))
-    summary = np.concatenate([_summarised(expit(coefficients @ block.T)) for block in blocks])
-    return pd.concat([rows, pd.DataFrame(summary, columns=STATISTICS)], axis=1)
+    terms = Terms(fit, role)
+    design = Design(fit, terms, table, crossed, over_groups=terms.has_unknown_groups)
+    blocks = [slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(design.rows), _ROWS_AT_ONCE)]
+    summary = [_summarised((expit(design.logits(some)) * design.shares(some)).sum(2)) for some in blocks]
+    return pd.concat([design.rows, pd.DataFrame(np.concatenate(summary), columns=STATISTICS)], axis=1)
 
 
-def design_rows(
-    fit: "Fit", terms: Terms, table: pd.DataFrame | Mapping | None, crossed: Mapping[str, Any]
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """What was asked for, with what was left out filled in, and its rows of the design."""
-    predictor = terms.predictor
-    rows = _placed(fit, terms, _asked(table, crossed, list(dict.fromkeys([*terms.variables, *_PLACE])), predictor.role))
-    asked, has_cells = set(rows), bool((rows[_CELL] >= 0).all())
-    for name, variable in terms.variables.items():
-        if name not in rows and has_cells and not variable.individual:
-            rows[name] = _shown(variable, variable.values.ravel()[rows[_CELL]])
-        elif name not in rows and terms.is_needed(name):
-            sample = terms.sample(name)
-            levels = np.unique(sample) if terms.is_categorical(name) else np.array([sample.mean()])
-            rows = rows.merge(pd.DataFrame({name: _shown(variable, levels)}), how="cross")
-    if {"caught_before", "caught_last"} <= set(rows) - asked:
-        rows = rows[rows["caught_before"] >= rows["caught_last"]].reset_index(drop=True)
-    season, cell = rows.pop(_SEASON).to_numpy(dtype=int), rows.pop(_CELL).to_numpy(dtype=int)
-    given = {"animal": np.zeros(len(rows))}
-    for name, variable in terms.variables.items():
-        if variable.name in _PLACE and has_cells:
-            given[name] = variable.values.ravel()[cell]
-        else:  # a grouping without a value matches no level, which leaves its random effect at zero
-            given[variable.name] = _coded(terms, name, rows[name]) if name in rows else np.full(len(rows), np.nan)
-    design = np.hstack([terms.design(columns, given, season, cell) for columns in predictor.columns])
-    if not np.isfinite(design).all():
-        formula = f'The {predictor.role} formula "{predictor.formula.text}"'
-        raise InputError(f"{formula} is undefined at some of these values.")
-    return rows, design
+class Design:
+    """`rows` is what was asked for, with what was left out filled in.
+
+    With `over_groups` the latent groups are no column of it, but the last axis of the results.
+    """
+
+    def __init__(
+        self,
+        fit: "Fit",
+        terms: Terms,
+        table: pd.DataFrame | Mapping | None,
+        crossed: Mapping[str, Any],
+        over_groups: bool,
+    ) -> None:
+        self._terms, self._values = terms, fit._values
+        self._groups = terms.variables[f"{terms.predictor.role}_group"] if over_groups else None
+        variables = {name: variable for name, variable in terms.variables.items() if variable is not self._groups}
+        rows = _placed(
+            fit, terms, _asked(table, crossed, [*{**variables, **dict.fromkeys(_PLACE)}], terms.predictor.role)
+        )
+        asked, has_cells = set(rows), bool((rows[_CELL] >= 0).all())
+        for name, variable in variables.items():
+            if name not in rows and has_cells and not variable.individual:
+                rows[name] = _shown(variable, variable.values.ravel()[rows[_CELL]])
+            elif name not in rows and terms.is_needed(name):
+                rows = rows.merge(pd.DataFrame({name: _shown(variable, terms.typical(name))}), how="cross")
+        if {"caught_before", "caught_last"} <= set(rows) - asked:
+            rows = rows[rows["caught_before"] >= rows["caught_last"]].reset_index(drop=True)
+        self._season, self._cell = rows.pop(_SEASON).to_numpy(dtype=int), rows.pop(_CELL).to_numpy(dtype=int)
+        self.rows, self._given = rows, {"animal": np.zeros(len(rows))}
+        for name, variable in variables.items():
+            if variable.name in _PLACE and has_cells:
+                self._given[name] = variable.values.ravel()[self._cell]
+            elif name in rows:
+                self._given[variable.name] = _coded(terms, name, rows[name])
+            else:  # a grouping without a value matches no level, which leaves its random effect at zero
+                self._given[variable.name] = np.full(len(rows), np.nan)
+
+    def logits(self, rows: slice) -> np.ndarray:
+        """(draw, row, group or 1)"""
+        predictor, season, cell, each = self._terms.predictor, self._season[rows], self._cell[rows], []
+        given = {name: values[rows] for name, values in self._given.items()}
+        for group in self._groups.values if self._groups else [0]:
+            given |= {self._groups.name: np.full(len(cell), group)} if self._groups else {}
+            design = np.hstack([self._terms.design(columns, given, season, cell) for columns in predictor.columns])
+            if not np.isfinite(design).all():
+                formula = f'The {predictor.role} formula "{predictor.formula.text}"'
+                raise InputError(f"{formula} is undefined at some of these values.")
+            each.append(self._values[predictor.role].numpy() @ design.T)
+        return np.stack(each, 2)
+
+    def shares(self, rows: slice) -> np.ndarray:
+        """Of the groups. It broadcasts against `logits`."""
+        shares = self._values.get(f"{self._groups.name}_share") if self._groups else None
+        if shares is None:
+            return np.ones((len(self._values[self._terms.predictor.role]), 1, 1))
+        return shares.numpy()[:, self._season[rows]] if shares.shape[1] > 1 else shares.numpy()
 
 
 def occasion_label(occasion: object) -> str:

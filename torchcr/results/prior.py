@@ -42,6 +42,7 @@ def prior_predictive(model: Family, data: Captures, draws: int = 500, seed: int 
 def prior_rows(model: Model) -> pd.DataFrame:
     """Prior draws of the summary's headline parameters, enough for a histogram."""
     draws = int(np.clip(_CELLS_AT_ONCE // model.calendar.within.size, *_HISTOGRAM_DRAWS))
+    draws = _HISTOGRAM_DRAWS[0] if model.structures else draws  # a mixture's report is costly
     return _reported(model, model.complete(model.space.draw(draws, torch.Generator("cpu").manual_seed(0))))
 
 

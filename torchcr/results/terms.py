@@ -6,7 +6,6 @@ import numpy as np
 
 from torchcr.design.columns import Columns
 from torchcr.design.predictor import Predictor
-from torchcr.design.variables import Variable
 from torchcr.errors import InputError, suggest
 
 if TYPE_CHECKING:
@@ -23,7 +22,8 @@ class Terms:
         self.predictor: Predictor = known[role]
         formula, variables = self.predictor.formula, fit._built.individuals.variables
         used = [variables[factor.variable] for factor in formula.factors if factor.variable != "animal"]
-        self.variables = {_users_name(variable): variable for variable in used}
+        self.variables = {variable.name.strip("`"): variable for variable in used}
+        self.has_unknown_groups = any(variable.unknown_number for variable in used)
         self._categorical = {factor.variable for factor in formula.factors if factor.function == "factor"}
         self._categorical |= {effect.group for effect in formula.random_effects}
         in_terms = (*formula.terms, *formula.splines, *(effect.term for effect in formula.random_effects))
@@ -42,6 +42,13 @@ class Terms:
         flag = variable.bounded_below and np.isin(self.sample(name), (0, 1)).all()
         return bool(variable.levels is not None or variable.name in self._categorical or flag)
 
+    def typical(self, name: str) -> np.ndarray:
+        """Every level of a category, the age on arrival, or else the mean."""
+        sample = self.sample(name)
+        if self.is_categorical(name):
+            return np.unique(sample)
+        return np.array([sample.min() if self.variables[name].name == "age" else sample.mean()])
+
     def curves(self) -> list[str]:
         """The animals' numeric covariates, `age` among them."""
         return [name for name, each in self.variables.items() if each.individual and not self.is_categorical(name)]
@@ -59,7 +66,3 @@ class Terms:
         if calendar.separate:
             design *= np.isin(season, columns.occasion_part.indices // calendar.occasions)[:, None]
         return design
-
-
-def _users_name(variable: Variable) -> str:
-    return "group" if variable.latent else variable.name.strip("`")

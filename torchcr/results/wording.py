@@ -19,6 +19,10 @@ def with_interval(middle: float, low: float, high: float, whole: bool = False) -
     return f"{middle:,.{decimals}f}", f"{low:,.{decimals}f}", f"{high:,.{decimals}f}"
 
 
+def level_text(level: object) -> str:
+    return figure(level) if isinstance(level, float) and level % 1 else str(level).removesuffix(".0")
+
+
 def time_units(data: Captures) -> str:
     """The unit of time in the plural."""
     return f"{data.time_unit}s"

@@ -43,7 +43,8 @@ def write_report(fit: Fit, folder: RunFolder) -> "Report":
 def save_fit(fit: Fit, out: str | Path, overwrite: bool) -> None:
     folder = RunFolder(out)
     with run_lock(folder.path):
-        folder.begin(fit.model, fit.data, Settings(**fit._details["settings"]), overwrite, None)
+        method = "smc" if fit._details["sampler"] == "smc" else "gibbs"
+        folder.begin(fit.model, fit.data, Settings(**fit._details["settings"]), overwrite, None, method)
         folder.finish(fit)
         publish(fit, folder, None)
 

@@ -90,10 +90,14 @@ _CHECKS = {
         "animal that differ.",
     ),
 }
-_CLOSED_TRANSIENTS = (
-    "Newly marked animals are seen again less often than the rest: animals differ in catchability, or the population "
-    'is not closed. Add "mixture(2)" to capture, or fit a Jolly–Seber model.'
-)
+_MEANING_IF_CLOSED = {
+    "first captures": "New animals turn up at other times than expected: let capture vary over time, or fit a "
+    "Jolly–Seber model if animals arrive during the study.",
+    "m-array": "Released animals are not seen again when the model expects: let capture vary over time, or fit a "
+    "Jolly–Seber model if animals leave during the study.",
+    "transients": "Newly marked animals are seen again less often than the rest: animals differ in catchability, or "
+    'the population is not closed. Add "mixture(2)" to capture, or fit a Jolly–Seber model.',
+}
 
 
 class Checks(pd.DataFrame):
@@ -141,8 +145,8 @@ def applicable(predictive: Predictive) -> dict[str, Check]:
         for name in predictive.comparisons
         if name.split(" of ")[0] == kind and occasions >= check.least_occasions and _suits(kind, model)
     }
-    if model.closed and "transients" in checks:
-        checks["transients"] = checks["transients"]._replace(meaning=_CLOSED_TRANSIENTS)
+    for name in checks.keys() & _MEANING_IF_CLOSED.keys() if model.closed else ():
+        checks[name] = checks[name]._replace(meaning=_MEANING_IF_CLOSED[name])
     return checks
 
 

@@ -76,7 +76,7 @@ def label(axes: Axes, x: str = "", y: str = "", x_letters: int = 50) -> None:
     axes.set_ylabel(plain(y, 32), size=_TEXT, color=INK)
 
 
-def legend(figure: Picture, entries: Sequence[tuple[Any, str]]) -> None:
+def legend(figure: Picture, entries: Sequence[tuple[Any, str]], marker_scale: float = 1) -> None:
     """In rows under the title, which the figure grows to hold, so that it never covers data."""
     names = [plain(name, _LEGEND_LETTERS - 6) for _, name in entries]
     fits_one_row = sum(len(name) + 6 for name in names) <= _LEGEND_LETTERS
@@ -92,7 +92,7 @@ def legend(figure: Picture, entries: Sequence[tuple[Any, str]]) -> None:
     spacing = {"borderaxespad": 0, "handlelength": 1.4, "handletextpad": 0.5, "columnspacing": 1.2}
     marks = [mark for mark, _ in entries]
     figure.legend(marks, names, loc="upper left", bbox_to_anchor=corner, ncols=columns, **spacing,
-                  frameon=False, fontsize=_SMALL, labelcolor=INK, labelspacing=0.4)  # fmt: skip
+                  frameon=False, fontsize=_SMALL, labelcolor=INK, labelspacing=0.4, markerscale=marker_scale)  # fmt: skip
 
 
 def whole_ticks(axes: Axes, axis: str = "x") -> None:

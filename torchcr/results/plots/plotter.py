@@ -1,10 +1,10 @@
 """`fit.plot`."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torchcr.errors import InputError
-from torchcr.results.plots import animals, checks, population, rates, sampling, seasons
+from torchcr.results.plots import animals, checks, mixtures, population, rates, sampling, seasons
 from torchcr.results.plots.canvas import Picture
 from torchcr.results.rows import by_occasion, rows_of
 
@@ -48,10 +48,12 @@ class Plots:
         return population.posterior(self._fit, self._rows(names), "Posterior")
 
     def arrivals(self, season: object = None) -> Picture:
-        """The share of the animals that arrived before each occasion."""
+        """The share of the animals that arrived before each occasion; under a gamma process, its density."""
         fit = self._fit
         if "arrivals" not in fit.posterior:
             raise InputError("Only a Jolly–Seber model has arrivals.")
+        if "arrival_density" in fit.posterior:
+            return mixtures.arrival_density(fit, season)
         if season is None and len(fit.data.seasons) > 1:
             return population.arrived(fit)
         if not by_occasion(fit, "arrival_share"):
@@ -59,7 +61,9 @@ class Plots:
         return population.over_time(fit, "arrival_share", season, "Arrivals", "Share of all animals", line=False)
 
     def stays(self, season: object = None) -> Picture:
-        """The share of the animals, seen and never seen, that stayed longer than each length of time."""
+        """The share of the seen and the unseen that stayed longer than each time; under a gamma process, by occasions."""
+        if "occasions_present" in self._fit.posterior:
+            return mixtures.occasions_present(self._fit, season)
         return population.stays(self._fit, season)
 
     def survival(self, against: str | None = None, season: object = None) -> Picture:
@@ -77,6 +81,17 @@ class Plots:
     def spline(self, role: str = "capture", season: object = None) -> Picture:
         """The curve that a formula's spline adds to its straight line, and the spline's coefficients."""
         return rates.spline(self._fit, role, season)
+
+    def groups(self, season: object = None) -> Picture:
+        """The prior and posterior of each unknown number of groups; where each season has its own, by default the last's."""
+        return mixtures.numbers(self._fit, season)
+
+    def group_shares(self, role: str | None = None, number: int | None = None, **values: Any) -> Picture:
+        """Each latent group's share against its probability, given their `number`, by default the likeliest.
+
+        `values` are covariates as for `predict`, such as `time=10, age=1`.
+        """
+        return mixtures.shares(self._fit, role, number, values)
 
     def histories(self, season: object = None) -> Picture:
         """The capture histories; by default the last season's."""

@@ -16,7 +16,7 @@ from torchcr.results.plots.timeline import Timeline
 from torchcr.results.predict import STATISTICS, predict
 from torchcr.results.rows import by_occasion, by_season, points, rows_of
 from torchcr.results.terms import Terms
-from torchcr.results.wording import time_units
+from torchcr.results.wording import level_text, time_units
 
 if TYPE_CHECKING:
     from torchcr.results.fit import Fit
@@ -27,7 +27,7 @@ _CURVE_POINTS = 60
 
 def probability(fit: "Fit", role: str, against: str | None, season: object) -> Picture:
     terms, name = Terms(fit, role), f"{role}_probability"
-    y = f"Survival for one {fit.data.time_unit}" if role == "survival" else "Probability"
+    y = axis_label(fit, role)
     if against in (None, "time", "occasion") and by_occasion(fit, name):
         return over_time(fit, name, season, _TITLES[role], y)
     against = against or next(iter(terms.curves()), None)
@@ -44,6 +44,10 @@ def probability(fit: "Fit", role: str, against: str | None, season: object) -> P
     canvas.label(axes, y=y)
     canvas.legend(figure, [(mark, "median and 95% interval")])
     return figure
+
+
+def axis_label(fit: "Fit", role: str) -> str:
+    return f"Survival for one {fit.data.time_unit}" if role == "survival" else _TITLES[role]
 
 
 def spline(fit: "Fit", role: str, season: object) -> Picture:
@@ -105,10 +109,10 @@ def _against(fit: "Fit", role: str, name: str, season: object, y: str) -> Pictur
         x = np.arange(len(rows)) + (index - (len(shown) - 1) / 2) * 0.4 / len(shown)
         draw, x = (canvas.bars, x) if categorical else (canvas.band, rows[name].to_numpy())
         mark = draw(axes, x, rows[["q2.5", "q50", "q97.5"]].to_numpy().T, canvas.COLOURS[index])
-        kind = ", ".join(f"{column}={_level(level)}" for column, level in zip(others, levels, strict=True))
+        kind = ", ".join(f"{column}={level_text(level)}" for column, level in zip(others, levels, strict=True))
         entries.append((mark, kind or "median and 95% interval"))
     if categorical:
-        canvas.named_ticks(axes, [_level(level) for level in pd.unique(table[name])])
+        canvas.named_ticks(axes, [level_text(level) for level in pd.unique(table[name])])
     built_in = variables[name].name == "age"
     canvas.label(axes, f"Time since arrival (age), in {time_units(fit.data)}" if built_in else name, y)
     as_probability(axes)
@@ -118,7 +122,3 @@ def _against(fit: "Fit", role: str, name: str, season: object, y: str) -> Pictur
 
 def _span(terms: Terms, name: str) -> np.ndarray:
     return np.linspace(*np.quantile(terms.sample(name), [0.001, 0.999]), _CURVE_POINTS)
-
-
-def _level(level: object) -> str:
-    return f"{level:g}" if isinstance(level, float) else str(level)

@@ -55,7 +55,11 @@ def _findings(fit: "Fit") -> Iterator[Planned]:
         )
     elif not model.closed:
         yield finding("stays", plot.stays)
+    if any(mixture.varies for mixture in model.mixtures):
+        yield finding("groups", plot.groups)
     for role in ("survival", "capture", "resight"):
+        if f"{role}_group" in model.individuals.variables:
+            yield finding(f"{role} groups", partial(plot.group_shares, role))
         if role in model.predictors:
             draw, name = getattr(plot, role), f"{role}_probability"
             if by_occasion(fit, name):

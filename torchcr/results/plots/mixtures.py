@@ -1,0 +1,115 @@
+"""Latent groups and flocks, and arrivals in continuous time."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import expit
+
+from torchcr.errors import InputError
+from torchcr.results.arrival_density import arrival_density_table
+from torchcr.results.plots import canvas
+from torchcr.results.plots.canvas import Picture, panels
+from torchcr.results.plots.population import from_zero
+from torchcr.results.plots.rates import axis_label
+from torchcr.results.plots.timeline import Timeline
+from torchcr.results.predict import Design
+from torchcr.results.rows import points, rows_of
+from torchcr.results.terms import Terms
+from torchcr.results.wording import level_text, require_count
+
+if TYPE_CHECKING:
+    from torchcr.results.fit import Fit
+
+_SLIGHT = 0.01  # of a density's peak
+
+
+def numbers(fit: "Fit", season: object) -> Picture:
+    """A panel for each mixture whose number is unknown."""
+    mixtures = [mixture for mixture in fit._built.mixtures if mixture.varies]
+    if not mixtures:
+        raise InputError("This model has no unknown number of groups, as NormalMixture() and mixture() have.")
+    label = fit.data.seasons[-1 if season is None else fit._season_index(season)].label
+    figure, every = panels("Number of groups", len(mixtures), height=2.3 if len(mixtures) == 1 else 1.15)
+    for axes, mixture in zip(every, mixtures, strict=True):
+        row = f"{mixture.role}_groups" + (f"[{label}]" if mixture.season_axes else "")
+        draws, prior = fit._draws(row).ravel().astype(int), mixture.log_number.exp().numpy()
+        x, posterior = np.arange(len(prior)) + 1, np.bincount(draws - 1, minlength=len(prior)) / len(draws)
+        before = axes.bar(x - 0.2, prior, 0.4, color=canvas.GREY, alpha=0.6)
+        after = axes.bar(x + 0.2, posterior, 0.4, color=canvas.BLUE)
+        axes.set_xlim(0.4, len(x) + 0.6)
+        canvas.whole_ticks(axes)
+        canvas.label(axes, row.replace("_groups", " groups").capitalize(), "Probability")
+    canvas.legend(figure, [(before, "prior"), (after, "posterior")])
+    return figure
+
+
+def shares(fit: "Fit", role: str | None, number: int | None, values: Mapping[str, Any]) -> Picture:
+    """Draws of each group's share and probability, with the groups in rising order of the latter."""
+    grouped = [
+        name for name in ("survival", "capture", "resight") if f"{name}_group" in fit._built.individuals.variables
+    ]
+    terms = Terms(fit, role or next(iter(grouped), "capture"))
+    role = terms.predictor.role
+    if role not in grouped:
+        raise InputError(f'The {role} formula "{terms.predictor.formula.text}" has no mixture() of groups.')
+    design = Design(fit, terms, None, values, over_groups=True)
+    chance, share = expit(design.logits(slice(1)))[:, 0], design.shares(slice(1))[:, 0]
+    counts = (share > 0).sum(1)
+    number = int(np.bincount(counts).argmax()) if number is None else number
+    require_count("number", number, 1)
+    if number not in counts:
+        raise InputError(
+            f"No saved draw has {number} {role} groups. They have {', '.join(map(str, np.unique(counts)))}."
+        )
+    order = np.where(share > 0, chance, np.inf).argsort(1)
+    chance, share = (np.take_along_axis(each, order, 1)[counts == number, :number] for each in (chance, share))
+    figure, (axes,) = panels(f"Share against {role}, with {number} group{'s' * (number > 1)}")
+    style = {"markersize": 2.8, "alpha": 0.45, "markeredgewidth": 0, "linestyle": "", "clip_on": False}
+    entries = [
+        (axes.plot(x, y, marker="os^Dv"[k % 5], color=canvas.COLOURS[k % 8], **style)[0], f"group {k + 1}")
+        for k, (x, y) in enumerate(zip(chance.T, share.T, strict=True))
+    ]
+    axes.set(xlim=(0, min(1, 1.1 * chance.max())), ylim=(0, 1))
+    where = ", ".join(f"{name}={level_text(column.iloc[0])}" for name, column in design.rows.items())
+    canvas.label(axes, axis_label(fit, role) + f", {where}" * bool(where), "Share of all animals", x_letters=56)
+    canvas.legend(figure, entries, marker_scale=2)
+    return figure
+
+
+def arrival_density(fit: "Fit", season: object) -> Picture:
+    timeline, table = Timeline(fit, season), arrival_density_table(fit)
+    length = len(table) // len(fit.data.seasons)
+    seasons = {s: table.iloc[s * length : (s + 1) * length] for s in timeline.shown}
+    figure, (axes,) = panels(f"Arrival times{timeline.suffix}")
+    curves = {s: (timeline.x(s, own["elapsed"].to_numpy()), own["mean"].to_numpy()) for s, own in seasons.items()}
+    if timeline.overlaid:
+        timeline.overlay(figure, curves)
+    else:
+        own, (x, mean) = seasons[timeline.shown[0]], curves[timeline.shown[0]]
+        mark = canvas.band(axes, x, own[["q2.5", "mean", "q97.5"]].to_numpy().T)
+        dense = own["highest_density"].to_numpy()
+        region = axes.fill_between(x, mean[dense].min(), where=dense, color=canvas.RED, alpha=0.45, linewidth=0)
+        canvas.legend(figure, [(mark, "mean and 95% interval"), (region, "where 95% arrive")])
+        axes.set_xlim(*x[np.flatnonzero(own["q97.5"] > _SLIGHT * mean.max())[[0, -1]]])
+    from_zero(axes)
+    timeline.frame(axes, f"Share per {fit.data.time_unit}", sampled=True)
+    return figure
+
+
+def occasions_present(fit: "Fit", season: object) -> Picture:
+    """Matechou and Caron's Table 1."""
+    label = fit.data.seasons[-1 if season is None else fit._season_index(season)].label
+    rows, entries = rows_of(fit, "occasions_present"), []
+    figure, (axes,) = panels("Occasions present" + f", {label}" * bool(label))
+    for kind, name, aside, colour in (
+        ("seen", "animals seen", -0.12, canvas.BLUE),
+        ("unseen", "animals never seen", 0.12, canvas.RED),
+    ):
+        own = [row for row, inside in rows.items() if inside.startswith(f"{label}," * bool(label) + f"{kind},")]
+        entries.append((canvas.bars(axes, np.arange(len(own)) + aside, points(fit, own), colour), name))
+    canvas.named_ticks(axes, [rows[row].rpartition(",")[2] for row in own])
+    from_zero(axes)
+    canvas.label(axes, "Occasions on which an animal was present", "Share")
+    canvas.legend(figure, entries)
+    return figure
