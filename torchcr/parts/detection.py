@@ -26,17 +26,24 @@ class Detection:
         self, formulas: Mapping[str, Formula], variables: Mapping[str, Variable], study: Study, recaptures_only: bool
     ) -> None:
         calendar = self.calendar = study.calendar
-        catching = calendar.kinds == Kind.CAPTURE
-        self._after_capture = calendar.by_occasion(np.pad(catching, ((0, 0), (1, 0)))[:, :-1].astype(float))
-        if recaptures_only:
-            catching = catching & (catching.cumsum(1) > 1)
-        applies = {"capture": catching, "resight": calendar.kinds == Kind.RESIGHT}
+        after_capture = np.pad(calendar.kinds == Kind.CAPTURE, ((0, 0), (1, 0)))[:, :-1]
+        self._after_capture = calendar.by_occasion(after_capture.astype(float))
+        applies, planned = (_cells(kinds, recaptures_only) for kinds in (calendar.kinds, calendar.planned))
+
+        def built(role: str, cells: np.ndarray) -> Linear:
+            intercept = Intercept(UniformProbability(calendar.tensor(1.0)), _starting_logit(study, cells))
+            return Linear(Predictor(role, formulas[role], variables, calendar, cells, intercept, study.priors))
+
         self.parts: dict[str, Linear] = {}
         for role, cells in applies.items():
-            if cells.any():
-                intercept = Intercept(UniformProbability(calendar.tensor(1.0)), _starting_logit(study, cells))
-                predictor = Predictor(role, formulas[role], variables, calendar, cells, intercept, study.priors)
-                self.parts[role] = Linear(predictor)
+            if planned[role].any():
+                try:
+                    self.parts[role] = built(role, cells if cells.any() else planned[role])
+                except InputError:
+                    if (cells == planned[role]).all():
+                        raise
+                    # Early in a season the occasions so far are too few to scale the columns. The planned ones serve.
+                    self.parts[role] = built(role, planned[role])
             elif formulas[role].factors:
                 raise InputError(
                     f'The {role} formula "{formulas[role].text}" applies to no occasion. '
@@ -71,6 +78,13 @@ class Detection:
         never = self._impossible.new_zeros(1, 1, 1, 1, 1)
         logit = self.parts["resight"].predictor(values, covariates | {"caught_before": never, "caught_last": never})
         return logit.sigmoid() * self._applies["resight"]
+
+
+def _cells(kinds: np.ndarray, recaptures_only: bool) -> dict[str, np.ndarray]:
+    catching = kinds == Kind.CAPTURE
+    if recaptures_only:
+        catching &= catching.cumsum(1) > 1
+    return {"capture": catching, "resight": kinds == Kind.RESIGHT}
 
 
 def _starting_logit(study: Study, cells: np.ndarray) -> float:
