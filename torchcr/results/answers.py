@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchcr.results.rows import by_occasion, by_season, points, rows_of
+from torchcr.results.rows import by_occasion, by_season, latest_occasion, points, rows_of
 from torchcr.results.wording import time_units, with_interval
 
 if TYPE_CHECKING:
@@ -96,9 +96,8 @@ def _over_seasons(fit: "Fit") -> Iterator[str]:
 
 def _under_way(fit: "Fit") -> Iterator[str]:
     for season in fit.data.seasons:
-        if season.planned is not None and season.kinds.any() and (season.planned != season.kinds).any():
-            latest = season.name_occasion(np.flatnonzero(season.kinds)[-1])
-            yield f"The study is under way: all of this rests on the captures up to {latest}, and forecasts the rest."
+        if (latest := latest_occasion(season)) is not None:
+            yield f"The study is under way: whatever lies after {season.name_occasion(latest)} is a forecast."
 
 
 def _groups(fit: "Fit") -> Iterator[str]:

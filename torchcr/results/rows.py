@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from torchcr.data.captures import Season
+
 if TYPE_CHECKING:
     from torchcr.results.fit import Fit
 
@@ -42,6 +44,13 @@ def by_occasion(fit: "Fit", name: str) -> list[Series]:
         if occasion in occasions[s] and (len(seasons) == 1 or inside.startswith(f"{seasons[s].label},")):
             found[s, kind][occasions[s][occasion]] = row
     return [Series(*key, np.array(list(rows)), points(fit, list(rows.values()))) for key, rows in found.items()]
+
+
+def latest_occasion(season: Season) -> int | None:
+    """The last one sampled so far, in a season that is under way."""
+    if season.planned is None or not season.kinds.any() or (season.planned == season.kinds).all():
+        return None
+    return int(np.flatnonzero(season.kinds)[-1])
 
 
 def by_season(fit: "Fit", name: str) -> dict[str, dict[int, str]]:

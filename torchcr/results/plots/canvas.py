@@ -20,6 +20,17 @@ _WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM, _LEGEND_ROW = 5.2, 0.78, 0.28, 0.4, 0.56, 
 _BETWEEN_ROWS, _BETWEEN_COLUMNS = 0.6, 0.3
 _TEXT, _SMALL = 10, 9
 _LEGEND_LETTERS = 66
+_LEGEND_STYLE: dict[str, Any] = {
+    "loc": "upper left",
+    "frameon": False,
+    "fontsize": _SMALL,
+    "labelcolor": INK,
+    "borderaxespad": 0,
+    "handlelength": 1.4,
+    "handletextpad": 0.5,
+    "columnspacing": 1.2,
+    "labelspacing": 0.4,
+}
 
 
 class Picture(Figure):
@@ -89,10 +100,8 @@ def legend(figure: Picture, entries: Sequence[tuple[Any, str]], marker_scale: fl
         x, y, width, height = axes.get_position().bounds
         axes.set_position((x, y * before / after, width, height * before / after))
     corner = (0.08 / _WIDTH, 1 - 0.29 / after)
-    spacing = {"borderaxespad": 0, "handlelength": 1.4, "handletextpad": 0.5, "columnspacing": 1.2}
     marks = [mark for mark, _ in entries]
-    figure.legend(marks, names, loc="upper left", bbox_to_anchor=corner, ncols=columns, **spacing,
-                  frameon=False, fontsize=_SMALL, labelcolor=INK, labelspacing=0.4, markerscale=marker_scale)  # fmt: skip
+    figure.legend(marks, names, bbox_to_anchor=corner, ncols=columns, markerscale=marker_scale, **_LEGEND_STYLE)
 
 
 def whole_ticks(axes: Axes, axis: str = "x") -> None:

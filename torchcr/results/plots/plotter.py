@@ -61,7 +61,7 @@ class Plots:
         return population.over_time(fit, "arrival_share", season, "Arrivals", "Share of all animals", line=False)
 
     def stays(self, season: object = None) -> Picture:
-        """The share of the seen and the unseen that stayed longer than each time; under a gamma process, by occasions."""
+        """The share of the seen and the unseen that stayed longer than each time; in a gamma process, by occasions."""
         if "occasions_present" in self._fit.posterior:
             return mixtures.occasions_present(self._fit, season)
         return population.stays(self._fit, season)
@@ -83,7 +83,7 @@ class Plots:
         return rates.spline(self._fit, role, season)
 
     def groups(self, season: object = None) -> Picture:
-        """The prior and posterior of each unknown number of groups; where each season has its own, by default the last's."""
+        """The prior and posterior of each unknown number of groups; by default in the last season."""
         return mixtures.numbers(self._fit, season)
 
     def group_shares(self, role: str | None = None, number: int | None = None, **values: Any) -> Picture:

@@ -9,7 +9,7 @@ from torchcr.errors import InputError
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
 from torchcr.results.plots.timeline import Timeline
-from torchcr.results.rows import by_occasion
+from torchcr.results.rows import by_occasion, latest_occasion
 from torchcr.results.wording import time_units, with_interval
 
 if TYPE_CHECKING:
@@ -55,8 +55,11 @@ def over_time(fit: "Fit", name: str, season: object, title: str, y: str, line: b
             draw = canvas.band if as_line else canvas.bars
             mark = draw(axes, x[each.occasion] + aside, each.points, canvas.COLOURS[index])
             entries.append((mark, each.kind or "median and 95% interval"))
+        own = fit.data.seasons[timeline.shown[0]]
+        if (latest := latest_occasion(own)) is not None:
+            ahead = axes.axvspan(x[latest : latest + 2].mean(), x[-1], color=canvas.FAINT, linewidth=0, zorder=0)
+            entries.append((ahead, "forecast"))
         if name == "present":
-            own = fit.data.seasons[timeline.shown[0]]
             seen = np.bincount(own.occasion, minlength=len(x))
             entries.append((canvas.dots(axes, x[own.kinds > 0], seen[own.kinds > 0]), "seen"))
         canvas.legend(figure, entries)

@@ -50,17 +50,17 @@ def traces(fit: "Fit", rows: list[str] | None) -> Picture:
 
 
 def prior_posterior(fit: "Fit", rows: list[str] | None) -> Picture:
-    """By default the first six parameters that have a prior of their own."""
+    """By default the first four parameters, with those that have a prior of their own first."""
     prior = prior_rows(fit._built)
     if rows is None:
         own = {label for site in fit._built.space.sites.values() for label in site.labels} | set(fit.priors)
         usable = [row for row in fit._headline.dropna().index if row in prior]
-        rows = ([row for row in usable if row in own] or usable)[:6]
+        rows = sorted(usable, key=lambda row: row not in own)[:4]
     for row in rows:
         if row not in prior:
             raise InputError(f"'{row}' is not a parameter with a proper prior. {suggest(row, prior.columns)}")
     columns = min(2, len(rows))
-    figure, every = panels("Prior and posterior", -(-len(rows) // columns), columns, height=0.75, left=0.3)
+    figure, every = panels("Prior and posterior", -(-len(rows) // columns), columns, height=1.0, left=0.3)
     for axes, row in zip(every, rows, strict=False):
         draws = pd.Series(fit._draws(row).ravel()).dropna()
         low, high = draws.quantile([0.001, 0.999])

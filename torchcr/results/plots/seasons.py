@@ -64,7 +64,7 @@ def in_season(fit: "Fit", quantity: str | None, season: object) -> Picture:
     if quantity != "present":
         entries.append((canvas.dots(axes, x, table["seen"].to_numpy()), "seen so far"))
     # The first intervals are vast, and would flatten the rest.
-    axes.set_ylim(0, 1.05 * min(estimates[2].max(), 2 * estimates[2, len(x) // 2 :].max()))
+    axes.set_ylim(0, 1.05 * min(estimates[2].max(), 2 * max(estimates[1, len(x) // 4 :].max(), estimates[2, -1])))
     timeline.frame(axes, _IN_SEASON.get(quantity, quantity))
     canvas.legend(figure, entries)
     return figure
