@@ -178,7 +178,7 @@ def _by_season(
         own = Calendar(replace(calendar.data, seasons=(replace(season, label=""),)), calendar.device)
         own_variables = dict(variables)
         for name, variable in used.items():
-            if name == "occasion":
+            if name == "occasion" or (name == "age" and name not in pooled):
                 own_variables[name] = built_in_variable(name, own)
             elif not variable.individual:
                 own_variables[name] = replace(variable, values=variable.values[s : s + 1, : own.occasions])

@@ -169,4 +169,6 @@ class ArrivalOccasion(Trait):
         """Time since arrival, one typical interval on the arrival occasion: (chain, season, animal, occasion, 1)."""
         times = self.calendar.tensor(self.calendar.times)[None]
         elapsed = times[:, :, None] - times.take_along_dim(arrival.long(), 2)[..., None]
-        return (elapsed.clamp(min=0) + self.calendar.typical_interval)[..., None]
+        calendar = self.calendar
+        each_season = calendar.by_occasion(calendar.interval_before[:, :1])
+        return elapsed.clamp(min=0)[..., None] + (each_season if calendar.separate else calendar.typical_interval)

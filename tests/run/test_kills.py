@@ -1,0 +1,82 @@
+"""A run that is killed and resumed gives the very draws of an unbroken one."""
+
+import multiprocessing
+import signal
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchcr as cr
+from tests.support.killed_runs import fit_until
+from torchcr.run.folder import RunFolder
+
+pytestmark = [
+    pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals"),
+    pytest.mark.filterwarnings("ignore::torchcr.errors.FitWarning"),
+    pytest.mark.usefixtures("no_report"),
+]
+
+SAMPLERS = {
+    "collapsed": lambda: (cr.JollySeber(), {}),
+    "augmented": lambda: (cr.JollySeber(arrival="~ time"), {"collapse": False}),
+    "jumps": lambda: (cr.JollySeber(arrival=cr.NormalMixture()), {}),
+    "atoms": lambda: (cr.JollySeber(arrival=cr.GammaProcess()), {}),
+}
+
+
+def exit_code(*arguments):
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["torchcr.run.fitting", "torchcr.run.events", "h5netcdf"])
+    process = context.Process(target=fit_until, args=arguments)
+    process.start()
+    process.join()
+    return process.exitcode
+
+
+def logged(folder, run, tag):
+    events = EventAccumulator(str(folder / "tensorboard" / run), size_guidance={"scalars": 0}).Reload()
+    return [(event.step, event.value) for event in events.Scalars(tag)]
+
+
+def assert_same_run(one, other):
+    first, second = cr.load(one), cr.load(other)
+    xr.testing.assert_identical(first.posterior, second.posterior)
+    xr.testing.assert_identical(first.sample_stats, second.sample_stats)
+    pd.testing.assert_frame_equal(first.animals(), second.animals(), check_exact=True)
+    trace = logged(other, "chain-1", "sampler/lp")
+    assert [step for step, _ in trace] == list(range(len(trace)))
+    assert trace == logged(one, "chain-1", "sampler/lp")
+    assert logged(other, "pooled", "largest_r_hat") == logged(one, "pooled", "largest_r_hat")
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_sigkill_at_any_moment_changes_no_draw(sampler, study, tmp_path):
+    model, options = SAMPLERS[sampler]()
+    options |= {"seed": 3, "chains": 2, "draws": 45}
+    cr.fit(model, study, out=tmp_path / "whole", progress=False, **options)
+    early, late = np.random.default_rng(len(sampler)).integers(22, 34, 2)
+    moments = [("run.json", 2), ("warm-up", early), ("checkpoint-next.npz", 2), ("sampling", late), ("summary.csv", 1)]
+    for moment in moments:
+        assert exit_code(*moment, signal.SIGKILL, tmp_path / "broken", model, study, options) == -signal.SIGKILL
+        with pytest.raises(cr.InputError, match=r"did not finish|stopped before"):
+            cr.load(tmp_path / "broken")
+    cr.resume(tmp_path / "broken", progress=False)
+    assert_same_run(tmp_path / "whole", tmp_path / "broken")
+    assert not list((tmp_path / "broken").glob(".partial*"))
+
+
+def test_sigterm_and_ctrl_c_lose_no_sweep_of_a_run_to_convergence(study, tmp_path):
+    model, options = cr.JollySeber(arrival="~ 1"), {"seed": 3, "chains": 4, "ess": 600}
+    whole = cr.fit(model, study, out=tmp_path / "whole", progress=False, **options)
+    kept = 0
+    for count, sent, code in [(7, signal.SIGTERM, -signal.SIGTERM), (145, signal.SIGINT, 1)]:
+        assert exit_code("sampling", count, sent, tmp_path / "broken", model, study, options) == code
+        kept += count
+        assert RunFolder(tmp_path / "broken").checkpoint("cpu")["trace"]["draws"] == kept
+    assert whole.posterior.sizes["draw"] > kept > 150  # past the first check of convergence
+    cr.resume(tmp_path / "broken", progress=False)
+    assert_same_run(tmp_path / "whole", tmp_path / "broken")

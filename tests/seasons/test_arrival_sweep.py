@@ -1,0 +1,75 @@
+"""Arrival effects that move on a stand-in have the posterior of the plain sweep."""
+
+import pandas as pd
+import pytest
+import torch
+
+import torchcr as cr
+from tests.support.monte_carlo import assert_same_posterior
+from torchcr.families.model import Model
+from torchcr.inference import arrival_sweep
+from torchcr.inference.arrival_block import ArrivalBlock
+from torchcr.inference.collapsed import Collapsed
+from torchcr.run import driver
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchcr.errors.FitWarning")
+
+ROWS = ["N[1]", "N[2]", "arrival[first]", "arrival_sd[1|occasion]", "capture[Intercept]", "arrival_day[2,50%]"]
+
+
+@pytest.fixture(scope="module")
+def data():
+    occasions = pd.DataFrame({"year": [1] * 6 + [2] * 8, "time": [*range(6), *range(0, 16, 2)]})
+    parameters = {"N": 200, "survival[Intercept]": 1.5, "capture[Intercept]": 0.3}
+    parameters |= {"arrival[first]": 0.5, "arrival_sd[1|occasion]": 0.8}
+    return cr.simulate(cr.JollySeber(), occasions, parameters, season="year", seed=2)[0]
+
+
+def fit_in_turns(data, monkeypatch, draws):
+    states = []
+
+    class Watched(arrival_sweep.ArrivalSweep):
+        def review(self, state, values):
+            states.append(state)
+            return super().review(state, values)
+
+    monkeypatch.setattr(driver, "choose_sampler", lambda model, chains, collapse: Watched(model, chains))
+    monkeypatch.setattr(arrival_sweep, "_TRANSITIONS", 2)
+    return cr.fit(cr.JollySeber(), data, seed=1, chains=32, draws=draws, progress=False).summary(), states[-1]
+
+
+def mislead(monkeypatch, pull):
+    """The stand-in is made to favour a larger `arrival[first]`."""
+    honest = ArrivalBlock.stand_in
+
+    def stand_in(*arguments):
+        log_density = honest(*arguments)
+        return lambda arrivals: log_density(arrivals) + pull * arrivals[:, 0]
+
+    monkeypatch.setattr(ArrivalBlock, "stand_in", stand_in)
+
+
+def test_without_individual_covariates_the_stand_in_is_exact(data):
+    model = Model(cr.JollySeber(capture="~ time + caught_before"), data, torch.device("cpu"))
+    block, collapsed = ArrivalBlock(model), Collapsed(model, (0, None))
+    noise = torch.randn(6, model.space.size, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
+    arrivals, others = block.split(model.space.start + noise)
+    stand_in, exact = block.stand_in(collapsed, others, arrivals[0]), collapsed.log_posterior
+    change = exact(block.join(arrivals.flip(0), others)) - exact(block.join(arrivals, others))
+    torch.testing.assert_close(stand_in(arrivals.flip(0)) - stand_in(arrivals), change)
+
+
+def test_acceptance_corrects_a_wrong_stand_in(data, monkeypatch):
+    plain = cr.fit(cr.JollySeber(), data, seed=2, chains=32, draws=50, progress=False).summary()
+    mislead(monkeypatch, 1.0)
+    corrected, state = fit_in_turns(data, monkeypatch, 70)
+    assert "arrivals" in state
+    assert_same_posterior(corrected, plain, ROWS)
+    monkeypatch.setattr(arrival_sweep, "uniform_like", lambda like, _: 0 * like)  # every move is accepted
+    with pytest.raises(AssertionError):
+        assert_same_posterior(fit_in_turns(data, monkeypatch, 40)[0], plain, ROWS)
+
+
+def test_a_stand_in_that_is_seldom_accepted_is_given_up(data, monkeypatch):
+    mislead(monkeypatch, 8.0)
+    assert "arrivals" not in fit_in_turns(data, monkeypatch, 4)[1]

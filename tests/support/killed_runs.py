@@ -1,0 +1,36 @@
+"""A fit, run in a child process that sends itself a signal at a chosen moment."""
+
+import itertools
+import os
+import warnings
+from pathlib import Path
+from types import SimpleNamespace
+
+from torchcr.inference.trace import Trace
+from torchcr.run import atomic, driver, fitting
+from torchcr.run.folder import RunFolder
+
+
+def fit_until(moment, count, signal, folder, model, data, options):
+    """Begin or resume the run. `moment` is "warm-up", "sampling", or the name of a file that is being written."""
+    warnings.simplefilter("ignore")
+    driver.time = SimpleNamespace(monotonic=itertools.count().__next__)  # a checkpoint every twenty sweeps or so
+    fitting.publish = lambda *_: None
+    calls, add, sync = itertools.count(1), Trace.add, atomic._sync
+
+    def add_or_die(trace, draw, generator):
+        if moment == ("sampling" if draw.census else "warm-up") and next(calls) == count:
+            os.kill(os.getpid(), signal)
+        add(trace, draw, generator)
+
+    def sync_or_die(path, flags):
+        if Path(path).name.endswith(str(moment)) and next(calls) == count:
+            os.truncate(path, os.path.getsize(path) // 2)
+            os.kill(os.getpid(), signal)
+        sync(path, flags)
+
+    Trace.add, atomic._sync = add_or_die, sync_or_die
+    if RunFolder(folder).has_begun():
+        fitting.resume(folder, progress=False)
+    else:
+        fitting.fit(model, data, out=folder, progress=False, **options)
