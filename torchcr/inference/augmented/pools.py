@@ -13,7 +13,7 @@ from torchcr.design.sites import Values
 from torchcr.errors import InputError
 from torchcr.families.model import Model
 from torchcr.families.tables import SMALLEST
-from torchcr.inference.augmented.rows import Latents, Rows, latent_groups, with_axes_of
+from torchcr.inference.augmented.rows import Latents, Rows, latent_groups, summed_traits, with_axes_of
 from torchcr.inference.augmented.subsets import exact_log_mean, smooth_log_mean
 from torchcr.inference.augmented.unmarked import Unmarked
 from torchcr.inference.memory import require_room
@@ -36,10 +36,7 @@ class Pools:
 
     def __init__(self, model: Model, abundance: Abundance) -> None:
         calendar, tensor = model.calendar, model.calendar.tensor
-        summed = latent_groups(model)
-        if model.individuals.arrival_occasion and not model.arrival.covers_everyone:  # some rows have none to hold
-            summed.append(model.individuals.arrival_occasion)
-        self.model, self.abundance, self.rows = model, abundance, Rows(model, summed)
+        self.model, self.abundance, self.rows = model, abundance, Rows(model, summed_traits(model))
         has_count = np.isfinite(calendar.unmarked)
         occasions = np.argsort(~has_count, 1, kind="stable")[:, : has_count.sum(1).max()]
         counts = np.take_along_axis(calendar.unmarked, occasions, 1)

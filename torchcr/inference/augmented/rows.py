@@ -17,6 +17,7 @@ from torchcr.parts.traits import ArrivalOccasion, PoissonTrait, Trait
 
 _MOST_GROUPINGS = 64
 _MOST_KINDS = 2000
+_MOST_CELLS_BY_ARRIVAL = 150_000
 
 Latents = dict[str, Tensor]
 """By covariate, over (chain, season, row): a discrete trait's value, or the standard normal noise behind a continuous
@@ -35,6 +36,18 @@ def latent_groups(model: Model) -> list[Trait]:
     """They are summed out, since groups could be neither sorted nor merged if each animal kept its label."""
     groups = [t for t in model.traits if t.discrete and t.variable.latent and not isinstance(t, ArrivalOccasion)]
     return groups if _combinations(groups) <= _MOST_GROUPINGS or model.structures else []
+
+
+def summed_traits(model: Model) -> list[Trait]:
+    """The groups and, where it costs little, the arrival that `age` counts from: held, it slows the arrival shares.
+
+    Where some animals are present on no occasion, they have no arrival to hold.
+    """
+    groups, arrival = latent_groups(model), model.individuals.arrival_occasion
+    if not arrival or model.from_marking:
+        return groups
+    cells = model.histories.size * _combinations(groups) * model.calendar.occasions**2
+    return [*groups, arrival] if cells <= _MOST_CELLS_BY_ARRIVAL or not model.arrival.covers_everyone else groups
 
 
 def has_few_kinds(model: Model) -> bool:

@@ -8,7 +8,7 @@ from torchcr.design.sites import Values
 from torchcr.families.model import Model
 from torchcr.families.paths import stay_log_weights
 from torchcr.families.roster import Roster
-from torchcr.inference.augmented.rows import Described, Latents, Rows, latent_groups, with_axes_of
+from torchcr.inference.augmented.rows import Described, Latents, Rows, summed_traits, with_axes_of
 from torchcr.ops.random import categorical, uniform_like
 from torchcr.parts.census import Cohort
 
@@ -19,7 +19,7 @@ _LAG_POWER = 1.5  # an arrival k occasions before the first capture is proposed 
 class Seen:
     def __init__(self, model: Model) -> None:
         self.model, self.roster = model, Roster(model)
-        self.rows = Rows(model, latent_groups(model), self.roster)
+        self.rows = Rows(model, summed_traits(model), self.roster)
         self._options = Roster(model, np.arange(model.histories.size).repeat(self.rows.options))
         self._discrete = {trait.name for trait in self.rows.unknown if trait.discrete}
         lag = (self.roster.first[..., None] - self.roster.occasion).double()
@@ -48,7 +48,9 @@ class Seen:
         if not latents:
             return latents
         height = self._log_importance(values, latents)
-        for proposal in range(_PROPOSALS_OF_PATHS if self.model.changing else _PROPOSALS):
+        for proposal in range(
+            _PROPOSALS_OF_PATHS if self.model.changing and not self.rows.holds_arrival else _PROPOSALS
+        ):
             share = uniform_like(height, generator).square() if proposal % 2 else torch.ones_like(height)
             proposed = self.propose(values, generator)
             for name, new in proposed.items():
