@@ -116,8 +116,8 @@ def test_the_weights_alone_give_the_evidence_unless_they_are_a_little_wrong(monk
 def test_a_move_to_the_wrong_density_is_caught(monkeypatch):
     right = moves.Mover.__call__
 
-    def too_warm(self, log_density, *arguments, **options):
-        cloud = right(self, lambda position: 0.6 * log_density(position), *arguments, **options)
+    def too_warm(self, log_density, *arguments):
+        cloud = right(self, lambda position: 0.6 * log_density(position), *arguments)
         return cloud | {"log_density": log_density(cloud["position"])}
 
     monkeypatch.setattr(moves.Mover, "__call__", too_warm)

@@ -4,11 +4,14 @@ import numpy as np
 import pandas as pd
 import pyro.distributions as dist
 import pytest
+import torch
 
 import torchcr as cr
 from tests.smc import quadrature
 from tests.smc.test_exact import ERRORS, OPEN, assert_evidence, open_answers, priors
 from tests.support.monte_carlo import assert_same_posterior
+from torchcr.families.model import Model
+from torchcr.inference.collapsed import Collapsed
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcr.FitWarning")
 
@@ -53,15 +56,20 @@ def test_parameters_that_each_season_adds():
     )
 
 
-@pytest.mark.parametrize("arrival", [cr.NormalMixture(), cr.GammaProcess()], ids=repr)
-def test_arrival_processes(arrival):
-    """They differ from "~ first" only in the prior on five shares, which moves survival by much less than its sd."""
-    model = cr.JollySeber(arrival=arrival, priors=PRIORS)
-    fit = cr.smc(model, quadrature.study(OPEN), seed=1, chains=2, draws=48, progress=False)
-    row = fit.summary().loc["survival[Intercept]"]
-    assert abs(row["mean"] - open_answers(5)[1]["survival[Intercept]"]) < 0.75 * row["sd"]
-    assert abs(fit.log_evidence[0] - open_answers(5)[0]) < 6
-    assert len(fit.in_season) == 15
+@pytest.mark.parametrize("arrival", [cr.NormalMixture(), cr.GammaProcess(atoms=6)], ids=repr)
+def test_mixtures_against_draws_from_the_prior(arrival):
+    """With so few animals the prior's draws, weighted by the likelihood, give the evidence and the posterior."""
+    spec, data = cr.JollySeber(arrival=arrival), quadrature.study(OPEN[:14, :4][OPEN[:14, :4].any(1)])
+    model = Model(spec, data, torch.device("cpu"))
+    values = model.complete(model.space.draw(20_000, torch.Generator().manual_seed(1)))
+    log_weight = Collapsed(model, (0, None)).log_likelihood(values)
+    weight, capture = log_weight.softmax(0), values["capture"][:, 0]
+    worth = float(1 / weight.square().sum())
+    fit = cr.smc(spec, data, seed=1, chains=12, draws=32, progress=False)
+    (value, error), row = fit.log_evidence, fit.summary().loc["capture[Intercept]"]
+    assert abs(value - float(log_weight.logsumexp(0)) + np.log(20_000)) < ERRORS * np.hypot(error, worth**-0.5) < 0.6
+    assert abs(row["mean"] - float(weight @ capture)) < ERRORS * row["sd"] * np.sqrt(1 / row["ess_bulk"] + 1 / worth)
+    assert len(fit.in_season) == 12
 
 
 def test_a_gamma_process_gains_atoms_when_it_needs_them():

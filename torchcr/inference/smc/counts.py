@@ -18,13 +18,14 @@ def draw_counts(collapsed: Collapsed, occasion: int, values: Values, generator: 
         census, counts = collapsed.census(some, generator), {}
         cohorts = (census.seen, census.unseen)
         if not model.closed:
-            counts["present"] = sum(c.total((c.arrival <= occasion) & (c.departure >= occasion)) for c in cohorts)
+            seen, unseen = (c.total((c.arrival <= occasion) & (c.departure >= occasion)) for c in cohorts)
+            counts["present"] = seen + unseen
         if model.abundance and not model.closed:
-            counts["arrived"] = sum(cohort.total(cohort.arrival <= occasion) for cohort in cohorts)
+            counts["arrived"] = census.seen.total() + census.unseen.total(census.unseen.arrival <= occasion)
         if model.abundance:
-            counts["N"] = sum((cohort.total() for cohort in cohorts), census.never_present)
+            counts["N"] = census.seen.total() + census.unseen.total() + census.never_present
         batches.append(counts)
-    return {name: torch.cat([torch.as_tensor(counts[name])[:, -1] for counts in batches]) for name in batches[0]}
+    return {name: torch.cat([counts[name][:, -1] for counts in batches]) for name in batches[0]}
 
 
 def summary_of(draws: Tensor) -> dict[str, float]:

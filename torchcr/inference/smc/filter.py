@@ -14,7 +14,7 @@ from torchcr.inference.sampler import State
 from torchcr.inference.smc.carry import carried, guesses, in_place, places
 from torchcr.inference.smc.counts import draw_counts
 from torchcr.inference.smc.evidence import bridged
-from torchcr.inference.smc.moves import FIRST_STEP_SIZE
+from torchcr.inference.smc.moves import FIRST_STEP_SIZE, THOROUGH
 from torchcr.inference.smc.schedule import Moment, known_at
 from torchcr.inference.smc.stage import Stage
 from torchcr.inference.smc.start import starts
@@ -88,7 +88,7 @@ class Filter:
         return stage, self._mixed(stage, cloud), (sum(values), math.hypot(*errors))
 
     def _mixed(self, stage: Stage, cloud: State) -> State:
-        return stage.mover(stage.log_posterior, resampled(cloud, self.generator), self.generator, thorough=True)
+        return stage.mover(stage.log_posterior, resampled(cloud, self.generator), self.generator, THOROUGH)
 
     def _settled(self, stage: Stage, ways: list[Departure], step_size: float = FIRST_STEP_SIZE) -> tuple[Stage, State]:
         """Temper to the stage's posterior; and on to a finer grid's, or afresh with more atoms, if that is called for."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,8 +17,17 @@ from torchcr.inference.transport import Transport
 FIRST_STEP_SIZE = 0.5
 _TARGET_ACCEPTANCE = 0.8
 _QUARTER_TURN, _MOST_STEPS = 1.6, 8
-_BRIEF, _THOROUGH = (0.5, 4), (0.03, 16)  # the correlation with the start that may be left, and the most rounds
 _WILDEST = 0.02  # the share of particles with the steepest gradients, which would otherwise decide the metric
+
+
+class Effort(NamedTuple):
+    memory: float  # the correlation with where a coordinate began that may be left
+    fewest: int  # rounds
+    most: int
+
+
+# No correlation shows that a tail is missing, and it takes a few rounds to fill one.
+BRIEF, TO_THE_TAILS, THOROUGH = Effort(0.5, 1, 4), Effort(0.5, 3, 4), Effort(0.03, 2, 16)
 
 
 class Mover:
@@ -30,16 +40,15 @@ class Mover:
             self._free &= ~moves.frozen
 
     def __call__(
-        self, log_density: LogDensity, cloud: State, generator: torch.Generator, thorough: bool = False
+        self, log_density: LogDensity, cloud: State, generator: torch.Generator, effort: Effort = BRIEF
     ) -> State:
         """Move until no coordinate remembers much of where it began. The cloud gains the last move's "statistics"."""
-        memory, rounds = _THOROUGH if thorough else _BRIEF
         position, step_size = cloud["position"], cloud["step_size"]
         metric = Transport(self.space, cloud["metric"])
         height, slope = self._gradient(log_density, position)
         metric = self._adapted(metric, _pulled_back(metric, position, height, slope))
         known, began = _pulled_back(metric, position, height, slope), self._ranks(position, height)
-        for round_ in range(rounds):
+        for round_ in range(effort.most):
             if round_ and self._structure:
                 known = _pulled_back(metric, position, *self._gradient(log_density, position))
 
@@ -59,7 +68,10 @@ class Mover:
             surplus = float(kernel.statistics["acceptance_rate"].mean()) - _TARGET_ACCEPTANCE
             step_size = min(_QUARTER_TURN / 2, step_size * math.exp(1.5 * surplus))
             chance = math.sqrt(2 * math.log(2 * began.shape[1]) / len(began))
-            if (began * self._ranks(position, height)).mean(0).max() < memory + chance:
+            if (
+                round_ + 1 >= effort.fewest
+                and (began * self._ranks(position, height)).mean(0).max() < effort.memory + chance
+            ):
                 break
         tuned = {"position": position, "log_density": height, "metric": metric.tensors, "step_size": step_size}
         return cloud | tuned | {"statistics": kernel.statistics | {"lp": height}}

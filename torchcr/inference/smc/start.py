@@ -9,17 +9,26 @@ from torchcr.inference.smc.scores import Scores, draw_logistic, log_logistic
 from torchcr.inference.smc.stage import Stage
 from torchcr.inference.smc.tempering import Departure
 from torchcr.inference.transport import Transport
+from torchcr.parts.traits import NormalTrait, PoissonTrait
 
 _STAND_IN_SD = 3.5
 _FURTHEST = 1e6
-_ENOUGH = 0.01  # the prior covers every tail, which is worth a few more steps
+_ENOUGH = 0.01
 
 
 def starts(stage: Stage, runs: int, particles: int, generator: torch.Generator) -> list[Departure]:
-    """The prior suits a few captures, and the approximation many. Both integrate to one."""
-    log_weight = stage.space.start.new_zeros(runs, particles)
-    ways = [_from_prior(stage.space, log_weight, generator)]
-    return [*ways, from_approximation(stage, log_weight, generator)] if stage.approximation else ways
+    """Each origin integrates to one.
+
+    The prior covers every tail, which is worth a few more steps, unless the likelihood sums over nodes that were laid
+    for plausible values alone.
+    """
+    log_weight, model = stage.space.start.new_zeros(runs, particles), stage.model
+    prior = _from_prior(stage.space, log_weight, generator)
+    if not stage.approximation:
+        return [prior]
+    near = from_approximation(stage, log_weight, generator)
+    on_nodes = model.changing or any(isinstance(trait, NormalTrait | PoissonTrait) for trait in model.traits)
+    return [near] if on_nodes else [prior._replace(enough=_ENOUGH), near]
 
 
 def _from_prior(space: ParameterSpace, log_weight: Tensor, generator: torch.Generator) -> Departure:
@@ -48,7 +57,7 @@ def _from_prior(space: ParameterSpace, log_weight: Tensor, generator: torch.Gene
             total = total + stand_in.sum(1)
         return total
 
-    return Departure(position, log_weight, origin, origin(position), Transport.from_prior(space).tensors, _ENOUGH)
+    return Departure(position, log_weight, origin, origin(position), Transport.from_prior(space).tensors)
 
 
 def from_approximation(stage: Stage, log_weight: Tensor, generator: torch.Generator) -> Departure:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcr.errors import InputError
 from torchcr.inference.mode import LogDensity
 from torchcr.inference.sampler import State
-from torchcr.inference.smc.moves import Mover
+from torchcr.inference.smc.moves import BRIEF, TO_THE_TAILS, Mover
 from torchcr.inference.smc.weights import (
     effective_share,
     effective_sizes,
@@ -59,7 +59,7 @@ def temper(
         if temperature >= 1:
             gentle = len(sizes) == 1 and effective_share(increment) > _GENTLE and increment.isfinite().all()
             if not gentle or effective_share(cloud["log_weight"]) < _RESAMPLE_BELOW:
-                cloud = mover(target, resampled(cloud, generator), generator)
+                cloud = mover(target, resampled(cloud, generator), generator, BRIEF if gentle else TO_THE_TAILS)
             return cloud | {"steps": len(sizes), "ess": torch.stack(sizes).amin(0)}
         cloud = mover(tempered, resampled(cloud, generator), generator)
         between, cloud["log_density"] = cloud["log_density"], target(cloud["position"])
