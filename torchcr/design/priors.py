@@ -9,6 +9,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
+from torch.distributions.transforms import _InverseTransform
 from torch.nn.functional import logsigmoid
 
 from torchcr.errors import InputError, suggest
@@ -104,6 +105,8 @@ def describe_prior(prior: Any) -> str:
         return f"[{numbers}]" if prior.ndim else numbers
     if isinstance(prior, list):
         return ", ".join(map(describe_prior, prior))
+    if isinstance(prior, UniformProbability):
+        return "uniform on the probability" + f" over {float(prior.power):.4g} units of time" * bool(prior.power != 1)
     if isinstance(prior, Transform):
         names = [name for name in ("exponent", "loc", "scale") if hasattr(prior, name)]
     elif isinstance(prior, Distribution):
@@ -123,6 +126,8 @@ def _moved(value: Any, device: torch.device) -> Any:
     if not isinstance(value, Distribution | Transform):
         return value
     moved = copy.copy(value)
+    if isinstance(moved, Transform) and not isinstance(moved, _InverseTransform):
+        moved._inv = None  # a cached inverse, which points back at the original
     vars(moved).update({name: _moved(item, device) for name, item in vars(moved).items()})
     if isinstance(moved, Distribution):
         moved._validate_args = False

@@ -92,6 +92,9 @@ class Linear(Part):
             room = _MOST_REPORTED_LEVELS // int(np.prod([len(options) for options in choices.values()]))
             choices[name] = _typical_values(variable, room, self.calendar)
         animals = list(product(*choices.values()))
+        if {"caught_before", "caught_last"} <= choices.keys():
+            before, last = (list(choices).index(name) for name in ("caught_before", "caught_last"))
+            animals = [animal for animal in animals if animal[before][0] >= animal[last][0]]
         covariates = {
             name: self.calendar.tensor(np.column_stack([animal[j][0] for animal in animals]))[None, ..., None, None]
             for j, name in enumerate(choices)

@@ -21,8 +21,8 @@ class Division:
         self.slots = slots
 
     def affinity(self, one: Tensor, other: Tensor) -> Tensor:
-        """How readily a component at one location picks one at another to merge with."""
-        return torch.ones_like(one - other)
+        """How readily a component picks another to merge with, from their parameters on the last axis."""
+        return torch.ones_like((one - other)[..., 0])
 
     def divide(self, parent: Components, number: Tensor, tries: int, generator: torch.Generator) -> Components:
         raise NotImplementedError
@@ -86,7 +86,7 @@ class Split(Division):
         self._distance = distance
 
     def affinity(self, one: Tensor, other: Tensor) -> Tensor:
-        return 1 / ((one - other).square() + self._distance**2)
+        return 1 / ((one - other)[..., 0].square() + self._distance**2)
 
     def divide(self, parent: Components, number: Tensor, tries: int, generator: torch.Generator) -> Components:
         part = uniform_like(parent.share.expand(-1, -1, tries), generator)
@@ -109,6 +109,13 @@ class FlockSplit(Split):
     """
 
     _LOG_RATIO_SD = 0.7
+
+    def affinity(self, one: Tensor, other: Tensor) -> Tensor:
+        """High where the two overlap, once blurred by the interval between occasions, the `distance`."""
+        first, second = (flock[..., 1].square() + self._distance**2 / 8 for flock in (one, other))
+        both = first + second
+        apart = (one - other)[..., 0].square() / both + (both.square() / (4 * first * second)).log()
+        return (apart + 0.3) ** -2
 
     def divide(self, parent: Components, number: Tensor, tries: int, generator: torch.Generator) -> Components:
         part, level = uniform_like(parent.share.expand(2, -1, -1, tries), generator)

@@ -4,68 +4,60 @@ import torch
 from torch import Tensor
 
 from torchcr.inference.jumps.divisions import Division
+from torchcr.inference.jumps.exchange import Shapes, exchange
 from torchcr.inference.jumps.moves import accepted
 from torchcr.inference.jumps.options import propose
 from torchcr.inference.jumps.ridge import Ridge
-from torchcr.inference.jumps.slots import Components, Slots
+from torchcr.inference.jumps.slots import Components
+from torchcr.inference.jumps.stand_in import StandIn
 from torchcr.inference.memory import batch_size
 from torchcr.parts.normal_mixture import FlockArrival
 
-_TRIES = 16
-_LEAST_RATE = 1e-100
+_TRIES = 32
+_OUTWARD = ("anywhere", "split", "nearby", "split") * 2
 
 
 class FlockJumps:
-    """Nearly all that the data say of arrival lies in the first captures and counts, whose rates are linear in β.
+    """The jumps run on a stand-in for the likelihood, in an order that reads the same backwards and so is reversible.
 
-    The jumps run on that stand-in for the likelihood, in an order that reads the same backwards and so is reversible.
     Their end is then accepted on the ratio of the true likelihood to the stand-in.
     """
 
-    def __init__(self, ridge: Ridge, slots: Slots, divisions: list[Division]) -> None:
-        arrival = ridge.model.arrival
+    def __init__(self, ridge: Ridge, split: Division) -> None:
+        arrival, slots = ridge.model.arrival, split.slots
         assert isinstance(arrival, FlockArrival)
-        self.ridge, self.slots, self._masses = ridge, slots, arrival.masses
-        split, birth, budding = divisions
-        outward = [split, birth, split, budding, split, birth]
-        self._order = [*outward, split, *outward[::-1]] * (slots.shape[1] > 1)
+        self.ridge, self.slots, self._split, self._masses = ridge, slots, split, arrival.masses
+        self._shapes = Shapes(slots, ridge.model.calendar.typical_interval)
+        self._order = (*_OUTWARD, *_OUTWARD[-2::-1]) * (slots.shape[1] > 1)
 
-    def response(self, position: Tensor) -> Tensor:
-        """The chance that an animal is caught or counted unmarked, (chain, season, its arrival, occasion)."""
+    def stand_in(self, position: Tensor, total: Tensor) -> StandIn:
+        """`total` is a rough N, (season,)."""
         ridge = self.ridge
         size = batch_size(ridge.reader.response_numbers, position.device)
-        return torch.cat([ridge.reader.response(ridge.values(some)) for some in position.split(size)])
+        response = torch.cat([ridge.reader.response(ridge.values(some)) for some in position.split(size)])
+        return StandIn(self._masses, response, ridge.noticed, 1 / (1 - (ridge.counts / total[:, None]).clamp(max=0.9)))
 
-    def rates(self, parameters: Tensor, response: Tensor) -> Tensor:
-        """Of each flock, (chain, season, flock, occasion)."""
-        return self._masses(*parameters.unbind(3)) @ response
-
-    def __call__(
-        self, position: Tensor, height: Tensor, rounds: int, total: Tensor, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
-        """`height` is `ridge.by_season`. `total` is a rough N, (season,), which only the stand-in uses."""
-        ridge, response = self.ridge, self.response(position)
-        # A binomial count is a little more informative than a Poisson one.
-        weight = 1 / (1 - (ridge.counts / total[:, None]).clamp(max=0.9))
-        noticed = (weight * ridge.noticed)[..., None]
-
-        def stand_in(rates: Tensor) -> Tensor:
-            rates = rates.clamp(min=_LEAST_RATE)
-            return (rates.log() @ noticed - (rates @ weight[..., None]).log() * noticed.sum(1, True))[..., 0]
-
-        def mixed(share: Tensor, flocks: Components) -> Tensor:
-            return share[:, :, None] @ self.rates(flocks.parameters, response)
-
+    def __call__(self, position: Tensor, rounds: int, total: Tensor, generator: torch.Generator) -> Tensor:
+        stand_in, height = self.stand_in(position, total), self.ridge.by_season(position)
         for _ in range(rounds):
             flocks = start = self.slots.read(position)
-            for division in self._order:
-                options = propose(division, flocks, _TRIES, generator)
-                share, parameters = options.pair
-                own = self.rates(parameters.flatten(2, 3), response).unflatten(2, (-1, 2)) * share[..., None]
-                rates = torch.addcmul(own.sum(3), mixed(options.rest, flocks), 1 - share.sum(3, True))
-                flocks = options.choose(stand_in(rates), generator)
-            gain = (stand_in(mixed(start.share, start)) - stand_in(mixed(flocks.share, flocks)))[..., 0]
-            proposed = self.slots.write(position, flocks, gain.isfinite(), generator)
-            new = ridge.by_season(proposed)
-            position, height = accepted(self.slots, new, height, proposed, position, gain, generator)
-        return position, height
+            for kind in self._order:
+                flocks = self.jumped(kind, stand_in, flocks, generator)
+            before, after = (stand_in(_rates(stand_in, *some))[..., 0] for some in (start, flocks))
+            proposed = self.slots.write(position, flocks, after.isfinite(), generator)
+            new = self.ridge.by_season(proposed)
+            position, height = accepted(self.slots, new, height, proposed, position, before - after, generator)
+        return position
+
+    def jumped(self, kind: str, stand_in: StandIn, flocks: Components, generator: torch.Generator) -> Components:
+        if kind != "split":
+            return exchange(self._shapes, stand_in, flocks, _TRIES, kind == "nearby", generator)
+        options = propose(self._split, flocks, _TRIES, generator)
+        share, parameters = options.pair
+        own = (stand_in.rates(parameters.flatten(2, 3)).unflatten(2, (-1, 2)) * share[..., None]).sum(3)
+        rates = torch.addcmul(own, _rates(stand_in, options.rest, flocks.parameters), 1 - share.sum(3, True))
+        return options.choose(stand_in(rates), generator)
+
+
+def _rates(stand_in: StandIn, share: Tensor, parameters: Tensor) -> Tensor:
+    return share[:, :, None] @ stand_in.rates(parameters)

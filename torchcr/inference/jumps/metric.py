@@ -1,9 +1,11 @@
-"""A metric for each chain's own components, under which a Hamiltonian move takes them along with everything else.
+"""A metric for each chain's own components, under which one Hamiltonian move takes them along with all the rest.
 
-No one metric serves chains whose components differ, and a move's metric may not depend on where it starts. So each
-chain draws an anchor, a noisy copy of its components, and the metric is the information there. The anchor is an
-auxiliary variable: the move feels its density as a weak tether, which keeps the posterior exact.
+No one metric serves chains whose components differ, and a move's metric may not depend on where the move starts. So
+each chain draws an anchor, and the metric is the information there. The move feels the anchor's density as a tether,
+which keeps the posterior exact.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,74 +13,46 @@ from torch import Tensor
 
 from torchcr.design.histories import by_season
 from torchcr.design.sites import ParameterSpace
+from torchcr.inference.jumps.anchor import NUDGE, Anchor, Block, Tether
 from torchcr.inference.jumps.flocks import FlockJumps
 from torchcr.inference.jumps.ridge import Ridge
 from torchcr.inference.jumps.slots import Slots
-from torchcr.ops.random import normal_like
 
-_NUDGE = 1e-5
 _MOST_FOLLOWED = 12  # values of a site, in one season
-# The anchor's noise. A flock's mean has it in units of the flock's width.
-_FLOCK_NOISE, _GROUP_NOISE = (0.35, 0.3, 0.35), (0.5, 0.6)
+_PRIOR_PRECISION = 0.6  # of a component's coordinate, where its prior is not normal
 
 
-class Anchor:
-    """A noisy copy of one mixture's weights and parameters, (chain, row, slot, 1 + parameter)."""
+class _Scaling(NamedTuple):
+    """Coordinates move by spread @ their whitened step, and by follow @ the moves of those that they follow."""
 
-    def __init__(self, slots: Slots, position: Tensor, interval: float, generator: torch.Generator) -> None:
-        self.slots, self.present = slots, slots.present(position)[..., None]
-        is_flocks, free, locate = slots.mixture.role == "arrival", position[:, slots.index], slots.transforms[0]
-        spread = position.new_tensor(_FLOCK_NOISE if is_flocks else _GROUP_NOISE).expand_as(free).clone()
-        noise = normal_like(free, generator)
-        if is_flocks:
-            width = slots.transforms[1]((free + spread * noise)[..., 2])
-            spread[..., 1] *= (width.square() + interval**2).sqrt()
-        self._held, self._tension = self._tethered(position) + spread * noise, self.present / spread
-        self.free = self._held.clone()
-        self.free[..., 1] = locate.inv(self._held[..., 1]).nan_to_num(-torch.inf)
-        if locate.codomain is not torch.distributions.constraints.real:  # the noise may have crossed a bound
-            self.free[..., 1].clamp_(-5, 5)
-        self.precision = self._tension.square()
-        self.precision[..., 1] *= ((locate(self.free[..., 1] + _NUDGE) - locate(self.free[..., 1])) / _NUDGE).square()
-
-    def log_density(self, position: Tensor) -> Tensor:
-        return -0.5 * ((self._tethered(position) - self._held) * self._tension).square().sum((1, 2, 3))
-
-    def _tethered(self, position: Tensor) -> Tensor:
-        weight, location, *rest = position[:, self.slots.index].unbind(3)
-        return torch.stack([weight, self.slots.transforms[0](location), *rest], 3)
+    coordinates: Tensor  # (row, coordinate)
+    spread: Tensor  # (chain, row, coordinate, coordinate)
+    follow: Tensor  # (chain, season, coordinate, followed)
 
 
-class Frame:
-    """Maps (the other parameters, whitened steps in place of the components) to a position, by a shear and a scaling.
+class Frame(NamedTuple):
+    """Maps a point, which has whitened steps from `start` in place of the components, to a position.
 
-    Each block, the groups and then the flocks, is (index, spread, follow): it moves by spread @ its whitened step, and
-    by follow @ the moves of the `followed` parameters and the blocks before it.
+    The map is linear. The groups follow the formulas' coefficients, and the flocks follow both.
     """
 
-    def __init__(
-        self,
-        start: Tensor,
-        is_component: Tensor,
-        anchors: list[Anchor],
-        followed: Tensor,
-        blocks: list[tuple[Tensor, ...]],
-    ):
-        self._start, self._is_component = start, is_component
-        self._anchors, self._followed, self._blocks = anchors, followed, blocks
+    start: Tensor
+    is_component: Tensor
+    followed: Tensor
+    scalings: list[_Scaling]
+    anchors: list[Anchor]
 
-    def __call__(self, point: Tensor) -> Tensor:
-        moved = (point - self._start)[:, self._followed, None]
-        position = self._start.where(self._is_component, point)
-        for index, spread, follow in self._blocks:
+    def position(self, point: Tensor) -> Tensor:
+        position, moved = self.start.where(self.is_component, point), (point - self.start)[:, self.followed, None]
+        for index, spread, follow in self.scalings:
             pulled = follow @ moved
-            step = spread @ point[:, index, None] + (pulled if len(index) == pulled.shape[1] else pulled.sum(1, True))
-            position = position.index_copy(1, index.flatten(), (self._start[:, index] + step[..., 0]).flatten(1))
+            step = spread @ point[:, index, None] + (pulled if len(index) > 1 else pulled.sum(1, True))
+            position = position.index_add(1, index.flatten(), step.flatten(1))
             moved = torch.cat([step.expand(-1, moved.shape[1], -1, -1), moved], 2)
         return position
 
     def log_tether(self, position: Tensor) -> Tensor:
-        first, *rest = (anchor.log_density(position) for anchor in self._anchors)
+        first, *rest = (anchor.log_density(position) for anchor in self.anchors)
         return sum(rest, first)
 
 
@@ -86,61 +60,56 @@ class Metric:
     """The information is Σ score scoreᵀ over the animals, plus that of the first captures and counts as Poisson."""
 
     def __init__(self, ridge: Ridge, every: list[Slots], flocks: FlockJumps | None) -> None:
-        model, self.ridge, self.every, self.flocks = ridge.model, ridge, every, flocks
-        calendar = model.calendar
-        self._groups = [slots for slots in every if slots.mixture.role != "arrival"]
-        self.is_component = torch.zeros_like(model.space.start, dtype=torch.bool)
+        self.ridge, self.flocks, space, calendar = ridge, flocks, ridge.model.space, ridge.model.calendar
+        self.is_component = torch.zeros_like(space.start, dtype=torch.bool)
         for slots in every:
-            self.is_component[slots.index] = True
-            if slots.flags is not None:
-                self.is_component[slots.flags] = True
-        followed = _followed(model.space, self.is_component.cpu().numpy(), calendar.seasons)
+            self.is_component[slots.whole] = True
+        followed = _followed(space, self.is_component.cpu().numpy(), calendar.seasons)
         self._followed, self._is_followed = calendar.tensor(followed.clip(0)), calendar.tensor(followed >= 0)
+        self._tethers = [Tether(slots, ridge, self._followed, self._is_followed) for slots in every]
 
-    def frame(self, position: Tensor, reference: Tensor, generator: torch.Generator) -> Frame:
+    def frame(self, position: Tensor, reference: Tensor, total: Tensor, generator: torch.Generator) -> Frame:
         """The information is taken with the other parameters at `reference`, which no chain's position may sway."""
-        interval = self.ridge.model.calendar.typical_interval
-        anchors = {slots: Anchor(slots, position, interval, generator) for slots in self.every}
+        anchors = {tether.slots: Anchor(tether, position, reference, generator) for tether in self._tethers}
         anchored = position.where(self.is_component, reference)
         for slots, anchor in anchors.items():
             anchored[:, slots.index] = anchor.free
-        groups = [_in_use(anchors[slots]) for slots in self._groups]
-        index, moving, precision = (torch.cat(each, -1) for each in zip(*groups, strict=True)) if groups else [None] * 3
-        seasons = len(self._followed)
-        probed = self._followed if index is None else torch.cat([index.expand(seasons, -1), self._followed], 1)
-        scores = self._scores(anchored, probed)
-        scores[:, :, scores.shape[2] - self._followed.shape[1] :] *= self._is_followed[..., None]
-        blocks: list[tuple[Tensor, ...]] = []
-        information = scores @ scores.mT
+        blocks = [anchors[tether.slots].block() for tether in self._tethers if not tether.is_flocks]
+        groups = Block(*(torch.cat(each, -1) for each in zip(*blocks, strict=True))) if blocks else None
+        scores = self._scores(anchored, groups)
+        information, scalings = scores @ scores.mT, []
         if self.flocks:
-            anchor = anchors[self.flocks.slots]
-            own_index, own_moving, own_precision = _in_use(anchor)
-            own = self._flock_scores(anchor, anchored).flatten(2, 3)[:, :, : own_index.shape[1]]
-            across = own @ scores[..., : own.shape[3]].mT
-            spread, half = _whitened(own @ own.mT, across, own_moving, own_precision + self._prior(own_index))
-            blocks.append((own_index, spread, -spread @ half))
-            information = information - half.mT @ half
-        if index is not None:
-            size = index.shape[1]
+            block = anchors[self.flocks.slots].block()
+            own = self._flock_scores(anchored, total)[:, :, : block.coordinates.shape[1]]
+            scaling, half = self._whitened(block, own @ own.mT, own @ scores[..., : own.shape[3]].mT)
+            information, scalings = information - half.mT @ half, [scaling]
+        if groups:
+            rows, size = groups.coordinates.shape
             own, across = information[..., :size, :size], information[..., :size, size:]
-            own = own if len(index) == seasons else own.sum(1, True)
-            spread, half = _whitened(own, across, moving, precision + self._prior(index))
-            blocks.insert(0, (index, spread, -spread @ half))
-        return Frame(position, self.is_component, list(anchors.values()), self._followed, blocks)
+            scalings.insert(0, self._whitened(groups, own if rows > 1 else own.sum(1, True), across)[0])
+        return Frame(position, self.is_component, self._followed, scalings, list(anchors.values()))
 
-    def _prior(self, index: Tensor) -> Tensor:
-        return self.ridge.model.space.precision[index].clamp(min=0.6)
+    def _whitened(self, block: Block, own: Tensor, across: Tensor) -> tuple[_Scaling, Tensor]:
+        """With L Lᵀ the block's precision, its spread is L⁻ᵀ. Also gives L⁻¹ across. Absent slots do not move."""
+        precision = block.precision + self.ridge.model.space.precision[block.coordinates].clamp(min=_PRIOR_PRECISION)
+        mask = block.moving[..., None]
+        root = torch.linalg.cholesky_ex(own * mask * mask.mT + precision.diag_embed()).L
+        inverse = torch.linalg.solve_triangular(root, block.moving.double().diag_embed(), upper=False)
+        inverse = inverse.nan_to_num(0.0, 0.0, 0.0)
+        half = inverse @ across
+        return _Scaling(block.coordinates, inverse.mT, -inverse.mT @ half), half
 
-    def _scores(self, anchored: Tensor, probed: Tensor) -> Tensor:
+    def _scores(self, anchored: Tensor, groups: Block | None) -> Tensor:
         """(chain, season, probe, feature). One probe nudges a coordinate of every season, since they never interact."""
+        probed, real = self._followed, self._is_followed
+        if groups:
+            theirs = groups.coordinates.expand(len(probed), -1)
+            probed, real = torch.cat([theirs, probed], 1), torch.cat([theirs >= 0, real], 1)
         nudges = anchored.new_zeros(1 + probed.shape[1], anchored.shape[1])
-        real = torch.cat(
-            [torch.ones_like(probed, dtype=torch.bool)[:, self._followed.shape[1] :], self._is_followed], 1
-        )
-        nudges[1:].scatter_reduce_(1, probed.T, _NUDGE * real.T.double(), "amax")
+        nudges[1:].scatter_reduce_(1, probed.T, NUDGE * real.T.double(), "amax")
         nudged = (anchored[:, None] + nudges).flatten(0, 1).split(self.ridge.batch)
         features = torch.cat([self._features(some) for some in nudged]).unflatten(0, (len(anchored), -1))
-        return ((features[:, 1:] - features[:, :1]) / _NUDGE).nan_to_num(0.0, 0.0, 0.0).transpose(1, 2)
+        return ((features[:, 1:] - features[:, :1]) / NUDGE).nan_to_num(0.0, 0.0, 0.0).transpose(1, 2) * real[..., None]
 
     def _features(self, position: Tensor) -> Tensor:
         """(chain, season, occasion and then pattern). A pattern's is its log probability given its first capture."""
@@ -153,37 +122,19 @@ class Metric:
         return torch.cat([self._of_rates(rates[:, :, None])[:, :, 0], each * reader.count.sqrt()], 2)
 
     def _of_rates(self, rates: Tensor) -> Tensor:
-        """2 √(expected number), whose noise is about one wherever the anchor is. `rates` is (chain, season, any, occasion)."""
+        """2 √(expected number), whose Poisson noise is about one. `rates` is (chain, season, any, occasion)."""
         return 2 * (rates.clamp(min=0) / rates.sum(3, True) * self.ridge.noticed.sum(1)[:, None, None]).sqrt()
 
-    def _flock_scores(self, anchor: Anchor, anchored: Tensor) -> Tensor:
-        """(chain, season, slot, 3, occasion)"""
+    def _flock_scores(self, anchored: Tensor, total: Tensor) -> Tensor:
+        """(chain, season, coordinate, occasion)"""
         assert self.flocks is not None
-        slots, response = anchor.slots, self.flocks.response(anchored)
-        share = slots.read(anchored).share[..., None, None]
-        nudges = _NUDGE * torch.eye(3, dtype=anchored.dtype, device=anchored.device)[:, 1:]
-        free = (anchor.free[..., None, 1:] + nudges).flatten(2, 3)
-        own = self.flocks.rates(slots.natural(free), response).unflatten(2, (-1, 3)) * share
-        rates = own[:, :, :, 0].sum(2, True)
-        changes = torch.cat([own[:, :, :, :1] * _NUDGE, own[:, :, :, 1:] - own[:, :, :, :1]], 3).flatten(2, 3)
-        scores = (self._of_rates(rates + changes) - self._of_rates(rates)) / _NUDGE
-        return scores.nan_to_num(0.0, 0.0, 0.0).unflatten(2, (-1, 3))
-
-
-def _in_use(anchor: Anchor) -> tuple[Tensor, Tensor, Tensor]:
-    """Coordinates, whether each is present, and its tether's precision, up to the last slot that any chain fills."""
-    used = int(anchor.present.flatten(0, 1).any(0).nonzero()[-1, 0]) + 1
-    moving = anchor.present.expand_as(anchor.precision)
-    index, moving, precision = (x[..., :used, :].flatten(-2) for x in (anchor.slots.index, moving, anchor.precision))
-    return index, moving, precision
-
-
-def _whitened(own: Tensor, across: Tensor, moving: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-    """With L Lᵀ = own + precision: L⁻ᵀ and L⁻¹ across. Absent slots do not move."""
-    mask = moving[..., None]
-    root = torch.linalg.cholesky_ex(own * mask * mask.mT + precision.diag_embed()).L
-    inverse = torch.linalg.solve_triangular(root, moving.double().diag_embed(), upper=False).nan_to_num(0.0, 0.0, 0.0)
-    return inverse.mT, inverse @ across
+        slots, stand_in = self.flocks.slots, self.flocks.stand_in(anchored, total)
+        nudges = NUDGE * torch.eye(3, dtype=anchored.dtype, device=anchored.device)[:, 1:]
+        free = (anchored[:, slots.index[..., None, 1:]] + nudges).flatten(2, 3)
+        own = stand_in.rates(slots.natural(free)).unflatten(2, (-1, 3)) * slots.read(anchored).share[..., None, None]
+        unmoved = own[:, :, :, :1]
+        rates, changes = unmoved.sum(2), torch.cat([unmoved * NUDGE, own[:, :, :, 1:] - unmoved], 3).flatten(2, 3)
+        return ((self._of_rates(rates + changes) - self._of_rates(rates)) / NUDGE).nan_to_num(0.0, 0.0, 0.0)
 
 
 def _followed(space: ParameterSpace, is_component: np.ndarray, seasons: int) -> np.ndarray:

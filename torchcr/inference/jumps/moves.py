@@ -72,8 +72,4 @@ def accepted(
     """The position and its height after the test of new − old + gain, in each row or in all of them together."""
     gain = gain if gain.shape == new.shape else gain.sum(1, True)
     accept = uniform_like(new, generator).log() < new - old + gain
-    taken = torch.zeros_like(position, dtype=torch.bool)
-    taken[:, slots.index] = accept[..., None, None]
-    if slots.flags is not None:
-        taken[:, slots.flags] = accept[..., None]
-    return proposed.where(taken, position), new.where(accept, old)
+    return slots.placed(position, proposed[:, slots.whole], accept), new.where(accept, old)

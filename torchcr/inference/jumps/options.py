@@ -37,11 +37,16 @@ class Options(NamedTuple):
         return taken.where(self.possible, self.current)
 
     def choose(self, log_likelihood: Tensor, generator: torch.Generator) -> Components:
-        """Accept on the mean ratio of the tries, then take a try by its weight: multiple-try Metropolis."""
-        weights = (self.log_weight + log_likelihood).nan_to_num(-torch.inf, torch.inf, -torch.inf)
-        gain = weights[..., 1:].logsumexp(2) - math.log(weights.shape[2] - 1) - weights[..., 0]
-        accept = uniform_like(gain, generator).log() < gain.where(~self.merging, -gain)
-        return self.take((1 + categorical(weights[..., 1:], generator)) * (accept != self.merging))
+        return self.take(chosen(self.log_weight + log_likelihood, self.merging, generator))
+
+
+def chosen(log_weight: Tensor, merging: Tensor, generator: torch.Generator) -> Tensor:
+    """Multiple-try Metropolis: leave or enter option 0 on the mean weight of the tries, and take one by its weight."""
+    log_weight = log_weight.nan_to_num(-torch.inf, torch.inf, -torch.inf)
+    gain = log_weight[..., 1:].logsumexp(2) - math.log(log_weight.shape[2] - 1) - log_weight[..., 0]
+    accept = uniform_like(gain, generator).log() < gain.where(~merging, -gain)
+    picked = 1 + categorical(log_weight[..., 1:], generator)
+    return picked.where(log_weight[..., 1:].amax(2) > -torch.inf, 1) * (accept != merging)
 
 
 def propose(division: Division, current: Components, tries: int, generator: torch.Generator) -> Options:
@@ -55,10 +60,9 @@ def propose(division: Division, current: Components, tries: int, generator: torc
     merging = uniform_like(current.share[..., :1], generator) < 0.5
     number = present.sum(2, True) - merging.long()
     possible = (number > 0) & (number < present.shape[2])
-    location = current.parameters[..., 0]
     first = categorical(present.double().log(), generator)[..., None]
     others = present.scatter(2, first, False)
-    liked = division.affinity(location.gather(2, first), location) * others
+    liked = division.affinity(current.parameters.take_along_dim(first[..., None], 2), current.parameters) * others
     second = categorical(liked.where(merging, (~present).double()).log(), generator)[..., None]
     both = torch.cat([first, second], 2)
 
@@ -75,9 +79,9 @@ def propose(division: Division, current: Components, tries: int, generator: torc
     )
 
     rest = current.share.scatter(2, both, 0.0)
-    one, other = children.parameters[..., 0].unbind(3)
+    one, other = children.parameters.unbind(3)
     partner = division.affinity(one, other)
-    rivals = (division.affinity(one[..., None], location[:, :, None]) * (rest > 0)[:, :, None]).sum(3)
+    rivals = (division.affinity(one[:, :, :, None], current.parameters[:, :, None]) * (rest > 0)[:, :, None]).sum(3)
     pair = Components(
         torch.cat([torch.nn.functional.pad(parent.share[..., None], (0, 1)), children.share], 2),
         torch.cat([parent.parameters[:, :, :, None].expand(-1, -1, -1, 2, -1), children.parameters], 2),

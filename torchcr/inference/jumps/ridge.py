@@ -37,6 +37,13 @@ class Ridge:
         """Completed, but with no meaning for N where there are counts."""
         return self.model.complete(self.model.space.constrain(position))
 
+    def upon(self, position: Tensor) -> Tensor:
+        """One of the model's positions, (dimension,), with N at the value that the rest imply."""
+        position = position.clone()
+        if self._transform:
+            position[self._unseen] = 0
+        return position
+
     def model_position(self, position: Tensor) -> Tensor:
         if not self._transform:
             return position
@@ -48,6 +55,10 @@ class Ridge:
     def by_season(self, position: Tensor) -> Tensor:
         """All of the log posterior that a jump changes but the mixtures' own prior, (chain, season)."""
         return torch.cat([self._by_season(some) for some in position.split(self.batch)])
+
+    def of_all_seasons(self, position: Tensor) -> Tensor:
+        """(chain, 1)"""
+        return self.by_season(position).sum(1, True)
 
     def _by_season(self, position: Tensor) -> Tensor:
         values, abundance = self.values(position), self.model.abundance

@@ -24,7 +24,10 @@ class Components(NamedTuple):
 
 
 class Slots:
-    """`index` is where each slot's weight and parameters lie in the position, (row, slot, 1 + parameter)."""
+    """`index` is where each slot's weight and parameters lie in the position, (row, slot, 1 + parameter).
+
+    `whole` has the slot's flag as well, where the number of components varies.
+    """
 
     def __init__(self, mixture: Mixture, space: ParameterSpace) -> None:
         self.mixture, self.shape = mixture, (mixture.rows, mixture.slots)
@@ -32,12 +35,13 @@ class Slots:
         names = (mixture.weights, *mixture.parameters)
         self.index = torch.stack([every[space.slices[name]].view(self.shape) for name in names], -1)
         self.flags = every[space.slices[mixture.flags]].view(self.shape) if mixture.varies else None
+        self.whole = self.index if self.flags is None else torch.cat([self.index, self.flags[..., None]], -1)
         self.transforms = [space.transforms[name] or torch.distributions.identity_transform for name in names[1:]]
         sites = [space.sites[name] for name in mixture.parameters]
-        self._priors = [_by_row(site.prior, mixture.rows) for site in sites]
+        self.priors = [_by_row(site.prior, mixture.rows) for site in sites]
         one_slot = [
             Site(site.name, (), site.start.reshape(self.shape)[:, :1], prior)
-            for site, prior in zip(sites, self._priors, strict=True)
+            for site, prior in zip(sites, self.priors, strict=True)
         ]
         self._one_slot = ParameterSpace(one_slot, space.device)
         self.log_number = torch.nn.functional.pad(mixture.log_number, (1, 1), value=-torch.inf)  # of 0, 1, 2, ...
@@ -66,21 +70,21 @@ class Slots:
         weights = weights.where(~present, components.share * (weights * present).sum(2, True))
         parameters = components.parameters.where(present[..., None], self.draw(len(position), self.shape[1], generator))
         free = [transform.inv(x) for transform, x in zip(self.transforms, parameters.unbind(-1), strict=True)]
-        index, new = self.index, torch.stack([weights.log(), *free], -1)
+        columns = [weights.log(), *free]
         if self.flags is not None:
-            flags = normal_like(weights, generator) + torch.where(present, FLAG, -FLAG)
-            index, new = torch.cat([index, self.flags[..., None]], -1), torch.cat([new, flags[..., None]], -1)
-        return position.index_copy(1, index.flatten(), new.where(rows[..., None, None], position[:, index]).flatten(1))
+            columns.append(normal_like(weights, generator) + torch.where(present, FLAG, -FLAG))
+        return self.placed(position, torch.stack(columns, -1), rows)
+
+    def placed(self, position: Tensor, whole: Tensor, rows: Tensor) -> Tensor:
+        """The position with new values for the `whole` of some rows."""
+        whole = whole.where(rows[..., None, None], position[:, self.whole])
+        return position.index_copy(1, self.whole.flatten(), whole.flatten(1))
 
     def packed(self, position: Tensor) -> Tensor:
         """The same mixture with its components in the first slots. The posterior does not tell slots apart."""
-        if self.flags is None:
-            return position
         order = self.present(position).argsort(dim=2, descending=True, stable=True)
-        index = torch.cat([self.index, self.flags[..., None]], -1)
-        return position.index_copy(
-            1, index.flatten(), position[:, index].take_along_dim(order[..., None], 2).flatten(1)
-        )
+        whole = position[:, self.whole].take_along_dim(order[..., None], 2)
+        return position.index_copy(1, self.whole.flatten(), whole.flatten(1))
 
     def draw(self, chains: int, count: int, generator: torch.Generator) -> Tensor:
         """Parameters from their prior, (chain, row, count, parameter)."""
@@ -91,7 +95,7 @@ class Slots:
         """(chain, row, count, parameter) -> (chain, row, count)"""
         first, *rest = (
             prior.log_prob(x).where(prior.support.check(x), -torch.inf)
-            for prior, x in zip(self._priors, parameters.unbind(-1), strict=True)
+            for prior, x in zip(self.priors, parameters.unbind(-1), strict=True)
         )
         return sum(rest, first)
 

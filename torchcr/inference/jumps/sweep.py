@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchcr.design.sites import ParameterSpace, Values
 from torchcr.families.model import Model
 from torchcr.families.resolution import resolution_at
 from torchcr.inference.collapsed import Collapsed
@@ -16,73 +17,70 @@ from torchcr.inference.mode import Laplace, find_laplace
 from torchcr.inference.sampler import Draw, State
 from torchcr.inference.sweep import CollapsedSweep
 
-_FLOCK_ROUNDS, _GROUP_ROUNDS = 2, 2
-_SETTLING_SWEEPS = 8
+_FLOCK_ROUNDS, _GROUP_ROUNDS = 4, 4
+_SETTLING_SWEEPS = 4
+# The tether makes the posterior look wider than any metric allows for, which would prolong both paths and warm-up.
+_PATH_LENGTH, _WINDOWS = 2.6, 3
 
 
 class JumpSweep(CollapsedSweep):
-    """The state's position is in the coordinates of `Ridge`."""
+    """The state's position is in the coordinates of `Ridge`. Its "reference" and rough "total" serve the proposals."""
 
     name = "jumps"
     target_ess, target_r_hat = 400.0, 1.02
 
     def __init__(self, model: Model, chains: int) -> None:
         super().__init__(model, chains)
-        self.moves = JumpMoves(model)
+        self._moves = JumpMoves(model)
         self._built: tuple[Collapsed, Metric] | None = None
 
     def start(self, generator: torch.Generator) -> State:
         """Each chain's components, and their number, are drawn from the prior."""
         space = self.model.space
-        self._collapsed, mode = self._laid_out()
+        self._collapsed, start = self._laid_out()
         metric = self._metric(self._collapsed)
-        ridge = metric.ridge
-        if ridge.reader.has_counts:
-            mode = mode.slice_scatter(
-                torch.zeros_like(ridge.seen), 0, space.slices["unseen"].start, space.slices["unseen"].stop
-            )
-        laplace = find_laplace(ridge.log_posterior, space, mode, ridge.batch)
-        reference = laplace.mode
+        ridge, is_component = metric.ridge, metric.is_component
+        laplace = find_laplace(ridge.log_posterior, space, ridge.upon(start), ridge.batch)
+        mode = laplace.mode
 
-        def at_mode(position: Tensor) -> Tensor:
-            return ridge.log_posterior(position.where(~metric.is_component, reference))
+        def given_components(position: Tensor) -> Tensor:
+            return ridge.log_posterior(position.where(~is_component, mode))
 
-        laplace = _without(laplace, metric.is_component, self.model)
-        continuous = start_continuous(at_mode, space, laplace, self.chains, generator)
-        drawn = space.unconstrain(space.draw(self.chains, generator))
-        position = drawn.where(metric.is_component, continuous["position"])
-        total = ridge.seen + self._values(ridge.model_position(reference[None])).get("unseen", ridge.seen[None])[0]
-        state = {"resolution": self._collapsed.saved, "reference": reference, "total": total}
+        laplace = _without(laplace, is_component, space)
+        continuous = start_continuous(given_components, space, laplace, self.chains, generator)
+        position = space.unconstrain(space.draw(self.chains, generator)).where(is_component, continuous["position"])
+        total = ridge.seen + self._values(ridge.model_position(mode[None])).get("unseen", ridge.seen[None])[0]
         for _ in range(_SETTLING_SWEEPS):
-            position = self._jumped(position, state, generator)
-        return state | {"continuous": moved_to(continuous, position) | {"adapts": ~metric.is_component}}
+            position = self._jumped(metric, position, total, generator)
+        continuous = moved_to(continuous, position) | {"adapts": ~is_component}
+        return {"continuous": continuous, "resolution": self._collapsed.saved, "reference": mode, "total": total}
 
     def sweep(self, state: State, generator: torch.Generator) -> tuple[State, Draw]:
         collapsed, tuning = self._at(state), state["continuous"]["tuning"]
         metric = self._metric(collapsed)
-        position = self._jumped(state["continuous"]["position"], state, generator)
-        frame = metric.frame(position, state["reference"], generator)
+        position = self._jumped(metric, state["continuous"]["position"], state["total"], generator)
+        frame = metric.frame(position, state["reference"], state["total"], generator)
 
         def log_density(point: Tensor) -> Tensor:
-            position = frame(point)
+            position = frame.position(point)
             return metric.ridge.log_posterior(position) + frame.log_tether(position)
 
-        continuous = moved_to(state["continuous"], position.where(~metric.is_component, 0.0))
+        continuous = moved_to(state["continuous"], position.where(~metric.is_component, 0.0)) | {"length": _PATH_LENGTH}
+        if tuning and tuning["number"] == _WINDOWS:
+            continuous["tuning"] = tuning | {"last": True}
         continuous, statistics = continuous_step(log_density, self.model.space, continuous, generator)
-        position = frame(continuous["position"])
+        position = frame.position(continuous["position"])
         statistics["lp"] = statistics["lp"] - frame.log_tether(position)
-        state, values = (
-            state | {"continuous": moved_to(continuous, position)},
-            self._values(metric.ridge.model_position(position)),
-        )
+        state = state | {"continuous": moved_to(continuous, position)}
+        values = self._values(metric.ridge.model_position(position))
         if not tuning:
             return state, Draw(values, collapsed.census(values, generator), statistics)
-        state["reference"] = state["reference"].lerp(position.median(0).values, 0.1)
-        if not continuous["tuning"] or continuous["tuning"]["last"] != tuning["last"]:
+        state["reference"] = state["reference"].lerp(position.quantile(0.5, 0), 0.1)
+        if not continuous["tuning"]:
             state = self.review(state, values) or state
         return state, Draw(values, None, statistics)
 
-    def review(self, state: State, values: dict[str, Tensor]) -> State | None:
+    def review(self, state: State, values: Values) -> State | None:
         revised = super().review(state, values)
         return None if revised is None else state | revised
 
@@ -94,39 +92,33 @@ class JumpSweep(CollapsedSweep):
             return collapsed, laplace.mode
         return Collapsed(model, resolution_at(model, self._values(model.space.start[None]), 0)), model.space.start
 
-    def _jumped(self, position: Tensor, state: State, generator: torch.Generator) -> Tensor:
-        metric = self._metric(self._at(state))
-        ridge, height = metric.ridge, metric.ridge.by_season(position)
+    def _jumped(self, metric: Metric, position: Tensor, total: Tensor, generator: torch.Generator) -> Tensor:
+        ridge = metric.ridge
         if metric.flocks:
-            position, height = metric.flocks(position, height, _FLOCK_ROUNDS, state["total"], generator)
-        for slots, divisions in self.moves.divisions.items():
-            if slots.mixture.role == "arrival" or not slots.mixture.varies:
-                continue
-
-            def by_row(height: Tensor, rows: int = slots.shape[0]) -> Tensor:
-                return height if rows > 1 else height.sum(1, True)
-
-            height, rows = by_row(height), torch.ones_like(by_row(height), dtype=torch.bool)
-            for division in divisions * _GROUP_ROUNDS:
-                position, height = jump(
-                    division, lambda x: by_row(ridge.by_season(x)), position, height, rows, generator
-                )
-        for slots in self.moves.slots:
+            position = metric.flocks(position, _FLOCK_ROUNDS, total, generator)
+        for slots, divisions in self._moves.divisions.items():
+            if slots.mixture.varies and slots.mixture.role != "arrival":
+                by_row = ridge.by_season if slots.shape[0] > 1 else ridge.of_all_seasons
+                height = by_row(position)
+                rows = torch.ones_like(height, dtype=torch.bool)
+                for division in divisions * _GROUP_ROUNDS:
+                    position, height = jump(division, by_row, position, height, rows, generator)
             position = slots.packed(position)
         return position
 
     def _metric(self, collapsed: Collapsed) -> Metric:
         if self._built is None or self._built[0] is not collapsed:
-            ridge, flocks = Ridge(collapsed), None
-            for slots, divisions in self.moves.divisions.items():
-                flocks = FlockJumps(ridge, slots, divisions) if slots.mixture.role == "arrival" else flocks
-            self._built = collapsed, Metric(ridge, self.moves.slots, flocks)
+            ridge, divisions = Ridge(collapsed), self._moves.divisions
+            flocks = (
+                FlockJumps(ridge, split) for slots, (split, *_) in divisions.items() if slots.mixture.role == "arrival"
+            )
+            self._built = collapsed, Metric(ridge, self._moves.slots, next(flocks, None))
         return self._built[1]
 
 
-def _without(laplace: Laplace, is_component: Tensor, model: Model) -> Laplace:
+def _without(laplace: Laplace, is_component: Tensor, space: ParameterSpace) -> Laplace:
     """The approximation of the other parameters, with a standard normal in place of the components."""
-    kept = [layer.take((~is_component).double()[None]) for layer in layers_of(model.space).each]
+    kept = [layer.take((~is_component).double()[None]) for layer in layers_of(space).each]
     covariances = [
         covariance * keep * keep.mT + (1 - keep[..., 0, :]).diag_embed()
         for covariance, keep in zip(laplace.covariances, kept, strict=True)
