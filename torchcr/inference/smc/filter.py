@@ -91,7 +91,7 @@ class Filter:
         return stage.mover(stage.log_posterior, resampled(cloud, self.generator), self.generator, THOROUGH)
 
     def _settled(self, stage: Stage, ways: list[Departure], step_size: float = FIRST_STEP_SIZE) -> tuple[Stage, State]:
-        """Temper to the stage's posterior; and on to a finer grid's, or afresh with more atoms, if that is called for."""
+        """Temper to the stage's posterior; and if need be on to a finer grid's, or afresh with more atoms."""
         ways = ways or starts(stage, *self.shape, self.generator)
         while True:
             cloud = temper(ways, stage.log_posterior, step_size, stage.mover, self.generator)
