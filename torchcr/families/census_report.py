@@ -62,7 +62,6 @@ class CensusReport:
             *self._over_seasons.arrival_days(arrivals),
             Quantity("present", present.flatten(1)[:, self._within], (self._occasions,), headline=False),
             Quantity("arrivals", arrivals.flatten(1)[:, self._within], (self._occasions,), headline=False),
-            *model.arrival.report_population(values, census, generator),
         ]
 
     def _means(self, name: str, cohorts: tuple[Cohort, Cohort], each: list[Tensor]) -> Quantity:

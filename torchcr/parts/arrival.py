@@ -1,7 +1,7 @@
 """When animals arrive."""
 
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,9 +17,6 @@ from torchcr.design.variables import Variable
 from torchcr.parts.linear import Linear
 from torchcr.parts.part import LOG_ZERO, Part, Study
 
-if TYPE_CHECKING:
-    from torchcr.parts.census import Census
-
 
 class Arrival(Part):
     covers_everyone = True  # false where some animals are present on no occasion, so that Σβ < 1
@@ -27,10 +24,6 @@ class Arrival(Part):
     def log_shares(self, values: Values, covariates: Covariates, log_survival: Tensor) -> Tensor:
         """log β: the share of N first present on each occasion, over (chain, season, animal, occasion, 1)."""
         raise NotImplementedError
-
-    def report_population(self, values: Values, census: "Census", generator: torch.Generator) -> list[Quantity]:
-        """Rows of the summary that depend on the drawn population."""
-        return []
 
 
 class ArrivalProcess:

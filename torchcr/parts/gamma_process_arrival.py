@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import count, takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from torchcr.ops.arrival_integral import log_still_there
 from torchcr.ops.gaussian import normal_log_density
 from torchcr.ops.random import gamma, normal_like, uniform_like
 from torchcr.parts.arrival import Arrival
-from torchcr.parts.gamma_process_prior import BaseMeasure, LogJump
+from torchcr.parts.gamma_process_prior import BaseMeasure, LogJump, concentration_prior
 from torchcr.parts.part import LOG_ZERO, Part, Study
 
 CONCENTRATION, DEPTH = "arrival_concentration", "arrival depth"
@@ -55,7 +56,7 @@ class GammaProcessArrival(Arrival):
         calendar, tensor = study.calendar, study.calendar.tensor
         self.calendar, self.base, self.may_grow = calendar, base, atoms is None
         self.centre, self.unit, self.kappa = (tensor(x)[:, None] for x in (base.centre, base.unit, base.kappa))
-        self.concentration_prior = study.priors.get(CONCENTRATION, dist.Gamma(tensor(2.0), tensor(0.5)))
+        self.concentration_prior = concentration_prior(CONCENTRATION, study)
         self.span = calendar.times[np.arange(calendar.seasons), calendar.lengths - 1]
         self.length = np.maximum(self.span, base.unit)
         opens = np.column_stack([-_LONG_AGO * self.length, calendar.times[:, :-1]])
@@ -148,20 +149,29 @@ class GammaProcessArrival(Arrival):
         return log_weight, precision.log(), normal_like(depth, generator) * (precision * self.kappa).rsqrt()
 
     def given(self, named: Mapping[str, Any], generator: torch.Generator) -> Values:
-        """Waves are given as lists, which hold for every season. Without them they are drawn, given α."""
-        tensor, seasons = self.calendar.tensor, self.calendar.data.seasons
-        if "arrival_mean" not in named:
-            rows = [f"{CONCENTRATION}[{season.label}]" for season in seasons]
-            concentration = tensor([[float(named[row if row in named else CONCENTRATION]) for row in rows]])
+        """Waves are named as the flocks of a normal mixture are. Where there are none they are drawn, given α."""
+        tensor, labels = self.calendar.tensor, [season.label for season in self.calendar.data.seasons]
+        listed = [_listed_waves(named, label) for label in labels]
+        if not any(listed):
+            rows = [row if (row := f"{CONCENTRATION}[{label}]") in named else CONCENTRATION for label in labels]
+            concentration = tensor([[float(named[row]) for row in rows]])
             if (concentration <= 0).any():
                 raise InputError(f"The parameter '{CONCENTRATION}' must be positive.")
             depth = gamma(torch.full_like(concentration, MOST_ATOMS + 1), generator) / concentration
             atoms = self.draw_atoms(depth[..., None].expand(-1, -1, MOST_ATOMS), generator)
             return {CONCENTRATION: concentration, DEPTH: depth} | dict(zip(ATOM_SITES, atoms, strict=True))
-        mean, sd, share = (np.ravel(named[f"arrival_{name}"]) for name in ("mean", "sd", "weight"))
-        if not ({len(sd), len(share)} <= {1, len(mean)} and min(*sd, *share) > 0):
-            raise InputError("arrival_sd and arrival_weight need one positive number, or one for each arrival_mean.")
-        mean, sd, share = (tensor(x).double().expand(1, len(seasons), len(mean)) for x in (mean, sd, share))
+        for waves in listed:
+            if abs(sum(wave[0] for wave in waves) - 1) > 1e-3 or min(wave[2] for wave in waves) <= 0:
+                raise InputError("Each season's arrival_group_share must add up to 1, and no arrival_group_sd be 0.")
+        padded = [waves + [(0.0, 0.0, 1.0)] * (max(map(len, listed)) - len(waves)) for waves in listed]
+        share, mean, sd = tensor([padded]).double().unbind(3)
         unknown = torch.full_like(mean[..., 0], math.nan)
-        atoms = share.log(), 2 * (self.unit / sd).log(), (mean - self.centre) / self.unit
+        atoms = share.log().clamp(min=LOG_ZERO), 2 * (self.unit / sd).log(), (mean - self.centre) / self.unit
         return {CONCENTRATION: unknown, DEPTH: unknown} | dict(zip(ATOM_SITES, atoms, strict=True))
+
+
+def _listed_waves(named: Mapping[str, Any], season: str) -> list[tuple[float, ...]]:
+    """Each wave's share, mean and sd. Those named without a season hold for each that has none of its own."""
+    prefix = f"{season}," if f"arrival_group_share[{season},1]" in named else ""
+    numbers = takewhile(lambda j: f"arrival_group_share[{prefix}{j}]" in named, count(1))
+    return [tuple(named[f"arrival_group_{what}[{prefix}{j}]"] for what in ("share", "mean", "sd")) for j in numbers]

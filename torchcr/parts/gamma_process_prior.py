@@ -2,7 +2,7 @@
 
 A Gamma(α, 1) process has the jumps V exp(−Γ), with V standard exponential and Γ the points of a Poisson process of
 rate α (Bondesson's series). The first J are kept. Given the next point, the depth L ~ Gamma(J + 1, α), they are
-independent, and what is left out is exactly exp(−L) times an independent copy of the whole process.
+independent, and what is left out weighs exactly exp(−L) × Gamma(α + 1, 1), against Gamma(α, 1) for the whole.
 """
 
 from typing import ClassVar, NamedTuple
@@ -12,9 +12,12 @@ import pyro.distributions as dist
 import torch
 from scipy.stats import t as student
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import Distribution, constraints
 
 from torchcr.design.calendar import Calendar
+from torchcr.design.priors import describe_prior, lower_bound
+from torchcr.errors import InputError
+from torchcr.parts.part import Study
 
 _WITHIN_THE_STUDY = 0.95
 # A wave's time scale is one interval, as in the paper, for studies of this many intervals.
@@ -41,6 +44,38 @@ class BaseMeasure(NamedTuple):
         reach = student.ppf((1 + _WITHIN_THE_STUDY) / 2, 2 * shape) * unit / np.sqrt(shape)
         derived = 1 / np.maximum((span / 2 / reach) ** 2 - 1, 1.0)
         return cls(span / 2 if centre is None else centre + 0 * span, unit, (kappa or derived) + 0 * span, shape)
+
+
+class ShiftedGamma(dist.TorchDistribution):
+    """The law of `shift` plus a Gamma(concentration, rate)."""
+
+    arg_constraints: ClassVar = dict.fromkeys(("shift", "concentration", "rate"), constraints.positive)
+
+    def __init__(self, shift: Tensor, concentration: Tensor, rate: Tensor) -> None:
+        self.shift, self.concentration, self.rate = shift, concentration, rate
+        self._excess = dist.Gamma(concentration, rate, validate_args=False)
+        super().__init__(shift.shape, validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.greater_than(self.shift)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self._excess.log_prob(value - self.shift)
+
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
+        return self.shift + self._excess.sample(sample_shape)
+
+
+def concentration_prior(name: str, study: Study) -> Distribution:
+    """By default α > 2. One atom that no occasion could see may hold nearly all of N, whose tail then falls as N^−α."""
+    prior = study.priors.override(name)
+    if prior is None:
+        study.priors.described[name] = "2 + Gamma(2, 0.75)"
+        return ShiftedGamma(*map(study.calendar.tensor, (2.0, 2.0, 0.75)))
+    if lower_bound(prior) < 0:
+        raise InputError(f"'{name}' cannot be negative, but its prior {describe_prior(prior)} allows that.")
+    return prior
 
 
 class LogJump(dist.TorchDistribution):

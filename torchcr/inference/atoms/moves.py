@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchcr.families.model import Model
-from torchcr.inference.atoms.afresh import afresh
 from torchcr.inference.atoms.cloud import Cloud, Target
 from torchcr.inference.atoms.glide import glide
 from torchcr.inference.atoms.guide import Guides
+from torchcr.inference.atoms.hops import afresh, slide
 from torchcr.inference.atoms.weights import concentrate, rescale, stretch
 from torchcr.inference.mode import LogDensity
 from torchcr.ops.random import uniform_like
@@ -18,7 +18,7 @@ from torchcr.parts.gamma_process_arrival import ATOM_SITES, CONCENTRATION, DEPTH
 
 Step = Callable[[Cloud, Target, torch.Generator], Cloud]
 
-_LONG_WALK = (rescale, concentrate, stretch, afresh, stretch, afresh, stretch, glide, stretch, afresh)
+_LONG_WALK = (rescale, concentrate, stretch, afresh, stretch, afresh, stretch, slide, glide)
 _MOST_SEASONS = 4
 
 
@@ -58,7 +58,7 @@ class AtomMoves:
             weak, short, pick = uniform_like(position[:, :1].expand(-1, 3), generator).split(1, 1)
             season, power, reach = (pick * seasons).long(), weak[..., None] ** 3, (-4 * short).exp()
             for steps, widths in (
-                ((stretch, afresh, glide), (1.0, 1.0)),
+                ((stretch, slide, glide), (1.0, 1.0)),
                 ((rescale, concentrate, stretch, afresh), (power, 1.0)),
                 ((concentrate, glide), (1.0, reach.repeat_interleave(seasons, 0))),
             ):

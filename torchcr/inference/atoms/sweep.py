@@ -13,50 +13,56 @@ from torchcr.inference.atoms.moves import AtomMoves
 from torchcr.inference.atoms.truncation import doubled, heaviest, is_too_short, truncate
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.continuous import continuous_step, moved_to, start_continuous
+from torchcr.inference.jumps.moves import JumpMoves
+from torchcr.inference.jumps.sweep import JumpSweep
 from torchcr.inference.memory import in_batches, in_chunks
 from torchcr.inference.mode import LogDensity, find_laplace
-from torchcr.inference.polya_gamma import PolyaGammaBlock
 from torchcr.inference.sampler import Draw, State
-from torchcr.parts.gamma_process_arrival import DEPTH
+from torchcr.inference.sweep import CollapsedSweep
+from torchcr.parts.gamma_process_arrival import ATOM_SITES, DEPTH
 
 _FIRST_WALKS = 6
-_SETTLING_SWEEPS = 40
+_SETTLING_SWEEPS = 30
 
 
-class AtomSweep:
-    """The state's "position" is the whole of it, and that of its "continuous" block leaves out the atoms."""
+class AtomSweep(CollapsedSweep):
+    """The state's "position" is the whole of it, while that of its "continuous" block leaves out the frozen sites.
 
-    name = "collapsed"
-    target_ess, target_r_hat = 1000.0, 1.01
+    Its "depths" are those of warm-up so far, and None once that is over.
+    """
+
+    name = "atoms"
 
     def __init__(self, model: Model, chains: int) -> None:
         self.model, self.chains = model, chains
-        self._collapsed: Collapsed | None = None
         self._lay_out()
-        sites = [site for site in model.space.sites.values() if site not in self._moves.part.sites]
-        self._rest = ParameterSpace(sites, model.device)
+        if self._jumps:
+            self.target_ess, self.target_r_hat = JumpSweep.target_ess, JumpSweep.target_r_hat
 
     def start(self, generator: torch.Generator) -> State:
         """Each chain walks its own way from evenly spread atoms."""
         position = self.model.space.start[None]
         collapsed = self._collapsed = Collapsed(self.model, resolution_at(self.model, self._values(position), 0))
-        log_density = self._given_atoms(collapsed, position)
+        log_density = self._given_frozen(collapsed, position)
         laplace = find_laplace(log_density, self._rest, self._rest.start, collapsed.batch)
         continuous = start_continuous(log_density, self._rest, laplace, self.chains, generator)
         position = position.expand(self.chains, -1).index_copy(1, self._free, continuous["position"])
         for _ in range(_FIRST_WALKS):
             position, _ = self._walked(collapsed, position, generator)
-        state = {"continuous": continuous, "resolution": collapsed.saved, "atoms": self._moves.part.atoms}
-        return self._moved_to(state, position) | {"depths": []}
+        state = {"continuous": continuous, "resolution": collapsed.saved, "depths": [], "doubling": False}
+        return self._moved_to(state, position)
 
     def sweep(self, state: State, generator: torch.Generator) -> tuple[State, Draw]:
-        collapsed, position = self._at(state), state["position"]
-        if state["atoms"] > self._moves.part.atoms:
-            position = doubled(self.model, position, generator)
+        if state["doubling"]:
+            self._at(state)
+            state = state | {"position": doubled(self.model, state["position"], generator), "doubling": False}
             self._lay_out()
-        log_density = self._given_atoms(collapsed, position)
+        collapsed, position = self._at(state), state["position"]
+        log_density = self._given_frozen(collapsed, position)
         continuous, statistics = continuous_step(log_density, self._rest, state["continuous"], generator)
         position, moved = self._walked(collapsed, position.index_copy(1, self._free, continuous["position"]), generator)
+        if self._jumps:
+            position = self._jumps(collapsed.log_posterior, position, generator)
         state, values = state | {"continuous": continuous}, self._values(position)
         statistics |= {"atom_acceptance_rate": moved.double().mean(1)}
         if state["depths"] is not None:
@@ -69,38 +75,26 @@ class AtomSweep:
 
     def review(self, state: State, values: Values) -> State | None:
         """A finer grid or twice the atoms, if the draws call for either."""
-        finer, too_short = self._at(state).refined(values), is_too_short(self.model, values[DEPTH])
-        if finer is None and not too_short:
-            return None
-        self._collapsed = finer or self._collapsed
-        changes = {
-            "resolution": finer.saved if finer else state["resolution"],
-            "atoms": state["atoms"] * (1 + too_short),
-        }
-        return state | changes | {"depths": []}
+        finer, too_short = super().review(state, values), is_too_short(self.model, values[DEPTH])
+        return state | (finer or {}) | {"doubling": too_short, "depths": []} if finer or too_short else None
 
     def _settling(self, state: State, values: Values) -> State:
         """Warm-up lasts until the continuous block is tuned, and the atoms have settled at a truncation that serves."""
         depths = [*state["depths"], values[DEPTH]]
         if len(depths) < _SETTLING_SWEEPS * math.sqrt(max(1.0, 8 / self.chains)) or state["continuous"]["tuning"]:
             return state | {"depths": depths}
-        later = torch.cat(depths[len(depths) // 2 :])
-        if is_too_short(self.model, later, margin=1.5):
-            return state | {"atoms": 2 * state["atoms"], "depths": []}
-        finer = self._at(state).refined(values)
-        self._collapsed = finer or self._collapsed
-        return state | {"resolution": finer.saved if finer else state["resolution"], "depths": None}
+        if is_too_short(self.model, torch.cat(depths[len(depths) // 2 :]), margin=1.5):
+            return state | {"doubling": True, "depths": []}
+        return state | (super().review(state, values) or {}) | {"depths": None}
 
-    def _given_atoms(self, collapsed: Collapsed, position: Tensor) -> LogDensity:
-        """Of the other parameters, for the atoms of `position`: one row for each chain, or one for all."""
-        size, sites = self._rest.size, self._moves.part.sites
+    def _given_frozen(self, collapsed: Collapsed, position: Tensor) -> LogDensity:
+        """Of the free sites, given the others' values in `position`: one row for each chain, or one for all."""
+        size, model = self._rest.size, self.model
 
         def log_density(joined: Tensor) -> Tensor:
             log_prior, values = self._rest.log_prior(joined[:, :size])
-            atoms = self.model.space.constrain(joined[:, size:].detach())
-            return log_prior + collapsed.likelihood(
-                self.model.complete(values | {s.name: atoms[s.name] for s in sites})
-            )
+            frozen = model.space.constrain(joined[:, size:].detach())
+            return log_prior + collapsed.likelihood(model.complete(frozen | values))
 
         chunked = in_chunks(log_density, collapsed.batch)
         return lambda rest: chunked(torch.cat([rest, position.expand(len(rest), -1)], 1))
@@ -113,25 +107,25 @@ class AtomSweep:
         return self._moves.by_season(log_likelihood, position, generator)
 
     def _lay_out(self) -> None:
-        self._moves = AtomMoves(self.model)
-        self._free = (~self._moves.frozen).nonzero()[:, 0]
-        self._polya_gamma = PolyaGammaBlock(self.model) if PolyaGammaBlock.suits(self.model) else None
+        """Build all that depends on the number of atoms."""
+        model, space = self.model, self.model.space
+        super().__init__(model, self.chains)
+        self._moves, self._jumps = AtomMoves(model), JumpMoves(model) if "jumps" in model.structures else None
+        frozen = self._moves.frozen | self._jumps.frozen if self._jumps else self._moves.frozen
+        self._free = (~frozen).nonzero()[:, 0]
+        free_sites = [site for name, site in space.sites.items() if not frozen[space.slices[name]].any()]
+        self._rest = ParameterSpace(free_sites, model.device)
 
     def _at(self, state: State) -> Collapsed:
         """A resumed run's model is built with the first truncation, whatever its state has grown to."""
-        per_atom = 3 * self.model.calendar.seasons
-        if missing := (state["position"].shape[1] - self.model.space.size) // per_atom:
-            truncate(self.model, self._moves.part.atoms + missing)
+        numbers = state["position"].shape[1] - self.model.space.size
+        if numbers:
+            truncate(self.model, self._moves.part.atoms + numbers // (len(ATOM_SITES) * self.model.calendar.seasons))
             self._lay_out()
-        if self._collapsed is None or self._collapsed.saved != state["resolution"]:
-            self._collapsed = Collapsed(self.model, state["resolution"])
-        return self._collapsed
+        return super()._at(state)
 
     def _moved_to(self, state: State, position: Tensor) -> State:
         return state | {"position": position, "continuous": moved_to(state["continuous"], position[:, self._free])}
-
-    def _values(self, position: Tensor) -> Values:
-        return self.model.complete(self.model.space.constrain(position))
 
 
 def _by_season(likelihood: Likelihood, values: Values) -> Tensor:
@@ -141,9 +135,7 @@ def _by_season(likelihood: Likelihood, values: Values) -> Tensor:
         return likelihood(values)[:, None]
     assert abundance is not None
     tables = likelihood.tabulator(values)
-    ever_seen, counted = (
-        likelihood.tabulator.ever_seen(tables),
-        likelihood.counted(values, tables) if abundance.has_counts else None,
-    )
+    ever_seen = likelihood.tabulator.ever_seen(tables)
+    counted = likelihood.counted(values, tables) if abundance.has_counts else None
     total = abundance.log_factor(values, ever_seen, counted) + abundance.seen * ever_seen.log()
     return total.index_add(1, model.calendar.tensor(model.histories.season), likelihood.by_animal(values))

@@ -1,0 +1,55 @@
+"""Proposals for every atom at once, each of which is accepted or not by itself."""
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import pad
+
+from torchcr.inference.atoms.cloud import Cloud, Target
+from torchcr.ops.random import normal_like, uniform_like
+
+_AT_ONCE = 5
+_LONGEST_SLIDE, _WIDENING = 3.0, 0.15
+
+
+def afresh(cloud: Cloud, target: Target, generator: Generator) -> Cloud:
+    """Each atom is proposed from its prior. This is how light atoms, and those that cannot be seen, come and go."""
+    depth = cloud.depth.expand_as(cloud.atoms[0]).unflatten(0, (-1, len(target.part.kappa)))
+    atoms = torch.stack(target.part.draw_atoms(depth, generator)).flatten(1, 2)
+    return _settled(cloud, atoms, target.guide.masses(*atoms[1:]), torch.zeros_like(atoms[0]), target, generator)
+
+
+def slide(cloud: Cloud, target: Target, generator: Generator) -> Cloud:
+    """Each atom takes a long step in time, and its weight makes up for the change in its chance of being seen.
+
+    Of a wave before the study the data know only how many of it were left, so however heavy it is it can go far.
+    """
+    log_weight, log_precision, mean = cloud.atoms
+    stride = _LONGEST_SLIDE * (-1.5 * uniform_like(mean, generator)).exp()
+    wider, later = normal_like(cloud.atoms[1:], generator) * stride
+    log_precision, mean = log_precision - _WIDENING * wider, mean + later
+    masses = target.guide.masses(log_precision, mean)
+    atoms = torch.stack([log_weight + (cloud.masses[..., -1] / masses[..., -1]).log(), log_precision, mean])
+    before, after = target.log_prior(torch.stack([cloud.atoms, atoms], 1), cloud.depth)
+    return _settled(cloud, atoms, masses, (after - before).nan_to_num(-1e30, -1e30, -1e30), target, generator)
+
+
+def _settled(
+    cloud: Cloud, atoms: Tensor, masses: Tensor, log_ratio: Tensor, target: Target, generator: Generator
+) -> Cloud:
+    """`log_ratio`, (row, atom), is all of each atom's Metropolis–Hastings ratio but the guide's part.
+
+    The atoms are taken a few at a time, in random order, by a Gibbs draw among all the subsets that could be accepted.
+    """
+    (rows, size), bits = log_ratio.shape, torch.arange(_AT_ONCE, device=atoms.device)
+    subsets = (torch.arange(2**_AT_ONCE, device=atoms.device)[:, None] >> bits & 1).to(atoms.dtype)
+    old, spare = cloud.masses * cloud.atoms[0].exp()[..., None], -size % _AT_ONCE
+    order = torch.randperm(size + spare, generator=generator, device=atoms.device)
+    changes = pad(masses * atoms[0].exp()[..., None] - old, (0, 0, 0, spare))[:, order].split(_AT_ONCE, 1)
+    scores = pad(log_ratio, (0, spare))[:, order].view(rows, -1, _AT_ONCE) @ subsets.T
+    scores -= uniform_like(scores, generator).log_().neg_().log_()
+    mass, chosen, each_row = old.sum(1, keepdim=True), [], subsets.expand(rows, -1, -1)
+    for change, score in zip(changes, scores.unbind(1), strict=True):
+        candidates = torch.baddbmm(mass, each_row, change)
+        chosen.append((target.guide.log_likelihood(candidates) + score).argmax(1, keepdim=True))
+        mass = candidates.gather(1, chosen[-1][..., None].expand_as(mass))
+    return cloud.where(subsets[torch.cat(chosen, 1)].flatten(1)[:, order.argsort()[:size]] > 0, atoms, masses)
