@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchcr.results.rows import by_occasion, by_season, latest_occasion, points, rows_of
+from torchcr.results.terms import Terms
 from torchcr.results.wording import time_units, with_interval
 
 if TYPE_CHECKING:
@@ -62,7 +63,11 @@ def _one_season(fit: "Fit") -> Iterator[str]:
             difference = _estimate(fit, row, f" {time_units(fit.data)}")
             yield f"Among the seen, the difference in {verb}, {row[len(name) + 1 : -1]}, was {difference}."
     for row, inside in rows_of(fit, "stay_cut_off").items():
-        if inside.endswith("all") and (share := fit._table.loc[row, "q50"]) >= 0.1:
+        if (
+            inside.endswith("all")
+            and "N_available" not in fit.posterior
+            and (share := fit._table.loc[row, "q50"]) >= 0.1
+        ):
             yield f"About {share:.0%} were there on the first or last occasion, so they may have stayed longer."
 
 
@@ -88,7 +93,7 @@ def _over_seasons(fit: "Fit") -> Iterator[str]:
     for row, subject, unit in (
         ("N_trend", "Numbers", " animals"),
         ("stay_trend[seen]", "The mean stay", units),
-        ("arrival_day_trend[50%]", "The day by which half had arrived", " days"),
+        ("arrival_day_trend[50%]", "The time by which half had arrived", units),
     ):
         if row in fit._table.index:
             yield f"{subject} changed by {_estimate(fit, row, f'{unit} a year')}."
@@ -121,25 +126,29 @@ def _groups(fit: "Fit") -> Iterator[str]:
 
 
 def _chances(fit: "Fit") -> Iterator[str]:
-    for role, event in (
-        ("survival", f"surviving and staying for one {fit.data.time_unit}"),
-        ("capture", "being caught on an occasion"),
-        ("resight", "being resighted on an occasion"),
+    """Survival is told for the usual interval where that is long, since a year's says more than a day's."""
+    interval = round(fit._built.calendar.typical_interval)
+    span = f"{interval:,} {time_units(fit.data)}, the usual interval," if interval > 1 else f"one {fit.data.time_unit}"
+    for role, event, power in (
+        ("survival", f"surviving and staying for {span}", max(1, interval)),
+        ("capture", "being caught on an occasion", 1),
+        ("resight", "being resighted on an occasion", 1),
     ):
         rows = rows_of(fit, f"{role}_probability")
         if not rows or role not in fit._built.predictors:
             continue
-        typical = " for a typical animal" if fit._built.predictors[role].individual else ""
+        found = points(fit, list(rows)) ** power
+        told = [_interval(*each) for each in found.T[[found[1].argmin(), found[1].argmax()]]]
         if len(rows) == 1:
-            yield f"The chance of {event} was {_estimate(fit, next(iter(rows)))}{typical}."
+            typical = " for a typical animal" if Terms(fit, role).curves() else ""
+            average = " on average" if Terms(fit, role).has_unknown_groups else ""
+            yield f"The chance of {event} was {told[0]}{typical or average}."
         elif len(rows) <= _MOST_LISTED:
-            listed = [f"{_estimate(fit, row)} for {_kind(fit, role, inside)}" for row, inside in rows.items()]
+            pairs = zip(found.T, rows.values(), strict=True)
+            listed = [f"{_interval(*each)} for {_kind(fit, role, inside)}" for each, inside in pairs]
             yield f"The chance of {event} was {_joined(listed)}."
         else:
-            medians = points(fit, list(rows))[1]
-            if np.isfinite(medians).any():
-                _, least, most = with_interval(0, np.nanmin(medians), np.nanmax(medians))
-                yield f"Estimates of the chance of {event} ran from {least} to {most}."
+            yield f"The chance of {event} ran from {told[0]} to {told[1]}."
 
 
 def _effects(fit: "Fit") -> Iterator[str]:
@@ -168,6 +177,10 @@ def _kind(fit: "Fit", role: str, inside: str) -> str:
 
 def _estimate(fit: "Fit", row: str, unit: str = "", whole: bool = False) -> str:
     low, middle, high = points(fit, [row])[:, 0]
+    return _interval(low, middle, high, unit, whole)
+
+
+def _interval(low: float, middle: float, high: float, unit: str = "", whole: bool = False) -> str:
     return "{1}{0} ({2} to {3})".format(unit, *with_interval(middle, low, high, whole))
 
 

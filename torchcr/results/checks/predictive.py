@@ -26,7 +26,8 @@ _FEWEST_DRAWS, _MOST_DRAWS, _FEWEST_ANIMALS = 100, 200, 1000
 # Work is counted in cells, each one animal on one occasion. Where only the seen are simulated, detections set it.
 _CELLS_PER_DETECTION = 6
 _CELLS_PER_STUDY, _MOST_CELLS_PER_STUDY, _CELLS_IN_ALL, _CELLS_AT_ONCE = 60_000, 500_000, 2_000_000, 600_000
-_COMPLETE_CELLS = 10_000
+# A log-likelihood costs each animal a term for every occasion or every profile, so it may use fewer of them.
+_COMPLETE_TERMS, _SUMMED_TERMS, _FEWEST_IN_LIKELIHOOD = 10_000, 60_000, 40
 
 
 class Comparison(NamedTuple):
@@ -58,7 +59,10 @@ class Predictive:
         self._whole = Detections.observed(model)
         self._observed = self._whole.thinned(self.share, self._rng)
         self.animals = int(self._observed.is_first.sum())
-        self._complete_share = min(1.0, _COMPLETE_CELLS / (self.animals * calendar.occasions)) if not animals else 1.0
+        profiles = self._likelihood.profiles.population if self._likelihood and not model.changing else 0
+        most = _SUMMED_TERMS / profiles if profiles else _COMPLETE_TERMS / calendar.occasions
+        self._likelihood_share = 1.0 if animals else max(most, _FEWEST_IN_LIKELIHOOD) / max(1, self.animals)
+        cells += profiles * calendar.within.size
 
         values = fit._thinned(draws or int(np.clip(_CELLS_IN_ALL / cells, _FEWEST_DRAWS, _MOST_DRAWS)))
         at_once = max(1, min(int(_CELLS_AT_ONCE / cells), fit._collapsed.batch if self._likelihood else _MOST_DRAWS))
@@ -94,10 +98,11 @@ class Predictive:
             rows = discrepancies.history_rows(model, tables, likelihood.profiles.population)
             ever_seen = likelihood.tabulator.ever_seen(tables)
             for side, detections in sides:
-                side["log-likelihood"].append(discrepancies.log_likelihood(model, rows, ever_seen, detections))
+                some = detections.thinned(self._likelihood_share, self._rng)
+                side["log-likelihood"].append(discrepancies.log_likelihood(model, rows, ever_seen, some))
             return
         for side, detections in sides:
-            some = detections.thinned(self._complete_share, self._rng)
+            some = detections.thinned(self._likelihood_share, self._rng)
             side["complete log-likelihood"].append(
                 discrepancies.complete_log_likelihood(model, values, some, generator)
             )

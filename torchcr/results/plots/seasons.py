@@ -25,10 +25,11 @@ def trends(fit: "Fit", name: str) -> Picture:
     if not kinds:
         known = {row.partition("[")[0] for row in fit._table.index if f"[{fit.data.seasons[0].label}" in row}
         raise InputError(f"The fit has no '{name}' for each season. {suggest(name, sorted(known))}")
+    by_date = fit.data.seasons[0].dates is not None and fit.data.time_unit == "day"
     title, y = {
         "N": ("Animals in each season, N", "Animals"),
         "stay": ("Mean stay in each season", time_units(fit.data).capitalize()),
-        "arrival_day": ("When the animals had arrived", "Day of the year"),
+        "arrival_day": ("When the animals had arrived", "Day of the year" if by_date else "Time within the season"),
     }.get(name, (f"{name.replace('_', ' ').capitalize()} in each season", ""))
     figure, (axes,) = panels(title)
     shown, entries = list(kinds.items())[: len(canvas.COLOURS)], []
