@@ -6,6 +6,7 @@ import shlex
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
@@ -41,7 +42,7 @@ def short_fits_in_an_empty_folder(monkeypatch, tmp_path):
 @pytest.fixture(scope="module")
 def mallards():
     days = pd.date_range("2011-10-01", "2011-10-30")
-    weather = pd.DataFrame({f"pc{k}": (days.day * (2 * k + 5)) % 11 / 3 - 1.5 for k in (1, 2, 3)})
+    weather = pd.DataFrame(np.random.default_rng(1).normal(size=(len(days), 3)), columns=["pc1", "pc2", "pc3"])
     return cr.simulate(MODEL, weather.assign(date=days), PARAMETERS | {"N": 200}, seed=1)
 
 
