@@ -1,6 +1,7 @@
 """Which sampler serves a model."""
 
 from torchcr.families.model import Model
+from torchcr.inference.arrival_sweep import ArrivalSweep
 from torchcr.inference.sampler import Sampler
 from torchcr.inference.sweep import CollapsedSweep
 
@@ -18,4 +19,4 @@ def choose_sampler(model: Model, chains: int, collapse: bool) -> Sampler:
         from torchcr.inference.jumps.sweep import JumpSweep
 
         return JumpSweep(model, chains)
-    return CollapsedSweep(model, chains)
+    return (ArrivalSweep if ArrivalSweep.suits(model) else CollapsedSweep)(model, chains)
