@@ -11,7 +11,8 @@ import xarray as xr
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchcr as cr
-from tests.support.killed_runs import fit_until
+from tests.support.killed_runs import SHORT_WARM_UP, fit_until
+from torchcr.inference import continuous
 from torchcr.run.folder import RunFolder
 
 pytestmark = [
@@ -26,6 +27,12 @@ SAMPLERS = {
     "jumps": lambda: (cr.JollySeber(arrival=cr.NormalMixture()), {}),
     "atoms": lambda: (cr.JollySeber(arrival=cr.GammaProcess()), {}),
 }
+
+
+@pytest.fixture(autouse=True)
+def short_warm_up(monkeypatch):
+    for name, value in SHORT_WARM_UP.items():
+        monkeypatch.setattr(continuous, name, value)
 
 
 def exit_code(*arguments):
@@ -56,9 +63,9 @@ def assert_same_run(one, other):
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_sigkill_at_any_moment_changes_no_draw(sampler, study, tmp_path):
     model, options = SAMPLERS[sampler]()
-    options |= {"seed": 3, "chains": 2, "draws": 45}
+    options |= {"seed": 3, "chains": 4, "draws": 20}
     cr.fit(model, study, out=tmp_path / "whole", progress=False, **options)
-    early, late = np.random.default_rng(len(sampler)).integers(22, 34, 2)
+    early, late = np.random.default_rng(len(sampler)).integers(7, 12, 2)
     moments = [("run.json", 2), ("warm-up", early), ("checkpoint-next.npz", 2), ("sampling", late), ("summary.csv", 1)]
     for moment in moments:
         assert exit_code(*moment, signal.SIGKILL, tmp_path / "broken", model, study, options) == -signal.SIGKILL

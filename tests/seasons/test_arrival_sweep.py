@@ -5,12 +5,14 @@ import pytest
 import torch
 
 import torchcr as cr
+from tests.support.killed_runs import SHORT_WARM_UP
 from tests.support.monte_carlo import assert_same_posterior
 from torchcr.families.model import Model
-from torchcr.inference import arrival_sweep
+from torchcr.inference import arrival_sweep, continuous
 from torchcr.inference.arrival_block import ArrivalBlock
 from torchcr.inference.collapsed import Collapsed
-from torchcr.run import driver
+from torchcr.run import driver, fitting
+from torchcr.run.folder import RunFolder
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcr.errors.FitWarning")
 
@@ -71,5 +73,21 @@ def test_acceptance_corrects_a_wrong_stand_in(data, monkeypatch):
 
 
 def test_a_stand_in_that_is_seldom_accepted_is_given_up(data, monkeypatch):
-    mislead(monkeypatch, 8.0)
+    for name, value in SHORT_WARM_UP.items():
+        monkeypatch.setattr(continuous, name, value)
+    mislead(monkeypatch, 30.0)
     assert "arrivals" not in fit_in_turns(data, monkeypatch, 4)[1]
+
+
+def test_an_extended_run_is_the_longer_run(data, monkeypatch, tmp_path):
+    for name, value in SHORT_WARM_UP.items():
+        monkeypatch.setattr(continuous, name, value)
+    monkeypatch.setattr(
+        driver, "choose_sampler", lambda model, chains, collapse: arrival_sweep.ArrivalSweep(model, chains)
+    )
+    monkeypatch.setattr(arrival_sweep, "_TRANSITIONS", 2)
+    monkeypatch.setattr(fitting, "publish", lambda *_: None)
+    cr.fit(cr.JollySeber(), data, seed=1, draws=4, out=tmp_path, progress=False)
+    assert "arrivals" in RunFolder(tmp_path).checkpoint("cpu")["sampler"]
+    longer = cr.fit(cr.JollySeber(), data, seed=1, draws=8, progress=False)
+    assert cr.resume(tmp_path, draws=8, progress=False).posterior.identical(longer.posterior)

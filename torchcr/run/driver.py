@@ -24,6 +24,7 @@ from torchcr.run.progress import Progress
 from torchcr.run.settings import Settings
 
 CHECKPOINT_SECONDS = 20.0
+_SECONDS_PER_SECOND_WRITING = 20  # so a large checkpoint is written more rarely
 _SWEEPS_PER_REPORT = 10
 _FIRST_CHECK = 120
 _MOST_DRAWS, _MOST_GRADIENTS = 5000, 25_000  # for each chain, per thousand of ESS asked for
@@ -74,8 +75,7 @@ class Driver:
                 if save and (finished or interrupts.received or now > save_at):
                     self.board.flush()
                     save(self.state | {"trace": self.trace.state, "generator": self.generator.get_state()})
-                    # A large checkpoint is written more rarely, so that writing takes a small share of the time.
-                    save_at = now + max(CHECKPOINT_SECONDS, 20 * (time.monotonic() - now))
+                    save_at = now + max(CHECKPOINT_SECONDS, _SECONDS_PER_SECOND_WRITING * (time.monotonic() - now))
                 if interrupts.received:
                     interrupts.pass_on()
             details: State = {"sampler": self.sampler.name, "target_ess": self.target_ess}
