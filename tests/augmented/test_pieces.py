@@ -9,6 +9,7 @@ from scipy import stats
 
 from tests.families.test_population import FALSE_ALARM, agreement, stay_table
 from tests.support.tiny_studies import OU, STUDIES, UNEQUAL
+from torchcr.errors import InputError
 from torchcr.inference.augmented import rows
 from torchcr.inference.augmented.bridge import Bridge
 from torchcr.inference.augmented.posterior import AugmentedPosterior
@@ -61,6 +62,13 @@ def test_held_arrivals_pass_that_comparison_but_not_if_their_proposals_go_unjudg
     tiny = STUDIES["open, with survival on age"]
     assert least_agreement(tiny, drawn(tiny).seen) > FALSE_ALARM
     assert least_agreement(tiny, drawn(tiny, moves=0).seen) < FALSE_ALARM
+
+
+def test_a_population_without_end_is_refused_with_its_cause():
+    likelihood, values = STUDIES["closed, with heterogeneity"].likelihood(0)
+    values["unseen"] = torch.tensor([[1e6]]).double()
+    with pytest.raises(InputError, match=r"N is poorly identified.*max_N"):
+        AugmentedPosterior(likelihood.model, 1, []).pools.draw(values, torch.ones(1), torch.Generator())
 
 
 @pytest.mark.parametrize("known", [(), (0,), (2,), (1, 4), (0, 1, 3)])

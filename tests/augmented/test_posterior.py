@@ -111,7 +111,7 @@ def test_two_changing_covariates_are_recovered_without_being_asked_for(tmp_path)
     assert ((found["mean"] - truth[found.index]).abs() < 3.5 * found["sd"]).all()
     slopes = found.loc[["survival[fat]", "survival[moult]"]]
     assert (slopes["mean"].abs() > 2.5 * slopes["sd"]).all()
-    assert "augmented sampler was used" in str(fit)
+    assert any("augmented sampler was used" in note for note in fit.notes)
     assert len(fit.animals()) == data.totals()["animals"]
     assert str(cr.load(tmp_path / "run").check())
 

@@ -26,6 +26,7 @@ NUMBERS_PER_CELL = 40  # that a gradient holds
 _SPARE_SHAPE = 8.0  # M − N is negative binomial
 _FEWEST_SPARE = 30.0  # on average
 _MOST_ROUNDS = 500
+_FEW_ANIMALS, _MOST_FOR_EACH_SEEN = 50_000, 200
 
 
 class Pools:
@@ -53,10 +54,7 @@ class Pools:
         spare = gamma(torch.full_like(total, _SPARE_SHAPE), generator) * self._mean_spare(total, slack) / _SPARE_SHAPE
         limit = total + poisson(spare, generator)
         wanted, width = self._real(total), int(self._rows(limit).max())
-        calendar = self.model.calendar
-        cells = wanted.numel() * width * self.rows.options * calendar.occasions
-        what, remedy = f"Augmenting the population to {width:,} animals", "Bound N with max_N, or run fewer chains"
-        require_room(NUMBERS_PER_CELL * cells, total.device, what, remedy)
+        self._refuse_too_many(total, width)
         # What is not wanted lands in a last row, which is then dropped.
         latents = self.from_prior(values, self.count * (width + 1), generator)
         starts = (width + 1) * torch.arange(self.count, device=total.device)[:, None]
@@ -123,6 +121,16 @@ class Pools:
         real = torch.arange(came.shape[2], device=came.device) < unseen[..., None]
         traits = {name: self.rows.chosen(x, option) for name, x in unmarked.traits.items()}
         return Cohort((real & came).double(), arrival, departure, traits), (real & ~came).sum(2).double()
+
+    def _refuse_too_many(self, total: Tensor, width: int) -> None:
+        if self.abundance.summed_out and (total > _FEW_ANIMALS + _MOST_FOR_EACH_SEEN * self.abundance.seen).any():
+            raise InputError(
+                f"N is poorly identified: the data allow {float(total.max()):,.0f} animals and more, and the augmented "
+                "sampler needs a row for each. Bound N with max_N, give it a prior, or simplify the capture formula."
+            )
+        cells = total.numel() * self.count * width * self.rows.options * self.model.calendar.occasions
+        what, remedy = f"Augmenting the population to {width:,} animals", "Bound N with max_N, or run fewer chains"
+        require_room(NUMBERS_PER_CELL * cells, total.device, what, remedy)
 
     def _evaluate(self, values: Values, pools: State) -> tuple[Tensor, Tensor]:
         """Each row's chance, (chain, season, pool, row), and the log prior of all rows, (chain,)."""
