@@ -40,13 +40,13 @@ def published(name: str, folder: Path) -> tuple[cr.JollySeber | cr.Closed, cr.Ca
     return model, cr.read_captures(own / "captures.csv", occasions=own / "occasions.csv")
 
 
-def against_sweep(name: str, folder: Path, seed: int) -> Iterator[bool]:
+def against_sweep(name: str, folder: Path, seed: int, particles: int | None = None) -> Iterator[bool]:
     """The season but for its last occasion, then that as an update; the end and the middle against the sweep."""
     model, data = published(name, folder)
     labels, options = data.seasons[0].occasions, {"seed": seed, "progress": False}
     with tempfile.TemporaryDirectory() as out:
         clock = [time.process_time()]
-        cr.smc(model, data, until=labels[-2], out=out, **options)
+        cr.smc(model, data, until=labels[-2], out=out, draws=particles, **options)
         clock.append(time.process_time())
         fit = cr.update(out, data, until=labels[-1], progress=False)
         clock.append(time.process_time())
@@ -58,7 +58,7 @@ def against_sweep(name: str, folder: Path, seed: int) -> Iterator[bool]:
     for stop in (len(labels) // 2, 3 * len(labels) // 4 + 1):
         sweep = cr.fit(model, data.until([stop]), **options)
         ours = fit.in_season[fit.in_season["occasion"] == labels[stop - 1]].set_index("quantity")
-        yield _agree_in_season(f"after occasion {stop}", ours, sweep, stop)
+        yield _agree_in_season(f"after occasion {stop}", ours, sweep, stop, fit.sample_stats["lp"].size)
 
 
 def _agree(when: str, ours: pd.DataFrame, theirs: pd.DataFrame) -> bool:
@@ -66,13 +66,13 @@ def _agree(when: str, ours: pd.DataFrame, theirs: pd.DataFrame) -> bool:
     apart, ratio = ((ours["mean"] - theirs["mean"]) / error).abs(), ours["sd"] / theirs["sd"]
     print(
         f"  {when}: {len(apart)} means differ by {np.sqrt((apart**2).mean()):.2f} standard errors (root mean square), "
-        f"at most {apart.max():.1f} ({apart.idxmax()}); sd ratios {ratio.quantile(0.05):.2f} to {ratio.quantile(0.95):.2f} "
-        f"(5% to 95%); least ESS {ours['ess_bulk'].min():.0f}"
+        f"at most {apart.max():.1f} ({apart.idxmax()}); sd ratios {ratio.quantile(0.05):.2f} to "
+        f"{ratio.quantile(0.95):.2f} (5% to 95%); least ESS {ours['ess_bulk'].min():.0f}"
     )
     return bool(apart.max() < MOST_ERRORS and abs(np.log(ratio.median())) < 0.1)
 
 
-def _agree_in_season(when: str, ours: pd.DataFrame, sweep: cr.Fit, stop: int) -> bool:
+def _agree_in_season(when: str, ours: pd.DataFrame, sweep: cr.Fit, stop: int, particles: int) -> bool:
     """By the share of the sweep's draws below each quantile, since early on N has no stable mean."""
     draws = {"N": sweep.posterior["N"]}
     if "present" in sweep.posterior:
@@ -82,7 +82,7 @@ def _agree_in_season(when: str, ours: pd.DataFrame, sweep: cr.Fit, stop: int) ->
     for quantity, each in draws.items():
         points, each = ours.loc[quantity, ["q5", "q50", "q95"]].to_numpy(float), each.to_numpy().reshape(-1, 1)
         outside = np.maximum((each < points).mean(0) - levels, levels - (each <= points).mean(0))
-        worst = max(worst, (outside / np.sqrt(levels * (1 - levels) * (1 / 500 + 1 / 1000))).max())
+        worst = max(worst, (outside / np.sqrt(levels * (1 - levels) * (2 / particles + 1 / 1000))).max())
         print(f"  {when}: {quantity} {points}, by the sweep {np.quantile(each, levels).round()}")
     return worst < MOST_ERRORS
 
@@ -105,7 +105,7 @@ def coverage(seasons: int, seed: int) -> Iterator[bool]:
     arrived = sum(cohort.tally(cohort.arrival, occasions) for cohort in (census.seen, census.unseen)).cumsum(2)[0]
     truth = {"present": (census.seen.present(occasions) + census.unseen.present(occasions))[0], "arrived": arrived}
     truth["N"] = totals[:, None].expand(-1, occasions)
-    found = cr.smc(spec, data, until=occasions - 1, seed=seed, chains=4, draws=128, progress=False).in_season
+    found = cr.smc(spec, data, until=occasions - 1, seed=seed, chains=4, draws=100, progress=False).in_season
     for quantity, rows in found.groupby("quantity"):
         season, occasion = (rows[name].astype(int).to_numpy() for name in ("season", "occasion"))
         true = truth[str(quantity)].numpy()[season, occasion]
@@ -146,12 +146,13 @@ def main() -> None:
     sweep = checks.add_parser("sweep")
     sweep.add_argument("--data", type=Path, required=True, help="the folder of reference data")
     sweep.add_argument("names", nargs="+", choices=["voles", "dippers", "mallards", "warblers"])
+    sweep.add_argument("--draws", type=int, help="particles in each run")
     checks.add_parser("coverage").add_argument("--seasons", type=int, default=200)
     checks.add_parser("choice").add_argument("--studies", type=int, default=20)
     asked = parser.parse_args()
     warnings.simplefilter("ignore", cr.FitWarning)
     if asked.check == "sweep":
-        passed = [each for name in asked.names for each in against_sweep(name, asked.data, asked.seed)]
+        passed = [each for name in asked.names for each in against_sweep(name, asked.data, asked.seed, asked.draws)]
     else:
         passed = list(
             coverage(asked.seasons, asked.seed) if asked.check == "coverage" else choice(asked.studies, asked.seed)

@@ -6,6 +6,10 @@ import pytest
 import torch
 
 import torchcr as cr
+from torchcr.families.model import Model
+from torchcr.families.resolution import resolution_at
+from torchcr.inference.collapsed import Collapsed
+from torchcr.inference.smc.counts import draw_counts
 from torchcr.run.sequential_data import so_far
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcr.FitWarning")
@@ -42,6 +46,33 @@ def test_a_formula_that_the_first_occasions_cannot_scale_still_gives_estimates(s
     )
     assert (table.loc["arrived", "q2.5"].to_numpy() >= table.loc["N", "seen"].to_numpy()).all()
     assert any("3 occasions still to come" in note for note in fit.notes)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        cr.JollySeber(survival="~ fat", capture="~ caught_last + fat"),
+        cr.JollySeber(survival="~ mixture(2) + age", capture="~ caught_before"),
+        cr.JollySeber(arrival=cr.GammaProcess(atoms=4), capture="~ mass"),
+        cr.CormackJollySeber(survival="~ fat"),
+    ],
+    ids=repr,
+)
+def test_the_counts_are_those_of_a_whole_census(station, model):
+    captures, occasions = station
+    fat = (captures["mass"] + 2 * np.cos(captures.index)).mask(captures.index % 7 == 0)
+    lost = ~captures["id"].duplicated(keep="last") & (captures.index % 9 == 0)
+    data = cr.read_captures(captures.assign(fat=fat, lost=lost.astype(int)), occasions=occasions).until([5])
+    built, generator, draws = Model(model, data, torch.device("cpu")), torch.Generator().manual_seed(1), 300
+    values = built.complete(built.space.constrain(built.space.start.expand(draws, -1) + 0.2))
+    collapsed = Collapsed(built, resolution_at(built, values, 0))
+    census = collapsed.census(values, generator)
+    wanted = {"present": (census.seen.present(8) + census.unseen.present(8))[:, 0, 4]}
+    wanted["arrived"] = census.seen.total() + census.unseen.total(census.unseen.arrival < 5)
+    wanted["N"] = census.seen.total() + census.unseen.total() + census.never_present
+    for name, found in draw_counts(collapsed, 4, values, generator).items():
+        assert abs(found.mean() - wanted[name].mean()) < 4 * found.std() * np.sqrt(2 / draws), name
+        assert abs((found.std() / wanted[name].std()).log()) < 4 / np.sqrt(draws), name
 
 
 def test_an_occasion_without_a_posterior_is_named(station):

@@ -68,10 +68,8 @@ class Mover:
             surplus = float(kernel.statistics["acceptance_rate"].mean()) - _TARGET_ACCEPTANCE
             step_size = min(_QUARTER_TURN / 2, step_size * math.exp(1.5 * surplus))
             chance = math.sqrt(2 * math.log(2 * began.shape[1]) / len(began))
-            if (
-                round_ + 1 >= effort.fewest
-                and (began * self._ranks(position, height)).mean(0).max() < effort.memory + chance
-            ):
+            memory = (began * self._ranks(position, height)).mean(0).max()
+            if round_ + 1 >= effort.fewest and memory < effort.memory + chance:
                 break
         tuned = {"position": position, "log_density": height, "metric": metric.tensors, "step_size": step_size}
         return cloud | tuned | {"statistics": kernel.statistics | {"lp": height}}

@@ -20,7 +20,8 @@ from torchcr.inference.smc.weights import (
 from torchcr.ops.random import uniform_like
 
 _RESAMPLE_BELOW = 0.7
-_GENTLE = 0.9  # after a rougher step the tails may be thin however even the weights are, and only moves refill them
+# After a step that is not gentle the tails may be thin however even the weights are, and only moves refill them.
+_GENTLE, _ROUGH = 0.9, 0.75
 _MOST_STEPS = 1000
 
 
@@ -57,9 +58,10 @@ def temper(
         sizes.append(effective_sizes(cloud["log_weight"]))
         temperature += step
         if temperature >= 1:
-            gentle = len(sizes) == 1 and effective_share(increment) > _GENTLE and increment.isfinite().all()
-            if not gentle or effective_share(cloud["log_weight"]) < _RESAMPLE_BELOW:
-                cloud = mover(target, resampled(cloud, generator), generator, BRIEF if gentle else TO_THE_TAILS)
+            evenness = float(effective_share(increment)) if len(sizes) == 1 and increment.isfinite().all() else 0.0
+            if evenness < _GENTLE or effective_share(cloud["log_weight"]) < _RESAMPLE_BELOW:
+                effort = TO_THE_TAILS if evenness < _ROUGH else BRIEF
+                cloud = mover(target, resampled(cloud, generator), generator, effort)
             return cloud | {"steps": len(sizes), "ess": torch.stack(sizes).amin(0)}
         cloud = mover(tempered, resampled(cloud, generator), generator)
         between, cloud["log_density"] = cloud["log_density"], target(cloud["position"])
