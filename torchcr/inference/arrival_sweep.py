@@ -99,6 +99,7 @@ class ArrivalSweep(CollapsedSweep):
         if len(state["trial"]) < _TRIAL_SWEEPS:
             return state
         if sum(state["trial"]) < _LEAST_ACCEPTANCE * _TRIAL_SWEEPS:
+            self.model.dense_dtype = torch.float64  # as the search for the mode needs
             return super().start(generator)
         return self.review(state, values) or state
 
