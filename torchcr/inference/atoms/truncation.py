@@ -1,5 +1,7 @@
 """Whether a gamma process has atoms enough, and how it gets more."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -28,6 +30,16 @@ def left_out(model: Model, depth: Tensor) -> float:
 def is_too_short(model: Model, depth: Tensor, margin: float = 1.0) -> bool:
     part = _part(model)
     return part.may_grow and part.atoms < MOST_ATOMS and margin * left_out(model, depth) > _TOLERANCE
+
+
+def truncation_cautions(model: Model, values: Values) -> Iterator[str]:
+    """For a truncation that could not grow: one that the user fixed, or that another sampler ran with."""
+    if DEPTH in values and left_out(model, values[DEPTH]) > _TOLERANCE:
+        atoms, share = values[LOG_WEIGHT].shape[2], float((-values[DEPTH]).exp().mean(0).max())
+        yield (
+            f"The gamma process was cut at {atoms} waves, which leaves out about {share:.1%} of the arrivals: enough "
+            f"for these data to notice. Fit again with GammaProcess(atoms={min(2 * atoms, MOST_ATOMS)})."
+        )
 
 
 def truncate(model: Model, atoms: int) -> None:
