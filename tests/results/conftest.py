@@ -1,5 +1,7 @@
 """A few small fits that between them have most kinds of term."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,3 +56,23 @@ def separate(years):
 @pytest.fixture(scope="session")
 def from_marking():
     return quick_fit(cr.CormackJollySeber(survival="~ age", capture="~ occasion"), captures(animals=300)[0])
+
+
+@pytest.fixture(scope="session")
+def grouped():
+    table = closed_captures(animals=300, capture=lambda hidden, **_: 0.15 + 0.55 * hidden)
+    return quick_fit(cr.Closed(capture="~ mixture()"), table)
+
+
+@pytest.fixture(scope="session")
+def in_waves():
+    table = captures(animals=300, arrival=[0, 5, 1, 0, 0, 1, 5, 0], survival=lambda **_: 0.5)[0]
+    data = cr.read_captures(table, occasions=pd.DataFrame({"time": range(1, 9)}))
+    return quick_fit(cr.JollySeber(arrival=cr.GammaProcess()), data, chains=2, draws=20)
+
+
+@pytest.fixture(scope="session")
+def under_way():
+    data = cr.read_captures(captures(animals=150, occasions=5)[0])
+    with warnings.catch_warnings(action="ignore", category=cr.FitWarning):
+        return cr.smc(cr.JollySeber(arrival="~ 1"), data, until=3, seed=1, chains=2, draws=32, progress=False)

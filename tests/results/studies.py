@@ -39,4 +39,4 @@ def quick_fit(model, data, **options):
     data = cr.read_captures(data) if isinstance(data, pd.DataFrame) else data
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The chains have not converged", cr.FitWarning)
-        return cr.fit(model, data, **{"seed": 1, "chains": 4, "draws": 50, "progress": False} | options)
+        return cr.fit(model, data, **{"seed": 1, "chains": 4, "draws": 30, "progress": False} | options)

@@ -10,6 +10,9 @@ FIGURES = {
     "pooled": "abundance total arrivals stays survival capture histories check trends",
     "separate": "survival prior_posterior",
     "from_marking": "stays survival capture",
+    "grouped": "groups group_shares",
+    "in_waves": "arrivals stays",
+    "under_way": "in_season abundance",
 }
 
 
@@ -66,6 +69,15 @@ def test_the_curve_of_stays_has_the_mean_stay_under_it(stopover):
     assert abs(np.diff(x) @ np.array(y[:-1]) - mean) < sd
 
 
+def test_the_groups_are_drawn_where_they_were_simulated(grouped):
+    for line, chance in zip(grouped.plot.group_shares(number=2).axes[0].lines, (0.15, 0.7), strict=True):
+        assert abs(line.get_xdata().mean() - chance) < 3 * line.get_xdata().std() < 0.15
+        assert abs(line.get_ydata().mean() - 0.5) < 3 * line.get_ydata().std()
+    prior, posterior = ([bar.get_height() for bar in bars] for bars in grouped.plot.groups().axes[0].containers)
+    assert prior[0] == pytest.approx(np.exp(-1), abs=0.001) and posterior[0] == 0
+    assert np.arange(1, 7) @ posterior == pytest.approx(grouped.summary().loc["capture_groups", "mean"])
+
+
 def test_a_path_passes_through_the_measurements(stopover):
     median, measured = stopover.plot.path().axes[0].lines
     np.testing.assert_allclose(np.interp(measured.get_xdata(), *median.get_data()), measured.get_ydata())
@@ -77,6 +89,9 @@ def test_a_path_passes_through_the_measurements(stopover):
         ("from_marking", "abundance", (), "does not estimate numbers"),
         ("from_marking", "path", (), "no covariate that changes"),
         ("from_marking", "spline", (), "has no spline"),
+        ("stopover", "groups", (), "no unknown number"),
+        ("stopover", "group_shares", (), "has no mixture"),
+        ("grouped", "group_shares", ("capture", 9), "No saved draw has 9"),
         ("stopover", "trends", (), "several seasons"),
         ("stopover", "in_season", (), "sequential Monte Carlo"),
         ("stopover", "path", ("nobody",), "No animal has the id"),

@@ -49,6 +49,10 @@ def test_a_random_effect_left_out_is_zero(pooled):
     )
 
 
+def test_groups_of_unknown_number_are_averaged_over(grouped):
+    np.testing.assert_allclose(grouped.predict("capture")["mean"], reported(grouped, "capture_probability"))
+
+
 def test_weather_can_be_changed_on_a_real_day(stopover):
     calm, windy = stopover.predict("capture", occasion=pd.Timestamp("2020-10-01"), wind=[-2, 2])["q50"]
     assert calm > 0.7 > 0.3 > windy

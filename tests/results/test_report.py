@@ -92,16 +92,26 @@ def test_the_answers_are_the_summarys_and_come_first(stopover, tmp_path):
         stopover.save(tmp_path)
 
 
-@pytest.mark.parametrize("name", ["pooled", "separate", "from_marking"])
-def test_every_kind_of_fit_has_a_report(name, request, tmp_path):
+@pytest.mark.parametrize(
+    ("name", "phrase", "figure"),
+    [
+        ("pooled", "Numbers changed by", "Animals in each season, N"),
+        ("separate", "In 3 seasons", "Survival probability in each season"),
+        ("from_marking", "from their first capture", "Survival against age"),
+        ("grouped", "The likeliest number of capture groups is 2", "Number of groups"),
+        ("in_waves", "came and went unsampled", "Arrival times"),
+        ("under_way", "whatever lies after occasion 3 is a forecast", "The estimate after each occasion"),
+    ],
+)
+def test_every_kind_of_fit_has_a_report(name, phrase, figure, request, tmp_path):
     request.getfixturevalue(name).save(tmp_path)
     page = Page.of(tmp_path)
-    assert len(page.figures) >= 8 and not re.search(r"\bnan\b|\bNone\b", page.text)
+    assert phrase in page.text and figure in page.figures and not re.search(r"\bnan\b|\bNone\b", page.text)
 
 
 def test_the_verdict_follows_the_checks_and_the_pages_code_repeats_the_run(tmp_path):
     table = captures(animals=1200, survival=lambda hidden, **_: 0.1 + 0.8 * hidden)[0]
-    fit = quick_fit(cr.CormackJollySeber(), table, out=tmp_path, draws=None, ess=200)
+    fit = quick_fit(cr.CormackJollySeber(), table, out=tmp_path, draws=None, ess=100)
     text = Page.of(tmp_path).text
     assert not fit.warnings and "Read this before you quote" in text
     assert re.search(r"fails \d of its \d checks \(.*transients", text)

@@ -62,12 +62,9 @@ def _one_season(fit: "Fit") -> Iterator[str]:
         for row in [row for row, inside in rows_of(fit, name).items() if " - " in inside][:_MOST_LISTED]:
             difference = _estimate(fit, row, f" {time_units(fit.data)}")
             yield f"Among the seen, the difference in {verb}, {row[len(name) + 1 : -1]}, was {difference}."
-    for row, inside in rows_of(fit, "stay_cut_off").items():
-        if (
-            inside.endswith("all")
-            and "N_available" not in fit.posterior
-            and (share := fit._table.loc[row, "q50"]) >= 0.1
-        ):
+    # Stays in continuous time run on past the study's ends.
+    for row, inside in () if "N_available" in fit.posterior else rows_of(fit, "stay_cut_off").items():
+        if inside.endswith("all") and (share := fit._table.loc[row, "q50"]) >= 0.1:
             yield f"About {share:.0%} were there on the first or last occasion, so they may have stayed longer."
 
 

@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from torchcr.results.answers import answers, sampling
+from torchcr.results.rows import in_seasons
 from torchcr.results.wording import figure, time_units
 
 if TYPE_CHECKING:
     from torchcr.results.fit import Fit
 
-_MOST_ROWS = 60
+_MOST_ROWS = 48
+_CHIEF = (("passage", ""), ("N", ""), ("stay", ",seen"))
 
 
 def fit_text(fit: "Fit") -> str:
@@ -41,8 +43,20 @@ def formatted(summary: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns, dtype=object).fillna("").rename_axis(None)
 
 
+def main_rows(fit: "Fit") -> pd.Index:
+    """The headline rows. Of those that each season has, only its numbers and stay, so that they bury no others."""
+    rows, seasons = fit._headline.index, [season.label for season in fit.data.seasons]
+    if len(seasons) == 1:
+        return rows[:_MOST_ROWS]
+    own = {row for name in {row.partition("[")[0] for row in rows} for row, _, _ in in_seasons(fit, name)}
+    shared = [row for row in rows if row not in own][:_MOST_ROWS]
+    chief = [f"{name}[{label}{kind}]" for name, kind in _CHIEF for label in seasons]
+    chief = [row for row in chief if row in own][: max(_MOST_ROWS - len(shared), _MOST_ROWS // 4)]
+    return rows[rows.isin([*shared, *chief])]
+
+
 def _glance(fit: "Fit") -> tuple[pd.DataFrame, list[str]]:
-    shown = fit._headline.iloc[:_MOST_ROWS][["mean", "sd", "q2.5", "q97.5", "ess_bulk", "r_hat"]]
+    shown = fit._table.loc[main_rows(fit), ["mean", "sd", "q2.5", "q97.5", "ess_bulk", "r_hat"]]
     rest = [f"The summary has {more:,} more rows."] if (more := len(fit._table) - len(shown)) else []
     if fit.log_evidence:
         rest.append("Log evidence {:.2f} ± {:.2f}.".format(*fit.log_evidence))

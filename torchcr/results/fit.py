@@ -19,6 +19,7 @@ from torchcr.families.specs import Family
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.sampler import State
 from torchcr.results.animals import animal_table
+from torchcr.results.arrival_density import arrival_density_table
 from torchcr.results.checks.predictive import Predictive
 from torchcr.results.checks.verdicts import check_table
 from torchcr.results.display import fit_html, fit_text
@@ -70,6 +71,10 @@ class Fit:
         arrival, departure = np.triu_indices(self._built.calendar.occasions)
         return self._stay_tables[:, :, s, (arrival <= early) & (departure >= late)].sum((1, 2), dtype=float)
 
+    def arrival_density(self, share: float = 0.95) -> pd.DataFrame:
+        """Under a gamma process: the density of arrival times, its 95% band, and where `share` of it is densest."""
+        return arrival_density_table(self, share)
+
     @property
     def in_season(self) -> pd.DataFrame | None:
         """After `smc`: a row for each occasion and quantity, estimated from the captures up to that occasion."""
@@ -85,8 +90,8 @@ class Fit:
     def check(self, draws: int | None = None, animals: int | None = None, seed: int = 0) -> pd.DataFrame:
         """Posterior predictive checks: a row for each, with its p-value, whether it is flagged, and what that means.
 
-        `draws` studies are simulated, by default 100 to 200. A study of more than about `animals` animals is
-        thinned at random to that many; by default that is at least 1,000.
+        `draws` studies are simulated, by default 100 to 200. A study of more than `animals` animals is thinned at
+        random to about that many; by default, to about 10,000 captures.
         """
         for name, value, least in (("draws", draws, 100), ("animals", animals, 10), ("seed", seed, 0)):
             if value is not None:

@@ -1,6 +1,7 @@
 """Rows of the summary, found by what they are about."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -38,10 +39,10 @@ def by_occasion(fit: "Fit", name: str) -> list[Series]:
     seasons = fit.data.seasons
     occasions = [{label: t for t, label in enumerate(season.occasions)} for season in seasons]
     found: dict[tuple[int, str], dict[int, str]] = defaultdict(dict)
-    for row, inside in rows_of(fit, name).items():
-        s = next((s for s, season in enumerate(seasons) if inside.startswith(f"{season.label},")), 0)
-        kind, _, occasion = inside.removeprefix(f"{seasons[s].label},").rpartition(",")
-        if occasion in occasions[s] and (len(seasons) == 1 or inside.startswith(f"{seasons[s].label},")):
+    unnamed = [] if seasons[0].label else [(row, 0, inside) for row, inside in rows_of(fit, name).items()]
+    for row, s, rest in unnamed or in_seasons(fit, name):
+        kind, _, occasion = rest.rpartition(",")
+        if occasion in occasions[s]:
             found[s, kind][occasions[s][occasion]] = row
     return [Series(*key, np.array(list(rows)), points(fit, list(rows.values()))) for key, rows in found.items()]
 
@@ -56,8 +57,16 @@ def latest_occasion(season: Season) -> int | None:
 def by_season(fit: "Fit", name: str) -> dict[str, dict[int, str]]:
     """For each kind, such as "seen" of `stay`, the row of each season that has one."""
     found: dict[str, dict[int, str]] = defaultdict(dict)
-    for row, inside in rows_of(fit, name).items():
-        for s, season in enumerate(fit.data.seasons):
-            if season.label and f"{inside},".startswith(f"{season.label},"):
-                found[inside[len(season.label) + 1 :]][s] = row
+    for row, s, rest in in_seasons(fit, name):
+        found[rest][s] = row
     return found
+
+
+def in_seasons(fit: "Fit", name: str) -> Iterator[tuple[str, int, str]]:
+    """Each row that opens with a season, with that season and the rest. A season's name may hold commas."""
+    index = {season.label: s for s, season in enumerate(fit.data.seasons) if season.label}
+    for row, inside in rows_of(fit, name).items():
+        parts = inside.split(",")
+        size = next((size for size in range(len(parts), 0, -1) if ",".join(parts[:size]) in index), 0)
+        if size:
+            yield row, index[",".join(parts[:size])], ",".join(parts[size:])

@@ -13,10 +13,14 @@ def figure(number: float) -> str:
 
 
 def with_interval(middle: float, low: float, high: float, whole: bool = False) -> tuple[str, str, str]:
-    """All three to the second digit of the interval's width, since the digits after it are noise."""
-    width = high - low
-    decimals = 0 if whole else min(8, max(0, 1 - math.floor(math.log10(width)))) if 0 < width < math.inf else 2
-    return f"{middle:,.{decimals}f}", f"{low:,.{decimals}f}", f"{high:,.{decimals}f}"
+    spread = 10 if whole else high - low
+    return to_precision(middle, spread), to_precision(low, spread), to_precision(high, spread)
+
+
+def to_precision(number: float, spread: float) -> str:
+    """To the second digit of its spread, since the digits after that are noise."""
+    decimals = min(8, max(0, 1 - math.floor(math.log10(spread)))) if 0 < spread < math.inf else 2
+    return f"{round(number, decimals) + 0.0:,.{decimals}f}"
 
 
 def level_text(level: object) -> str:

@@ -15,7 +15,7 @@ from torchcr.results.wording import figure
 TAIL = 0.01
 # A hundred replicates place a tail only roughly, so a distance is asked for too: that of 5% over ten normal scores.
 LEAST_DISTANCE = 2.8
-_AT_ODDS = "a prior, or another part of the data, is at odds with the capture histories."
+_IMPROBABLE = "are not as probable as expected: animals differ in ways left out, or a prior is at odds with the data."
 
 
 class Check(NamedTuple):
@@ -27,7 +27,9 @@ class Check(NamedTuple):
 
 _DISTANCE = "Freeman–Tukey distance"
 _CHECKS = {
-    "animals marked": Check("animals seen", f"The model expects another number of animals: {_AT_ODDS}", True),
+    "animals marked": Check(
+        "animals seen", "The model expects another number: a prior, or the counts, are at odds with the captures.", True
+    ),
     "first captures": Check(
         _DISTANCE, "New animals turn up at other times than expected: let arrival or capture vary more over time."
     ),
@@ -75,10 +77,8 @@ _CHECKS = {
         "The marked share differs between scans more than by chance, as when marked animals keep together, so the "
         "passage population is less certain than it looks.",
     ),
-    "log-likelihood": Check("mean for an animal", f"The histories are not as probable as expected: {_AT_ODDS}", True),
-    "complete log-likelihood": Check(
-        "mean for an animal", f"The histories and stays are not as probable as expected: {_AT_ODDS}", True
-    ),
+    "log-likelihood": Check("mean for an animal", f"The histories {_IMPROBABLE}", True),
+    "complete log-likelihood": Check("mean for an animal", f"The histories and stays {_IMPROBABLE}", True),
     "residuals": Check(
         "mean square",
         "The measurements move more, or less, than the Ornstein–Uhlenbeck process allows: look at its priors.",

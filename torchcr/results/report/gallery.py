@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
-from torchcr.results.checks.verdicts import applicable
+import pandas as pd
+
 from torchcr.results.plots.canvas import Picture
 from torchcr.results.rows import by_occasion, by_season
 from torchcr.results.terms import Terms
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from torchcr.results.fit import Fit
 
 _MOST_CURVES = 2
+_USUAL_CHECKS = ("captures per occasion", "unmarked counts", "scans", "captures per animal", "m-array")
 
 
 class Planned(NamedTuple):
@@ -28,10 +30,10 @@ class Drawn(NamedTuple):
     png: bytes
 
 
-def draw_figures(fit: "Fit", failures: list[str]) -> list[Drawn]:
+def draw_figures(fit: "Fit", checks: pd.DataFrame | None, failures: list[str]) -> list[Drawn]:
     """A figure that fails is named in `failures`, and the rest are still drawn."""
     drawn = []
-    for section, name, draw in (*_findings(fit), *_diagnostics(fit)):
+    for section, name, draw in (*_findings(fit), *_diagnostics(fit, checks)):
         try:
             figure = draw()
             drawn.append(Drawn(section, name, figure.title, figure.png()))
@@ -70,12 +72,12 @@ def _findings(fit: "Fit") -> Iterator[Planned]:
                 yield finding(f"{role} against {against}", partial(draw, against))
 
 
-def _diagnostics(fit: "Fit") -> Iterator[Planned]:
+def _diagnostics(fit: "Fit", checks: pd.DataFrame | None) -> Iterator[Planned]:
     plot = fit.plot
-    if "_predictive" in vars(fit):  # the checks did not fail
-        checks = applicable(fit._predictive)
-        second = next(name for name in ("unmarked counts", "scans", "captures per animal", "m-array") if name in checks)
-        yield from (Planned("checks", name, partial(plot.check, name)) for name in ("captures per occasion", second))
+    if checks is not None:
+        usual = [name for name in _USUAL_CHECKS if name in checks.index]
+        for name in list(dict.fromkeys([usual[0], *checks.index[checks["flagged"]], *usual]))[:2]:
+            yield Planned("checks", name, partial(plot.check, name))
     yield Planned("sampling", "traces", plot.traces)
     yield Planned("sampling", "prior_posterior", plot.prior_posterior)
     yield Planned("data", "histories", plot.histories)

@@ -13,15 +13,16 @@ import pandas as pd
 from torchcr import __version__
 from torchcr.results.answers import answers, sampling
 from torchcr.results.checks.verdicts import LEAST_DISTANCE, TAIL
-from torchcr.results.display import formatted
+from torchcr.results.display import formatted, main_rows
 from torchcr.results.report.gallery import Drawn, draw_figures
-from torchcr.results.wording import figure, time_units
+from torchcr.results.wording import figure, time_units, to_precision
 
 if TYPE_CHECKING:
     from torchcr.results.fit import Fit
 
-_MOST_OPEN_ROWS, _MOST_ROWS, _MOST_ANIMALS, _WIDEST_M_ARRAY = 40, 1500, 10, 30
+_MOST_ROWS, _MOST_ANIMALS, _WIDEST_M_ARRAY = 1000, 10, 30
 _FAMILIES = {"jolly-seber": "Jolly–Seber", "closed": "Closed population", "cjs": "Cormack–Jolly–Seber"}
+_COLUMNS = ("q50", "q2.5", "q97.5", "mean", "sd", "ess_bulk", "r_hat")
 _HEADINGS = {"q2.5": "2.5%", "q50": "median", "q97.5": "97.5%", "ess_bulk": "ESS", "r_hat": "R-hat"}
 
 
@@ -39,9 +40,12 @@ def build_report(fit: "Fit", name: str, repeat: dict[str, str]) -> Report:
     except Exception as error:
         checks = None
         failures.append(f"The checks could not be made: {error!r}.")
-    figures = draw_figures(fit, failures)
-    summary = formatted(fit._table.drop(columns="ess_tail").iloc[:_MOST_ROWS]).rename(columns=_HEADINGS)
-    shown, monitored = min(len(fit._headline), _MOST_OPEN_ROWS), fit._headline.dropna()
+    figures = draw_figures(fit, checks, failures)
+    main, monitored = fit._table.index.isin(main_rows(fit)), fit._headline.dropna()
+    headline, rest = (
+        formatted(fit._table.loc[rows, list(_COLUMNS)].iloc[:_MOST_ROWS]).rename(columns=_HEADINGS)
+        for rows in (main, ~main)
+    )
     first = fit.data.seasons[0]
     content: dict[str, Any] = {
         "name": name,
@@ -61,9 +65,9 @@ def build_report(fit: "Fit", name: str, repeat: dict[str, str]) -> Report:
         "least_distance": LEAST_DISTANCE,
         "failures": failures,
         "figures": figures,
-        "headline": summary.iloc[:shown],
-        "rest": summary.iloc[shown:],
-        "rows_left_out": len(fit._table) - len(summary),
+        "headline": headline,
+        "rest": rest,
+        "rows_left_out": len(fit._table) - len(headline) - len(rest),
         "m_array": fit.m_array() if len(fit.data.seasons) == 1 and len(first.occasions) <= _WIDEST_M_ARRAY else None,
         "animals": _most_seen(fit),
         "priors": [(list(rows), prior) for prior, rows in groupby(fit.priors, fit.priors.__getitem__)],
@@ -71,7 +75,7 @@ def build_report(fit: "Fit", name: str, repeat: dict[str, str]) -> Report:
         "version": __version__,
     }
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
-    environment.filters |= {"figure": figure, "count": "{:,.0f}".format, "base64": _base64, "pixels": _pixels}
+    environment.filters |= {"to": to_precision, "count": "{:,.0f}".format, "base64": _base64, "pixels": _pixels}
     environment.filters["joints"] = re.compile(r"(?<=[\[,:=])").split
     folder = files(__package__)
     template, style = (folder.joinpath(file).read_text(encoding="utf-8") for file in ("page.html", "page.css"))
