@@ -11,7 +11,6 @@ from torchcr.inference.trace import Trace
 from torchcr.run import atomic, driver, fitting
 from torchcr.run.folder import RunFolder
 
-
 SHORT_WARM_UP = {"_WINDOWS": (4, 4), "_LAST_WINDOW": 4, "_MOST_STEPS": 4}
 """Settings of `continuous`, for tests in which mixing does not matter."""
 

@@ -48,7 +48,8 @@ class Transport:
 
     def __call__(self, z: Tensor) -> tuple[Tensor, Tensor | float]:
         """The position, and the log Jacobian up to a constant."""
-        straight, parts = self.straight(z), []
+        straight = self.straight(z)
+        parts: list[Tensor] = []
         log_jacobian: Tensor | float = 0.0
         if "skew" in self.tensors:
             straight, log_jacobian = skewed(straight, self.tensors["skew"])

@@ -39,7 +39,7 @@ class Driver:
     def __init__(self, model: Model, settings: Settings, board: Board, progress: Progress, saved: State | None = None):
         self.model, self.settings, self.board, self.progress = model, settings, board, progress
         self.generator = torch.Generator(model.device).manual_seed(settings.seed)
-        fresh = {
+        fresh: State = {
             "collapse": settings.collapse,
             "sampler": None,
             "trace": None,

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from torchcr.errors import InputError
 from torchcr.families.specs import Family
 
 Kind = TypeVar("Kind")
-Several = Kind | Sequence[Kind] | Mapping[Any, Kind]
+Several: TypeAlias = Kind | Sequence[Kind] | Mapping[Any, Kind]
 Keys = dict[str, str]
 
 
