@@ -19,7 +19,9 @@ SPEC = cr.JollySeber(
 
 @pytest.fixture(scope="module")
 def model():
-    data, _ = cr.simulate(cr.JollySeber(arrival="~ 1"), 8, {"N": 40, "survival[Intercept]": 1, "capture[Intercept]": 0}, seed=1)
+    data, _ = cr.simulate(
+        cr.JollySeber(arrival="~ 1"), 8, {"N": 40, "survival[Intercept]": 1, "capture[Intercept]": 0}, seed=1
+    )
     return Model(SPEC, data, torch.device("cpu"))
 
 
@@ -32,7 +34,11 @@ def p_values(slots, components):
     share = components.share[range(len(first)), 0, first]
     found.append(stats.kstest(((1 - share) ** (number - 1))[number > 1], "uniform").pvalue)
     parameters = components.parameters[range(len(first)), 0, first].T
-    laws = [stats.uniform(0, 7), stats.uniform(0, 7 / 4)] if slots.mixture.role == "arrival" else [stats.logistic()]
+    laws = (
+        [stats.uniform(0, 7), stats.lognorm(0.8, scale=(7 / 8) ** 0.5)]
+        if slots.mixture.role == "arrival"
+        else [stats.logistic()]
+    )
     return found + [stats.kstest(x, law.cdf).pvalue for x, law in zip(parameters, laws, strict=True)]
 
 

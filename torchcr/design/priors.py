@@ -76,14 +76,14 @@ class Priors:
         if prior.support.is_discrete and not discrete:
             raise InputError(f"The prior for '{name}' must be continuous, and {type(prior).__name__} is not.")
         self.described[name] = describe_prior(prior)
-        return _moved(prior, self._device)
+        return unchecked(prior, self._device)
 
     def get(self, name: str, default: Distribution) -> Distribution:
         """The prior for `name`, which must keep to the default's support."""
         prior = self.override(name, (*default.batch_shape, *default.event_shape))
         if prior is None:
             self.described[name] = describe_prior(default)
-            return _moved(default, self._device)
+            return unchecked(default, self._device)
         if lower_bound(prior) < lower_bound(default):
             raise InputError(f"'{name}' cannot be negative, but its prior {describe_prior(prior)} allows that.")
         return prior
@@ -117,18 +117,18 @@ def describe_prior(prior: Any) -> str:
     return f"{type(prior).__name__}({', '.join(describe_prior(getattr(prior, name)) for name in names)})"
 
 
-def _moved(value: Any, device: torch.device) -> Any:
+def unchecked(value: Any, device: torch.device) -> Any:
     """A float64 copy on `device`, without argument checks: those would stall a GPU and raise on a divergence."""
     if isinstance(value, Tensor):
         return value.detach().to(device, torch.float64 if value.is_floating_point() else value.dtype)
     if isinstance(value, list):
-        return [_moved(item, device) for item in value]
+        return [unchecked(item, device) for item in value]
     if not isinstance(value, Distribution | Transform):
         return value
     moved = copy.copy(value)
     if isinstance(moved, Transform) and not isinstance(moved, _InverseTransform):
         moved._inv = None  # a cached inverse, which points back at the original
-    vars(moved).update({name: _moved(item, device) for name, item in vars(moved).items()})
+    vars(moved).update({name: unchecked(item, device) for name, item in vars(moved).items()})
     if isinstance(moved, Distribution):
         moved._validate_args = False
     return moved

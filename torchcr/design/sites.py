@@ -60,12 +60,12 @@ class ParameterSpace:
             self._free_shapes[site.name] = start.shape
             self.slices[site.name] = slice(self.size, self.size + start.numel())
             self.size += start.numel()
+            location, scale = (torch.zeros_like(start) + each for each in _gaussian(site) or (0.0, math.inf))
             start = start.flatten()
-            location, scale = _gaussian(site) or (0.0, math.inf)
             starts.append(start)
             units.append(torch.full_like(start, 1.0 if transform else site.unit))
-            locations.append(torch.zeros_like(start) + location)
-            precisions.append((torch.zeros_like(start) + scale) ** -2)
+            locations.append(location.flatten())
+            precisions.append(scale.flatten() ** -2)
         self.unit = torch.cat(units)
         self.start = torch.cat(starts) / self.unit
         # Sites that are normal in the position have their prior computed together, in a few operations.
@@ -173,6 +173,7 @@ def _transform(site: Site) -> Transform | None:
 
 def _gaussian(site: Site) -> tuple[Tensor, Tensor] | None:
     """Location and scale of the unconstrained value, where its prior is normal."""
-    if site.transform is None and isinstance(site.prior, torch.distributions.Normal | torch.distributions.LogNormal):
+    usual = site.transform is None or isinstance(site.transform, dist.transforms.ExpTransform)
+    if usual and isinstance(site.prior, torch.distributions.Normal | torch.distributions.LogNormal):
         return site.prior.loc, site.prior.scale
     return None

@@ -79,9 +79,9 @@ class Mixture:
         start = np.broadcast_to(start, (self.rows, self.slots))
         labels = tuple(f"{name}[{slot + 1}]" for slot in range(start.size))
         seasons = tuple(np.repeat(range(self.rows), self.slots)) if self.season_axes else None
-        return Site(
-            name, labels, self._calendar.tensor(start), prior, transform=biject_to(prior.support), seasons=seasons
-        )
+        positive = prior.support in (constraints.positive, constraints.nonnegative)
+        transform = dist.transforms.ExpTransform() if positive else biject_to(prior.support)
+        return Site(name, labels, self._calendar.tensor(start), prior, transform=transform, seasons=seasons)
 
     def complete(self, values: Values) -> None:
         weights = values[self.weights]

@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 
 from torchcr.design.formula import Formula
 from torchcr.design.predictor import Covariates
-from torchcr.design.priors import describe_prior
+from torchcr.design.priors import describe_prior, unchecked
 from torchcr.design.quantities import Quantity
 from torchcr.design.sites import Values
 from torchcr.errors import InputError
@@ -24,7 +24,7 @@ from torchcr.parts.part import LOG_ZERO, Study
 MEAN, SD = "arrival_group_mean", "arrival_group_sd"
 LOG_SHARES = "arrival log shares"
 
-_MOST_FLOCKS = 20
+_ONE_MORE, _LOG_SD_SPREAD = 0.7, 0.8
 _OCCASIONS_PER_STARTING_FLOCK = 5
 _LEAST_SHARE = 1e-100
 
@@ -61,13 +61,19 @@ class FlockArrival(Arrival):
         if groups:
             log_number = tensor(np.where(np.arange(groups) < groups - 1, -np.inf, 0.0))
         else:
-            log_number = number_prior("arrival", tensor(np.zeros(_MOST_FLOCKS)), f"equal on 1 to {_MOST_FLOCKS}", study)
+            geometric = tensor(np.arange(MOST_COMPONENTS) * math.log(_ONE_MORE))
+            log_number = number_prior(
+                "arrival", geometric, f"each {_ONE_MORE} times as likely as one fewer, up to 20", study
+            )
         starting = math.ceil(calendar.occasions / _OCCASIONS_PER_STARTING_FLOCK)
         mixture = self.mixture = Mixture("arrival", log_number, (MEAN, SD), starting, study, by_season=True)
         span = np.maximum((calendar.times * calendar.within).max(1, keepdims=True), calendar.typical_interval)
         spacing = span / mixture.starting
         means = (np.arange(mixture.slots) % mixture.starting + 0.5) * spacing
-        mean_prior, sd_prior = _prior(MEAN, span, study), _prior(SD, span / 4, study)
+        # A flock is seldom narrower than half an interval, or wider than a quarter of the season.
+        log_typical = np.log(span * span / np.maximum(calendar.lengths[:, None] - 1, 1) / 8) / 2
+        mean_prior = _prior(MEAN, dist.Uniform, (0 * span, span), study)
+        sd_prior = _prior(SD, dist.LogNormal, (log_typical, np.full_like(span, _LOG_SD_SPREAD)), study)
         if sd_prior.support.check(tensor(-1e-9)).any():
             raise InputError(f"'{SD}' cannot be negative, but its prior {describe_prior(sd_prior)} allows that.")
         self.sites += [*mixture.sites, mixture.site(MEAN, means, mean_prior)]
@@ -117,11 +123,11 @@ class FlockArrival(Arrival):
         values[LOG_SHARES] = shares.clamp(min=_LEAST_SHARE).log() + self._outside
 
 
-def _prior(name: str, highest: np.ndarray, study: Study) -> Distribution:
-    """The user's, or else uniform up to each season's `highest`, (season, 1)."""
+def _prior(name: str, family: type[Distribution], parameters: tuple[np.ndarray, ...], study: Study) -> Distribution:
+    """The user's, or else the default, whose parameters are (season, 1)."""
     if (prior := study.priors.override(name)) is not None:
         return prior
-    study.priors.described[name] = f"Uniform(0, {highest.max():.4g})" + ", in the longest season" * bool(
-        np.ptp(highest)
-    )
-    return dist.Uniform(study.calendar.tensor(0 * highest), study.calendar.tensor(highest), validate_args=False)
+    arguments: list[Any] = [study.calendar.tensor(each) for each in parameters]
+    typical = describe_prior(family(*(each.median() for each in arguments)))
+    study.priors.described[name] = typical + " in a typical season" * any(map(np.ptp, parameters))
+    return unchecked(family(*arguments), study.calendar.device)

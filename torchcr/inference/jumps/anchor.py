@@ -48,7 +48,7 @@ class Tether:
 
 
 class Block(NamedTuple):
-    """Coordinates of the position, (row, coordinate); and for each chain, which may move and how the tether holds it."""
+    """Coordinates of the position, (row, coordinate); by chain, which may move and how the tether holds it."""
 
     coordinates: Tensor
     moving: Tensor

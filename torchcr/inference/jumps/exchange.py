@@ -76,7 +76,7 @@ class Shapes:
         self.slots, self._interval = slots, interval
 
     def anywhere(self, chains: int, tries: int, generator: torch.Generator) -> Tensor:
-        """From the prior, but that half are narrow: such flocks have to hit the right occasion, and so need more tries."""
+        """From the prior, but half are made narrow: those must hit the right occasion, and so need more tries."""
         mean, sd = self.slots.draw(chains, tries, generator).unbind(3)
         coin, level = uniform_like(sd.expand(2, -1, -1, -1), generator)
         return torch.stack([mean, sd.where(coin < 0.5, -self._interval * level.log())], 3)

@@ -1,4 +1,4 @@
-"""What the jump sampler reads off the likelihood: each history's probability, and the rates of noticing the unmarked."""
+"""What the jump sampler reads off the likelihood: the histories, and the rates at which the unmarked are noticed."""
 
 from collections.abc import Callable
 from typing import NamedTuple

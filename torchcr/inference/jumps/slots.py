@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchcr.design.priors import unchecked
 from torchcr.design.sites import ParameterSpace, Site
 from torchcr.ops.random import gamma, normal_like
 from torchcr.parts.mixture import FLAG, Mixture
@@ -38,7 +39,7 @@ class Slots:
         self.whole = self.index if self.flags is None else torch.cat([self.index, self.flags[..., None]], -1)
         self.transforms = [space.transforms[name] or torch.distributions.identity_transform for name in names[1:]]
         sites = [space.sites[name] for name in mixture.parameters]
-        self.priors = [_by_row(site.prior, mixture.rows) for site in sites]
+        self.priors = [_by_row(site.prior, mixture.rows, space.device) for site in sites]
         one_slot = [
             Site(site.name, (), site.start.reshape(self.shape)[:, :1], prior)
             for site, prior in zip(sites, self.priors, strict=True)
@@ -100,10 +101,10 @@ class Slots:
         return sum(rest, first)
 
 
-def _by_row(prior: Distribution | None, rows: int) -> Distribution:
+def _by_row(prior: Distribution | None, rows: int, device: torch.device) -> Distribution:
     """A prior that is the same for every slot of a row, batched as (row, 1)."""
     assert prior is not None
     if not prior.batch_shape:
         return prior
     parameters = {name: getattr(prior, name).reshape(rows, -1)[:, :1] for name in prior.arg_constraints}
-    return type(prior)(**parameters, validate_args=False)
+    return unchecked(type(prior)(**parameters), device)

@@ -1,5 +1,6 @@
 """The collapsed sweep for models with mixtures: jumps, one Hamiltonian move of everything, then the population."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,10 +18,11 @@ from torchcr.inference.mode import Laplace, find_laplace
 from torchcr.inference.sampler import Draw, State
 from torchcr.inference.sweep import CollapsedSweep
 
-_FLOCK_ROUNDS, _GROUP_ROUNDS = 4, 4
-_SETTLING_SWEEPS = 4
+_FEW_ROUNDS, _MANY_ROUNDS = 2, 3  # of jumps; counts make them harder to accept
+_LARGE_COUNT = 1000
+_SETTLING_ROUNDS = 12
 # The tether makes the posterior look wider than any metric allows for, which would prolong both paths and warm-up.
-_PATH_LENGTH, _WINDOWS = 2.6, 3
+_PATH_LENGTH, _WINDOWS = 2.6, 2
 
 
 class JumpSweep(CollapsedSweep):
@@ -32,6 +34,7 @@ class JumpSweep(CollapsedSweep):
     def __init__(self, model: Model, chains: int) -> None:
         super().__init__(model, chains)
         self._moves = JumpMoves(model)
+        self._rounds = _MANY_ROUNDS if np.nansum(model.calendar.unmarked) > _LARGE_COUNT else _FEW_ROUNDS
         self._built: tuple[Collapsed, Metric] | None = None
 
     def start(self, generator: torch.Generator) -> State:
@@ -50,15 +53,15 @@ class JumpSweep(CollapsedSweep):
         continuous = start_continuous(given_components, space, laplace, self.chains, generator)
         position = space.unconstrain(space.draw(self.chains, generator)).where(is_component, continuous["position"])
         total = ridge.seen + self._values(ridge.model_position(mode[None])).get("unseen", ridge.seen[None])[0]
-        for _ in range(_SETTLING_SWEEPS):
-            position = self._jumped(metric, position, total, generator)
+        position = self._jumped(metric, position, _SETTLING_ROUNDS, total, generator)
         continuous = moved_to(continuous, position) | {"adapts": ~is_component}
         return {"continuous": continuous, "resolution": self._collapsed.saved, "reference": mode, "total": total}
 
     def sweep(self, state: State, generator: torch.Generator) -> tuple[State, Draw]:
         collapsed, tuning = self._at(state), state["continuous"]["tuning"]
         metric = self._metric(collapsed)
-        position = self._jumped(metric, state["continuous"]["position"], state["total"], generator)
+        rounds = max(self._rounds - bool(tuning), 1)
+        position = self._jumped(metric, state["continuous"]["position"], rounds, state["total"], generator)
         frame = metric.frame(position, state["reference"], state["total"], generator)
 
         def log_density(point: Tensor) -> Tensor:
@@ -92,16 +95,18 @@ class JumpSweep(CollapsedSweep):
             return collapsed, laplace.mode
         return Collapsed(model, resolution_at(model, self._values(model.space.start[None]), 0)), model.space.start
 
-    def _jumped(self, metric: Metric, position: Tensor, total: Tensor, generator: torch.Generator) -> Tensor:
+    def _jumped(
+        self, metric: Metric, position: Tensor, rounds: int, total: Tensor, generator: torch.Generator
+    ) -> Tensor:
         ridge = metric.ridge
         if metric.flocks:
-            position = metric.flocks(position, _FLOCK_ROUNDS, total, generator)
+            position = metric.flocks(position, rounds, total, generator)
         for slots, divisions in self._moves.divisions.items():
             if slots.mixture.varies and slots.mixture.role != "arrival":
                 by_row = ridge.by_season if slots.shape[0] > 1 else ridge.of_all_seasons
                 height = by_row(position)
                 rows = torch.ones_like(height, dtype=torch.bool)
-                for division in divisions * _GROUP_ROUNDS:
+                for division in divisions * rounds:
                     position, height = jump(division, by_row, position, height, rows, generator)
             position = slots.packed(position)
         return position

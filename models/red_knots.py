@@ -1,0 +1,41 @@
+"""Pelton et al.'s (2022) model for the red knots of Kiawah Island: weekly resightings, and scans of the marked share.
+
+The histories have a 0/1 column for each of 13 weeks. The scans have the columns `week`, `marked` and `checked`.
+Without the two files, the data are simulated.
+"""
+
+import numpy as np
+import pandas as pd
+from options import parser, sampling
+
+import torchcr as cr
+
+WEEKS = np.arange(1, 14)
+# The first two weeks share a resighting probability, and so do the last two, or the ends would not be identified.
+OCCASIONS = pd.DataFrame({"time": WEEKS, "period": WEEKS.clip(2, 12)})
+# The birds were marked long before, so any sighting can be a first: every week is a capture occasion.
+MODEL = cr.JollySeber(arrival="~ occasion", survival="~ 1", capture="~ factor(period)", marked="~ (1|occasion)")
+
+
+def read(histories, scans):
+    return cr.read_captures(histories, occasions=OCCASIONS, scans=scans)
+
+
+def simulated(seed):
+    design = read(pd.DataFrame({"ch": ["1" * 13]}), pd.DataFrame({"occasion": WEEKS, "marked": 0, "checked": 1500}))
+    parameters = {"N": 370, "survival[Intercept]": 2.5, "capture[Intercept]": -1.7, "marked[Intercept]": -3.8}
+    return cr.simulate(cr.JollySeber(arrival="~ 1", marked="~ 1"), design, parameters, seed=seed)[0]
+
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.add_argument("histories", nargs="?")
+    options.add_argument("scans", nargs="?")
+    arguments = options.parse_args()
+    if arguments.histories and not arguments.scans:
+        options.error("give the scans after the histories")
+    data = read(arguments.histories, arguments.scans) if arguments.histories else simulated(arguments.seed)
+    fit = cr.fit(MODEL, data, **sampling(arguments))
+    print(fit)
+    days = 7 * fit.summary().loc["stay[seen]"]
+    print(f"The birds seen stayed {days['mean']:.1f} days on average ({days['q2.5']:.1f} to {days['q97.5']:.1f}).")
