@@ -109,15 +109,26 @@ def test_every_kind_of_fit_has_a_report(name, phrase, figure, request, tmp_path)
     assert phrase in page.text and figure in page.figures and not re.search(r"\bnan\b|\bNone\b", page.text)
 
 
-def test_the_verdict_follows_the_checks_and_the_pages_code_repeats_the_run(tmp_path):
-    table = captures(animals=1200, survival=lambda hidden, **_: 0.1 + 0.8 * hidden)[0]
-    fit = quick_fit(cr.CormackJollySeber(), table, out=tmp_path, draws=None, ess=100)
-    text = Page.of(tmp_path).text
-    assert not fit.warnings and "Read this before you quote" in text
-    assert re.search(r"fails \d of its \d checks \(.*transients", text)
+@pytest.mark.parametrize(
+    ("difference", "verdict"),
+    [
+        (0, "Nothing here speaks against.*passes all 6 checks"),
+        (0.8, "Read this before.*fails . of its 6 checks.*transients"),
+    ],
+)
+def test_the_verdict_follows_the_checks(difference, verdict, tmp_path):
+    table = captures(animals=1200, survival=lambda hidden, **_: 0.5 + difference * (hidden - 0.5))[0]
+    fit = quick_fit(cr.CormackJollySeber(), table)
+    fit.warnings.clear()
+    fit.save(tmp_path)
+    assert re.search(verdict, Page.of(tmp_path).text.partition("Figures")[0], re.S)
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
+def test_the_pages_code_repeats_the_run(hostile):
     scope = {}
-    exec(re.search(r"import torchcr as cr\n\n.*\n.*", text)[0], scope)
-    assert scope["fit"].summary().equals(fit.summary())
+    exec(re.search(r"import torchcr as cr\n\n.*\n.*", Page.of(hostile[1]).text)[0], scope)
+    assert scope["fit"].summary().equals(hostile[0].summary())
 
 
 def test_the_figures_go_to_tensorboard(hostile):

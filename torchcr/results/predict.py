@@ -99,7 +99,7 @@ def _asked(
     table: pd.DataFrame | Mapping | None, crossed: Mapping[str, Any], known: list[str], role: str
 ) -> pd.DataFrame:
     if isinstance(table, Mapping):
-        table, crossed = None, {**table, **crossed}
+        return _asked(None, {**table, **crossed}, known, role)
     if not (table is None or isinstance(table, pd.DataFrame)):
         raise InputError(f"Give new values by name, as in mass=[3, 4], or as a DataFrame, not as {table!r}.")
     rows = pd.DataFrame(index=[0]) if table is None else table.reset_index(drop=True)

@@ -34,7 +34,8 @@ def summarise(quantities: list[Quantity], known: tuple[Tensor, Tensor] | None = 
 
 
 def as_dataset(quantities: list[Quantity]) -> xr.Dataset:
-    variables, labels = {}, {}
+    variables = {}
+    labels: dict[str, list[str]] = {}
     chains, draws = quantities[0].draws.shape[:2]
     for quantity in quantities:
         dimensions = [_storable(axis.name) for axis in quantity.axes]

@@ -63,7 +63,8 @@ def panels(
 ) -> tuple[Picture, list[Axes]]:
     """`height` is each row's, in inches."""
     total = _TOP + rows * height + (rows - 1) * _BETWEEN_ROWS + _BOTTOM
-    figure = Picture((_WIDTH, total), dpi=170, facecolor="white", layout="none")
+    figure = Picture((_WIDTH, total), dpi=170, facecolor="white")
+    figure.set_layout_engine("none")
     figure.title = title
     figure.text(0.12 / _WIDTH, 1 - 0.1 / total, plain(title, 56), va="top", size=11, weight="bold", color=INK)
     width = (_WIDTH - left - _RIGHT - (columns - 1) * _BETWEEN_COLUMNS) / columns

@@ -65,7 +65,7 @@ def shares(fit: "Fit", role: str | None, number: int | None, values: Mapping[str
     order = np.where(share > 0, chance, np.inf).argsort(1)
     chance, share = (np.take_along_axis(each, order, 1)[counts == number, :number] for each in (chance, share))
     figure, (axes,) = panels(f"Share against {role}, with {number} group{'s' * (number > 1)}")
-    style = {"markersize": 2.8, "alpha": 0.45, "markeredgewidth": 0, "linestyle": "", "clip_on": False}
+    style: dict[str, Any] = {"markersize": 2.8, "alpha": 0.45, "markeredgewidth": 0, "linestyle": "", "clip_on": False}
     entries = [
         (axes.plot(x, y, marker="os^Dv"[k % 5], color=canvas.COLOURS[k % 8], **style)[0], f"group {k + 1}")
         for k, (x, y) in enumerate(zip(chance.T, share.T, strict=True))

@@ -121,4 +121,5 @@ def _against(fit: "Fit", role: str, name: str, season: object, y: str) -> Pictur
 
 
 def _span(terms: Terms, name: str) -> np.ndarray:
-    return np.linspace(*np.quantile(terms.sample(name), [0.001, 0.999]), _CURVE_POINTS)
+    low, high = np.quantile(terms.sample(name), [0.001, 0.999])
+    return np.linspace(low, high, _CURVE_POINTS)
