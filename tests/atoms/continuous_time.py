@@ -13,7 +13,7 @@ class Pool(NamedTuple):
 
 
 def simulate_pool(size, waves, times, hazard, capture, rng):
-    """`waves` is (share, mean, sd). `hazard` is (animal or 1, interval), the end ones also holding outside the study."""
+    """`waves` is (share, mean, sd). `hazard` is (animal or 1, interval), the end ones also holding outside."""
     share, mean, sd = waves
     wave = rng.choice(len(share), size, p=share / share.sum())
     arrival = rng.normal(mean[wave], sd[wave])

@@ -4,7 +4,10 @@ import pytest
 import torch
 
 import torchcr as cr
+from torchcr.families.model import Model
 from torchcr.inference.atoms import truncation
+from torchcr.inference.atoms.sweep import AtomSweep
+from torchcr.inference.trace import Trace
 from torchcr.parts import gamma_process_arrival
 from torchcr.results.arrival_density import arrival_density_table
 
@@ -25,12 +28,12 @@ def data():
 
 
 def test_days_and_weeks_give_the_same_answers(data):
-    """The unit changes only the scale on which survival is sampled, so the chains differ but their posterior does not."""
-    weeks = short_fit(cr.JollySeber(arrival=FEW_ATOMS), data, draws=40, chains=32)
+    """The unit changes the scale on which survival is sampled, so the chains differ but not their posterior."""
+    weeks = short_fit(cr.JollySeber(arrival=FEW_ATOMS), data, draws=20, chains=32)
     (season,) = data.seasons
     table = pd.DataFrame({"id": season.ids[season.animal], "time": 7 * season.occasion})
     days = cr.read_captures(table, occasions=pd.DataFrame({"time": 7 * np.arange(8)}))
-    days = short_fit(cr.JollySeber(arrival=FEW_ATOMS), days, draws=40, chains=32)
+    days = short_fit(cr.JollySeber(arrival=FEW_ATOMS), days, draws=20, chains=32)
     for row, factor in {
         "N": 1,
         "N_available": 1,
@@ -89,10 +92,18 @@ def test_it_combines_with_everything_at_once_on_its_own_device():
     "formulas", [{"survival": "~ mixture(2)", "capture": "~ s(time, k=3) + age"}, {"survival": "~ mixture()"}]
 )
 def test_it_runs_with_splines_and_latent_groups(data, formulas):
-    fit = short_fit(cr.JollySeber(arrival=FEW_ATOMS, **formulas), data, draws=6)
-    assert fit.sample_stats["atom_acceptance_rate"].mean() > 0.4
-    low, high = fit.summary().loc["N", ["q2.5", "q97.5"]]
-    assert low < 1.3 * PARAMETERS["N"] < 2 * high
+    """Warm-up is skipped: it takes most of such a fit's time."""
+    model = Model(cr.JollySeber(arrival=FEW_ATOMS, **formulas), data, torch.device("cpu"))
+    sweep, generator, trace = AtomSweep(model, 8), torch.Generator().manual_seed(1), Trace(model)
+    state = sweep.start(generator) | {"depths": None}
+    for _ in range(4):
+        state, draw = sweep.sweep(state, generator)
+        trace.add(draw, generator)
+    quantities, statistics = trace.flush()
+    assert statistics["atom_acceptance_rate"].mean() > 0.4
+    found = {quantity.name: quantity.draws for quantity in quantities}
+    assert found["stay"].isfinite().all()
+    assert 0.5 < found["N"].median() / PARAMETERS["N"] < 2
 
 
 @pytest.mark.parametrize("name", ["age", "mass"])

@@ -38,7 +38,7 @@ def continuous_report(
 
 
 def _occasions_present(census: Census, seasons: tuple[Axis, ...]) -> Quantity:
-    """The paper's Table 1: the shares of the seen and of the unseen by d − b, the occasions that they were there for."""
+    """The paper's Table 1: shares of the seen and of the unseen by d − b, the occasions that they were there for."""
     seen, unseen = (
         cohort.tally((cohort.departure - cohort.arrival + 1).clamp(0, _LONGEST_LISTED), _LONGEST_LISTED + 1)
         for cohort in (census.seen, census.unseen)

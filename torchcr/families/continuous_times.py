@@ -76,7 +76,7 @@ class ContinuousTimes:
         }
 
     def unseen(self, values: Values, census: Census, generator: torch.Generator) -> tuple[Moments, Cohort]:
-        """The sum of the stays of all animals never seen, (chain, season); and those present on no occasion, by traits."""
+        """The summed stays of all animals never seen, (chain, season); and those present on no occasion, by traits."""
         typical, unseen, occasions = self._typical(values), census.unseen, self.model.calendar.occasions
         hazards = self._part.hazards(typical.log_survival[..., None])[..., 0]
         log_entry, *lead = self._leads(values, hazards[..., :-1])
@@ -113,7 +113,8 @@ class ContinuousTimes:
     ) -> tuple[Tensor, Moments]:
         """The chance of it and the stay's moments, (chain, season, animal).
 
-        For a stay x and a lead r, E[x; x < r] = P(x < r)/h − r exp(−hr), and E[x²; x < r] = 2 E[x; x < r]/h − r² exp(−hr).
+        For a stay x and a lead r, E[x; x < r] = P(x < r)/h − r exp(−hr) and
+        E[x²; x < r] = 2 E[x; x < r]/h − r² exp(−hr).
         """
         log_share, mean, sd = (each[:, :, None] for each in self._part.waves(values))
         arrived = (log_share.exp() * torch.special.ndtr((self._times[..., None] - mean) / sd)).sum(3)

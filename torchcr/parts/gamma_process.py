@@ -55,8 +55,8 @@ class GammaProcess(ArrivalProcess):
                     "Leave it out" if name == "age" else f"Model it as constant ({name}=normal among the covariates)"
                 )
                 raise InputError(
-                    f"GammaProcess cannot be combined with '{name}' in the survival formula: an animal may leave before "
-                    f"its first occasion, when '{name}' has no value yet. {remedy}, or choose another model of arrival."
+                    f"GammaProcess cannot be combined with '{name}' in the survival formula: an animal may leave "
+                    f"before its first occasion, when that has no value. {remedy}, or choose another arrival model."
                 )
 
     def build(self, study: Study, formulas: Mapping[str, Formula]) -> Arrival:

@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import pyro.distributions as dist
 import torch
-from scipy.stats import t as student
+from scipy.special import stdtrit
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
@@ -41,7 +41,7 @@ class BaseMeasure(NamedTuple):
         span = np.maximum(calendar.times[np.arange(calendar.seasons), calendar.lengths - 1], interval)
         unit = interval.clip(span / _MOST_INTERVALS, span / _FEWEST_INTERVALS) if rate is None else rate**0.5 + 0 * span
         # An arrival time is Student's t with 2 × shape degrees of freedom and this scale, times √(1 + 1/kappa).
-        reach = student.ppf((1 + _WITHIN_THE_STUDY) / 2, 2 * shape) * unit / np.sqrt(shape)
+        reach = stdtrit(2 * shape, (1 + _WITHIN_THE_STUDY) / 2) * unit / np.sqrt(shape)
         derived = 1 / np.maximum((span / 2 / reach) ** 2 - 1, 1.0)
         return cls(span / 2 if centre is None else centre + 0 * span, unit, (kappa or derived) + 0 * span, shape)
 

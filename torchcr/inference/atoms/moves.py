@@ -18,7 +18,7 @@ from torchcr.parts.gamma_process_arrival import ATOM_SITES, CONCENTRATION, DEPTH
 
 Step = Callable[[Cloud, Target, torch.Generator], Cloud]
 
-_LONG_WALK = (rescale, concentrate, stretch, afresh, stretch, afresh, stretch, slide, glide)
+_LONG_WALK = (rescale, concentrate, *(stretch, afresh) * 2, slide, rescale, *(stretch, afresh) * 3, stretch, glide)
 _MOST_SEASONS = 4
 
 
@@ -73,7 +73,7 @@ class AtomMoves:
     def by_season(
         self, log_likelihood: Callable[[Tensor], Tensor], position: Tensor, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
-        """Move all seasons at once, given each one's log likelihood, (chain, season). Also gives which of them moved."""
+        """Move all seasons at once, given each one's log likelihood, (chain, season). Also gives which moved."""
         excursion = self.walk(position, _LONG_WALK, generator)
         before, after = log_likelihood(torch.cat([position, excursion.position])).chunk(2)
         accepted = uniform_like(before, generator).log() < after - before + excursion.correction
