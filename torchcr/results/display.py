@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchcr.results.answers import answers, sampling
 from torchcr.results.rows import in_seasons
-from torchcr.results.wording import figure, time_units
+from torchcr.results.wording import time_units, to_precision
 
 if TYPE_CHECKING:
     from torchcr.results.fit import Fit
@@ -37,10 +37,11 @@ def fit_html(fit: "Fit") -> str:
 
 
 def formatted(summary: pd.DataFrame) -> pd.DataFrame:
-    """Rows of the summary as text."""
-    formats = {"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format, "r_hat": "{:.3f}".format}
-    columns = {name: summary[name].map(formats.get(name, figure), na_action="ignore") for name in summary}
-    return pd.DataFrame(columns, dtype=object).fillna("").rename_axis(None)
+    """Rows of the summary as text, each with the digits that its interval warrants."""
+    spreads = ((summary["q97.5"] - summary["q2.5"]) / 4).tolist()
+    fixed = {"ess_bulk": [10.0] * len(spreads), "r_hat": [0.01] * len(spreads)}
+    columns = {name: list(map(to_precision, summary[name].tolist(), fixed.get(name, spreads))) for name in summary}
+    return pd.DataFrame(columns, summary.index, dtype=object).mask(summary.isna(), "").rename_axis(None)
 
 
 def main_rows(fit: "Fit") -> pd.Index:

@@ -19,7 +19,7 @@ def with_interval(middle: float, low: float, high: float, whole: bool = False) -
 
 def to_precision(number: float, spread: float) -> str:
     """To the second digit of its spread, since the digits after that are noise."""
-    decimals = min(8, max(0, 1 - math.floor(math.log10(spread)))) if 0 < spread < math.inf else 2
+    decimals = min(12, max(0, 1 - math.floor(math.log10(spread)))) if 0 < spread < math.inf else 2
     return f"{round(number, decimals) + 0.0:,.{decimals}f}"
 
 

@@ -62,7 +62,7 @@ class Predictive:
         profiles = self._likelihood.profiles.population if self._likelihood and not model.changing else 0
         most = _SUMMED_TERMS / profiles if profiles else _COMPLETE_TERMS / calendar.occasions
         self._likelihood_share = 1.0 if animals else max(most, _FEWEST_IN_LIKELIHOOD) / max(1, self.animals)
-        cells += profiles * calendar.within.size
+        cells += profiles * calendar.within.size if profiles else 2 * _COMPLETE_TERMS
 
         values = fit._thinned(draws or int(np.clip(_CELLS_IN_ALL / cells, _FEWEST_DRAWS, _MOST_DRAWS)))
         at_once = max(1, min(int(_CELLS_AT_ONCE / cells), fit._collapsed.batch if self._likelihood else _MOST_DRAWS))
