@@ -14,7 +14,9 @@ MODEL = cr.Closed(
     capture="~ caught_before + caught_last + mass",
     max_N=150,
     priors={
-        **dict.fromkeys([*coefficients, "mass[mean]"], vague),
+        **dict.fromkeys(coefficients, vague),
+        # The paper's vague prior is on standardised mass, and so is some 400 g wide.
+        "mass[mean]": dist.Normal(40.0, 400.0),
         # The paper puts Gamma(0.001, 0.001) on the precision.
         "mass[sd]": dist.TransformedDistribution(dist.Gamma(0.001, 0.001), [dist.transforms.PowerTransform(-0.5)]),
     },

@@ -23,7 +23,7 @@ class Case:
     rows: tuple[str, ...]  # ranked beside N, the stays and every parameter with a prior here
     occasions: dict = field(default_factory=lambda: {"time": [0, 1, 2, 4, 5, 6]})
     method: str = "default"  # or "augmented" or "smc"
-    draws: int = 150
+    draws: int = 40  # for each chain; ranks need about a hundred in all
 
     def design(self, labels: list[str]) -> pd.DataFrame:
         one = pd.DataFrame(self.occasions)
@@ -104,7 +104,7 @@ CASES = {
         ),
         ("arrival_groups", "survival_groups", "arrival_share[3]"),
         _eight,
-        draws=300,
+        draws=80,
     ),
     "open: gamma process": Case(
         cr.JollySeber(
@@ -113,14 +113,14 @@ CASES = {
         ),
         ("N_available", "arrival_outside[before]"),
         _eight,
-        draws=300,
+        draws=80,
     ),
-    "augmented, closed": replace(_voles, method="augmented", draws=300),
+    "augmented, closed": replace(_voles, method="augmented", draws=80),
     "augmented, two changing covariates": Case(
         cr.JollySeber(arrival="~ first", survival="~ x + y", priors=_stopover.model.priors | _changing("y")),
         (),
         method="augmented",
-        draws=300,
+        draws=80,
     ),
     "SMC, closed": replace(_voles, method="smc"),
     "SMC, open": replace(_plain, method="smc"),
