@@ -27,14 +27,14 @@ def demo(out: str, sampling: dict[str, Any], overwrite: bool) -> None:
     """Simulate a season of mallards, fit it, and show the estimates beside the truth."""
     from torchcr.cli.example import MODEL, simulated_mallards
     from torchcr.run.fitting import start_run
-    from torchcr.run.settings import Settings
+    from torchcr.run.settings import usable_seed
 
-    settings = Settings.checked(**sampling | {"seed": _SEED if sampling["seed"] is None else sampling["seed"]})
-    data, truth = simulated_mallards(settings.seed)
+    sampling["seed"] = usable_seed(_SEED if sampling["seed"] is None else sampling["seed"])
+    data, truth = simulated_mallards(sampling["seed"])
     totals = data.totals()
     show("Simulated mallards: {animals} birds, caught {captures:,} times in {occasions} days.".format(**totals))
     overwrite = overwrite or _holds_demo(out)
-    fit = start_run(MODEL, data, settings, out, overwrite=overwrite, progress=True, command=typed_command())
+    fit = start_run(MODEL, data, sampling, out, overwrite=overwrite, progress=True, command=typed_command())
     write_study(data, truth, Path(out, "simulated"))
     table = fit.summary().loc[list(_COMPARED), ["mean", "q2.5", "q97.5"]]
     table.insert(0, "truth", truth)

@@ -36,12 +36,10 @@ def fit(
     data, model = read(), build()
     if method == "gibbs":
         from torchcr.run.fitting import start_run
-        from torchcr.run.settings import Settings
 
         if until is not None:
             raise InputError("--until applies to --method smc. Add that, or leave it out.")
-        settings = Settings.checked(**sampling)
-        result = start_run(model, data, settings, out, overwrite=overwrite, progress=True, command=typed_command())
+        result = start_run(model, data, sampling, out, overwrite=overwrite, progress=True, command=typed_command())
     else:
         from torchcr.run.sequential import start_smc
 

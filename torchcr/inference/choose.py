@@ -1,9 +1,23 @@
-"""Which sampler serves a model."""
+"""Which sampler serves a model, and with how many chains."""
+
+import math
 
 from torchcr.families.model import Model
 from torchcr.inference.arrival_sweep import ArrivalSweep
 from torchcr.inference.sampler import Sampler
 from torchcr.inference.sweep import CollapsedSweep
+
+_FEWEST_CHAINS, _MOST_CHAINS = 8, 32
+_TINY, _SMALL = 1000, 10_000  # numbers in a chain's tables
+
+
+def choose_chains(model: Model, ess: float | None) -> int:
+    """For the collapsed sweep on a CPU. A call to PyTorch costs the same on a small tensor as on a tiny one."""
+    nodes = math.prod(len(trait.nodes(0)) for trait in model.traits) * 25 ** len(model.changing)
+    numbers = model.calendar.within.size * nodes + model.histories.size / 2
+    if model.structures or numbers > _SMALL:
+        return _FEWEST_CHAINS
+    return _MOST_CHAINS if numbers < _TINY else min(_MOST_CHAINS, _FEWEST_CHAINS * math.ceil((ess or 1000) / 1000))
 
 
 def choose_sampler(model: Model, chains: int, collapse: bool) -> Sampler:

@@ -2,7 +2,7 @@
 
 import warnings
 from contextlib import ExitStack, closing
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from torchcr.data.captures import Captures
 from torchcr.errors import FitWarning, InputError
 from torchcr.families.model import Model
 from torchcr.families.specs import Family
+from torchcr.inference.choose import choose_chains
 from torchcr.inference.sampler import State
 from torchcr.results.fit import Fit
 from torchcr.run import model_file
@@ -46,14 +47,15 @@ def fit(
     papers' augmented sampler. `float32` runs the dense recursions in single precision. `writer` is a TensorBoard
     SummaryWriter to log to, in place of the run folder.
     """
-    settings = Settings.checked(seed, chains, draws, ess, collapse, device, float32)
-    return start_run(model, data, settings, out, overwrite=overwrite, writer=writer, progress=progress)
+    sampling: dict[str, Any] = {"seed": seed, "chains": chains, "draws": draws, "ess": ess}
+    sampling |= {"collapse": collapse, "device": device, "float32": float32}
+    return start_run(model, data, sampling, out, overwrite=overwrite, writer=writer, progress=progress)
 
 
 def start_run(
     spec: Family,
     data: Captures,
-    settings: Settings,
+    sampling: dict[str, Any],
     out: str | Path | None,
     *,
     overwrite: bool,
@@ -61,7 +63,10 @@ def start_run(
     writer: Any = None,
     command: str | None = None,
 ) -> Fit:
+    settings = Settings.checked(**sampling)
     model = build_model(spec, data, settings.device)
+    if sampling["chains"] is None and settings.draws is None and settings.collapse and settings.device == "cpu":
+        settings = replace(settings, chains=choose_chains(model, settings.ess))
     folder = None if out is None else RunFolder(out)
     with ExitStack() as stack:
         if folder:
