@@ -40,7 +40,11 @@ def batch(
     from torchcr.run.batch import fit_many
 
     where: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "wait": wait}
-    table = fit_many(build(), read(), out=out, by=by, overwrite=overwrite, **where, **sampling)
+    try:
+        table = fit_many(build(), read(), out=out, by=by, overwrite=overwrite, **where, **sampling)
+    except KeyboardInterrupt:
+        click.echo("Stopped. The same command, without --overwrite, goes on from here.", err=True)
+        raise SystemExit(130) from None
     jobs = table.drop_duplicates("job")
     show(jobs[["job", "status"]].to_string(index=False))
     show(f"Results are in {Path(out, 'results.csv')}, and each job's report is in its own folder.")
