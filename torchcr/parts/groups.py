@@ -12,11 +12,11 @@ from torchcr.design.sites import Values
 from torchcr.design.variables import Variable
 from torchcr.ops.random import categorical
 from torchcr.parts.linear import Linear
-from torchcr.parts.mixture import MOST_COMPONENTS, Mixture, number_prior
+from torchcr.parts.mixture import Mixture, number_prior
 from torchcr.parts.part import Study
 from torchcr.parts.traits import STAYERS, Trait
 
-_STARTING_GROUPS = 2
+_STARTING_GROUPS, _MORE_GROUPS, _MOST_GROUPS = 2, 1, 6
 
 
 class LatentGroups(Trait):
@@ -28,8 +28,7 @@ class LatentGroups(Trait):
 
     def __init__(self, role: str, study: Study) -> None:
         calendar = study.calendar
-        shifted_poisson = -calendar.tensor(np.arange(1.0, MOST_COMPONENTS + 1)).lgamma()
-        log_number = number_prior(role, shifted_poisson, "1 + Poisson(1), up to 6", study)
+        log_number = number_prior(role, _MORE_GROUPS, _MOST_GROUPS, study)
         mixture = Mixture(role, log_number, (f"{role} groups",), _STARTING_GROUPS, study, calendar.separate)
         self.levels = tuple(str(slot + 1) for slot in range(mixture.slots))
         variable = Variable(

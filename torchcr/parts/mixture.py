@@ -130,18 +130,17 @@ class Mixture:
         return f"{quantity}[{season if own else ''}{stem}{slot + 1}]"
 
 
-def number_prior(role: str, default: Tensor, description: str, study: Study) -> Tensor:
-    """The log probability of 1, 2, ... components, cut where next to nothing remains. `default` is not normalised."""
-    name = f"{role}_groups"
-    prior, log_number = study.priors.override(name, discrete=True), default
+def number_prior(role: str, rate: int, most: int, study: Study) -> Tensor:
+    """The log probability of 1, 2, ... components: 1 + Poisson(rate), or the user's without its far tail."""
+    name, numbers = f"{role}_groups", study.calendar.tensor(np.arange(1.0, 10 * MOST_COMPONENTS))
+    prior = study.priors.override(name, discrete=True)
     if prior is None:
-        study.priors.described[name] = description
-    else:
-        numbers = study.calendar.tensor(np.arange(1.0, 10 * MOST_COMPONENTS))
-        allowed = prior.support.check(numbers)
-        log_number = torch.full_like(numbers, -torch.inf).masked_scatter(allowed, prior.log_prob(numbers[allowed]))
-        # A probability of zero comes back from a Categorical as a tiny one.
-        log_number = log_number.where(log_number > log_number.max() - 30, -torch.inf)
+        study.priors.described[name] = f"1 + Poisson({rate}), up to {most}"
+        return (numbers * math.log(rate) - numbers.lgamma())[:most].log_softmax(0)
+    allowed = prior.support.check(numbers)
+    log_number = torch.full_like(numbers, -torch.inf).masked_scatter(allowed, prior.log_prob(numbers[allowed]))
+    # A probability of zero comes back from a Categorical as a tiny one.
+    log_number = log_number.where(log_number > log_number.max() - 30, -torch.inf)
     slots = int((log_number.softmax(0).cumsum(0) < 1 - _PRIOR_LEFT_OUT).sum()) + 1
     possible = log_number[:slots].isfinite().nonzero()[:, 0]
     if not len(possible) or slots > MOST_COMPONENTS or possible[-1] - possible[0] >= len(possible):

@@ -24,7 +24,9 @@ from torchcr.parts.part import LOG_ZERO, Study
 MEAN, SD = "arrival_group_mean", "arrival_group_sd"
 LOG_SHARES = "arrival log shares"
 
-_ONE_MORE, _LOG_SD_SPREAD = 0.7, 0.8
+# Spare flocks can hide among the real ones in so many ways that a flat prior on their number finds far too many.
+_MORE_FLOCKS, _MOST_FLOCKS = 2, 20
+_LOG_SD_SPREAD = 0.8
 _OCCASIONS_PER_STARTING_FLOCK = 5
 _LEAST_SHARE = 1e-100
 
@@ -61,10 +63,7 @@ class FlockArrival(Arrival):
         if groups:
             log_number = tensor(np.where(np.arange(groups) < groups - 1, -np.inf, 0.0))
         else:
-            geometric = tensor(np.arange(MOST_COMPONENTS) * math.log(_ONE_MORE))
-            log_number = number_prior(
-                "arrival", geometric, f"each {_ONE_MORE} times as likely as one fewer, up to 20", study
-            )
+            log_number = number_prior("arrival", _MORE_FLOCKS, _MOST_FLOCKS, study)
         starting = math.ceil(calendar.occasions / _OCCASIONS_PER_STARTING_FLOCK)
         mixture = self.mixture = Mixture("arrival", log_number, (MEAN, SD), starting, study, by_season=True)
         span = np.maximum((calendar.times * calendar.within).max(1, keepdims=True), calendar.typical_interval)

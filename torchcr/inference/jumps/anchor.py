@@ -16,7 +16,7 @@ NUDGE = 1e-5
 
 # The noise in the log weight and in each parameter, that of a flock's mean being in units of its sd. More noise lets
 # a move go further, but makes the metric worse, and the sooner the more animals were noticed.
-_FLOCK_NOISE, _GROUP_NOISE = (0.28, 0.28, 0.25), (0.22, 0.35)
+_FLOCK_NOISE, _GROUP_NOISE = (0.22, 0.22, 0.2), (0.22, 0.35)
 _MANY_NOTICED, _WIDEST = 50_000, 1.7
 _FURTHEST = 5.0
 

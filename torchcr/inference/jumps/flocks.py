@@ -41,8 +41,9 @@ class FlockJumps:
         stand_in, height = self.stand_in(position, total), self.ridge.by_season(position)
         for _ in range(rounds):
             flocks = start = self.slots.read(position)
-            for kind in self._order:
-                flocks = self.jumped(kind, stand_in, flocks, generator)
+            with torch.inference_mode():  # these tensors are so small that autograd's bookkeeping shows
+                for kind in self._order:
+                    flocks = self.jumped(kind, stand_in, flocks, generator)
             before, after = (stand_in(_rates(stand_in, *some))[..., 0] for some in (start, flocks))
             proposed = self.slots.write(position, flocks, after.isfinite(), generator)
             new = self.ridge.by_season(proposed)

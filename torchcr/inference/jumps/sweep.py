@@ -18,11 +18,12 @@ from torchcr.inference.mode import Laplace, find_laplace
 from torchcr.inference.sampler import Draw, State
 from torchcr.inference.sweep import CollapsedSweep
 
-_FEW_ROUNDS, _MANY_ROUNDS = 2, 3  # of jumps; counts make them harder to accept
-_LARGE_COUNT = 1000
-_SETTLING_ROUNDS = 12
+_FEW_ROUNDS, _MANY_ROUNDS = 2, 6  # of jumps; large counts make those of the flocks far harder to accept
+_LARGE_COUNT, _MOST_GROUP_ROUNDS = 1000, 3
+_CAUTION = 0.85  # of the tuned step, since the odd anchor gives a metric much worse than is usual
+_SETTLING_ROUNDS, _SWEEPS_TO_ARRIVE = 12, 11
 # The tether makes the posterior look wider than any metric allows for, which would prolong both paths and warm-up.
-_PATH_LENGTH, _WINDOWS = 2.6, 2
+_PATH_LENGTH, _WINDOWS = 2.3, 2
 
 
 class JumpSweep(CollapsedSweep):
@@ -55,12 +56,17 @@ class JumpSweep(CollapsedSweep):
         total = ridge.seen + self._values(ridge.model_position(mode[None])).get("unseen", ridge.seen[None])[0]
         position = self._jumped(metric, position, _SETTLING_ROUNDS, total, generator)
         continuous = moved_to(continuous, position) | {"adapts": ~is_component}
-        return {"continuous": continuous, "resolution": self._collapsed.saved, "reference": mode, "total": total}
+        state = {"continuous": continuous, "resolution": self._collapsed.saved, "reference": mode, "total": total}
+        # The way down from the prior would mislead the tuning, which starts afresh once the chains have arrived.
+        for _ in range(_SWEEPS_TO_ARRIVE):
+            state, draw = self.sweep(state, generator)
+        position = _without_stragglers(state["continuous"]["position"], draw.statistics["lp"])
+        return state | {"continuous": moved_to(continuous, position)}
 
     def sweep(self, state: State, generator: torch.Generator) -> tuple[State, Draw]:
         collapsed, tuning = self._at(state), state["continuous"]["tuning"]
         metric = self._metric(collapsed)
-        rounds = max(self._rounds - bool(tuning), 1)
+        rounds = max(self._rounds // 3, 1) if tuning else self._rounds
         position = self._jumped(metric, state["continuous"]["position"], rounds, state["total"], generator)
         frame = metric.frame(position, state["reference"], state["total"], generator)
 
@@ -80,6 +86,7 @@ class JumpSweep(CollapsedSweep):
             return state, Draw(values, collapsed.census(values, generator), statistics)
         state["reference"] = state["reference"].lerp(position.quantile(0.5, 0), 0.1)
         if not continuous["tuning"]:
+            state["continuous"]["step_size"] *= _CAUTION
             state = self.review(state, values) or state
         return state, Draw(values, None, statistics)
 
@@ -106,7 +113,7 @@ class JumpSweep(CollapsedSweep):
                 by_row = ridge.by_season if slots.shape[0] > 1 else ridge.of_all_seasons
                 height = by_row(position)
                 rows = torch.ones_like(height, dtype=torch.bool)
-                for division in divisions * rounds:
+                for division in divisions * min(rounds, _MOST_GROUP_ROUNDS):
                     position, height = jump(division, by_row, position, height, rows, generator)
             position = slots.packed(position)
         return position
@@ -119,6 +126,12 @@ class JumpSweep(CollapsedSweep):
             )
             self._built = collapsed, Metric(ridge, self._moves.slots, next(flocks, None))
         return self._built[1]
+
+
+def _without_stragglers(position: Tensor, height: Tensor) -> Tensor:
+    """A chain far below any plausible draw would take ages to arrive, so it starts again from the best."""
+    lost = ~(height > height.nanmedian() - 10 - 5 * position.shape[1] ** 0.5)
+    return position[height.nan_to_num(-torch.inf).argmax()].where(lost[:, None], position)
 
 
 def _without(laplace: Laplace, is_component: Tensor, space: ParameterSpace) -> Laplace:
