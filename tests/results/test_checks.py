@@ -6,6 +6,7 @@ import pyro.distributions as dist
 import pytest
 
 import torchcr as cr
+from tests.results.legibility import assert_legible
 from tests.results.studies import captures, closed_captures, quick_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcr.FitWarning")
@@ -114,8 +115,10 @@ SOUND = {
 @pytest.mark.parametrize("name", BROKEN)
 def test_a_broken_assumption_is_flagged(name):
     model, study = BROKEN[name]
-    checks, name = quick_fit(model, study()).check(), name.partition(",")[0]
+    fit, name = quick_fit(model, study()), name.partition(",")[0]
+    checks = fit.check()
     assert checks.loc[name, "flagged"], checks
+    assert_legible(fit.plot.check(name))
     assert f"\n{name}: {checks.loc[name, 'meaning'][:30]}" in repr(checks)
 
 

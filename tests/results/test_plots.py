@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 from matplotlib import dates
-from matplotlib.text import Text
 
 import torchcr as cr
+from tests.results.legibility import assert_legible
 
 FIGURES = {
     "stopover": "abundance total arrivals stays survival capture spline histories path check traces prior_posterior",
@@ -16,29 +16,9 @@ FIGURES = {
 }
 
 
-def assert_legible(figure):
-    """Every label lies within the figure, and none covers another."""
-    assert figure.png().startswith(b"\x89PNG")
-    labels = [*figure.texts, *(text for legend in figure.legends for text in legend.findobj(Text))]
-    for axes in figure.axes:
-        assert axes.has_data()
-        for axis in (axes.xaxis, axes.yaxis):
-            low, high = sorted(axis.get_view_interval())
-            labels += [axis.label, *(tick.label1 for tick in axis.get_major_ticks() if low <= tick.get_loc() <= high)]
-    boxes = [(text, text.get_window_extent()) for text in labels if text.get_visible() and text.get_text()]
-    for index, (text, box) in enumerate(boxes):
-        assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max), text
-        assert not [(text, other) for other, its in boxes[:index] if box.overlaps(its)]
-
-
 @pytest.mark.parametrize(("fit", "name"), [(fit, name) for fit, names in FIGURES.items() for name in names.split()])
 def test_each_figure_is_legible(fit, name, request):
     assert_legible(getattr(request.getfixturevalue(fit).plot, name)())
-
-
-def test_each_check_has_a_figure(stopover):
-    for name in stopover.check().index:
-        assert_legible(stopover.plot.check(name))
 
 
 def test_names_are_not_read_as_mathematics(hostile):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchcr.results.answers import answers, sampling
 from torchcr.results.rows import in_seasons
-from torchcr.results.wording import time_units, to_precision
+from torchcr.results.wording import to_precision, unit_note
 
 if TYPE_CHECKING:
     from torchcr.results.fit import Fit
@@ -19,7 +19,7 @@ _CHIEF = (("passage", ""), ("N", ""), ("stay", ",seen"))
 
 def fit_text(fit: "Fit") -> str:
     table, rest = _glance(fit)
-    lines = [repr(fit.model), f"{sampling(fit)} Times are in {time_units(fit.data)}.", table.to_string(), *rest]
+    lines = [repr(fit.model), f"{sampling(fit)} {unit_note(fit.data)}", table.to_string(), *rest]
     if fit.warnings:
         lines.append(f"Read fit.warnings ({len(fit.warnings)}) before these figures.")
     return "\n".join([*lines, "", textwrap.fill(" ".join(answers(fit)), 110)])

@@ -173,7 +173,8 @@ class _Numbers(ScalarFormatter):
         for size, mark in ((1e9, "G"), (1e6, "M"), (1e5, "k")):
             if abs(x) >= size:
                 return f"{x / (1e3 if mark == 'k' else size):g}{mark}"
-        return self.fix_minus(f"{x:,.0f}" if abs(x) >= 1e4 else f"{round(x, 12) + 0.0:g}")
+        is_large = abs(x) >= 1e3 and np.abs(self.locs).max(initial=abs(x)) >= 1e4  # years take no comma
+        return self.fix_minus(f"{x:,.10g}" if is_large else f"{round(x, 12) + 0.0:g}")
 
     def get_offset(self) -> str:
         return ""

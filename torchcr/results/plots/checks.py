@@ -76,8 +76,12 @@ def _by_occasion(fit: "Fit", name: str, season: object, observed: np.ndarray, re
     applies = calendar.kinds == Kind.CAPTURE if name == "first captures" else applies
     t = np.flatnonzero(applies[shown].any(0))
     x = t + 1 if timeline.overlaid else timeline.x(shown[0])[t]
-    _counts(figure, axes, x, observed[shown].sum(0)[t], replicated[:, shown].sum(1)[:, t])
-    y = "Animals" if fit._predictive.share == 1 or name == "unmarked counts" else "Animals, of a random sample"
+    observed, replicated = observed[shown].sum(0)[t], replicated[:, shown].sum(1)[:, t]
+    y = "Animals" if fit._predictive.share == 1 else "Animals, of a random sample"
+    if name == "unmarked counts":  # in the thousands, beside which their ranges could not be seen
+        median, y = np.median(replicated, axis=0), "Count less the simulated median"
+        observed, replicated = observed - median, replicated - median
+    _counts(figure, axes, x, observed, replicated)
     if timeline.overlaid:
         canvas.whole_ticks(axes)
         canvas.label(axes, "Occasion of the season", y)
@@ -89,4 +93,5 @@ def _by_occasion(fit: "Fit", name: str, season: object, observed: np.ndarray, re
 def _counts(figure: Picture, axes: Axes, x: np.ndarray, observed: np.ndarray, replicated: np.ndarray) -> None:
     simulated = canvas.bars(axes, x, canvas.quantiles(replicated))
     canvas.legend(figure, [(simulated, "simulated: median and 95% range"), (canvas.dots(axes, x, observed), "real")])
-    from_zero(axes)
+    if replicated.min() >= 0 and observed.min() >= 0:
+        from_zero(axes)

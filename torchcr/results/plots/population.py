@@ -60,7 +60,7 @@ def over_time(fit: "Fit", name: str, season: object, title: str, y: str, line: b
             ahead = axes.axvspan(x[latest : latest + 2].mean(), x[-1], color=canvas.FAINT, linewidth=0, zorder=0)
             entries.append((ahead, "forecast"))
         if name == "present":
-            seen = np.bincount(own.occasion, minlength=len(x))
+            seen = np.bincount(own.occasion, minlength=len(x)) + np.nan_to_num(own.unmarked)
             entries.append((canvas.dots(axes, x[own.kinds > 0], seen[own.kinds > 0]), "seen"))
         canvas.legend(figure, entries)
     timeline.frame(axes, y, sampled=name == "arrival_share")

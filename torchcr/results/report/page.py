@@ -15,7 +15,7 @@ from torchcr.results.answers import answers, sampling
 from torchcr.results.checks.verdicts import LEAST_DISTANCE, TAIL
 from torchcr.results.display import formatted, main_rows
 from torchcr.results.report.gallery import Drawn, draw_figures
-from torchcr.results.wording import figure, time_units, to_precision
+from torchcr.results.wording import figure, to_precision, unit_note
 
 if TYPE_CHECKING:
     from torchcr.results.fit import Fit
@@ -54,7 +54,7 @@ def build_report(fit: "Fit", name: str, repeat: dict[str, str]) -> Report:
         "totals": fit.data.totals(),
         "span": (first.label, fit.data.seasons[-1].label) if len(fit.data.seasons) > 1 else _span(first.occasions),
         "dated": first.dates is not None,
-        "units": time_units(fit.data),
+        "unit_note": unit_note(fit.data),
         "answers": answers(fit),
         "sampling": sampling(fit),
         "least_ess": monitored["ess_bulk"].min(),
