@@ -59,7 +59,7 @@ def test_parameters_that_each_season_adds():
 @pytest.mark.parametrize("arrival", [cr.NormalMixture(), cr.GammaProcess(atoms=6)], ids=repr)
 def test_mixtures_against_draws_from_the_prior(arrival):
     """With so few animals the prior's draws, weighted by the likelihood, give the evidence and the posterior."""
-    spec, data = cr.JollySeber(arrival=arrival), quadrature.study(OPEN[:14, :4][OPEN[:14, :4].any(1)])
+    spec, data = cr.JollySeber(arrival=arrival), quadrature.study(["1100", "0110", "0100", "0101", "0011", "0010"])
     model = Model(spec, data, torch.device("cpu"))
     values = model.complete(model.space.draw(20_000, torch.Generator().manual_seed(1)))
     log_weight = Collapsed(model, (0, None)).log_likelihood(values)
