@@ -18,7 +18,7 @@ from torchcr.parts.gamma_process_arrival import ATOM_SITES, CONCENTRATION, DEPTH
 
 Step = Callable[[Cloud, Target, torch.Generator], Cloud]
 
-_LONG_WALK = (rescale, concentrate, *(stretch, afresh) * 2, slide, rescale, *(stretch, afresh) * 3, stretch, glide)
+_LONG_WALK = (rescale, concentrate, *(stretch, afresh) * 2, slide, glide, rescale, *(stretch, afresh) * 3)
 _MOST_SEASONS = 4
 
 
