@@ -101,7 +101,7 @@ SOUND = {
     "from marking": (cr.CormackJollySeber(), open_study),
     "trap-happy, and modelled so": (cr.JollySeber(capture="~ caught_last"), lambda: open_study(capture=happy)),
     "wary, and modelled so": (cr.Closed(capture="~ caught_before"), lambda: closed_captures(capture=wary)),
-    "weather, and modelled so": (cr.JollySeber(capture="~ (1|occasion)"), lambda: open_study(capture=by_weather)),
+    "weather, and modelled so": (cr.Closed(capture="~ occasion"), lambda: closed_captures(capture=by_weather)),
     "counts": (EVEN, lambda: with_counts(1)),
     "scans": (EVEN, lambda: with_scans(0)),
     "changing mass": (cr.JollySeber(**WITH_MASS), lambda: open_study(mass_sd=1)),

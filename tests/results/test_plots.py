@@ -55,6 +55,9 @@ def test_the_groups_are_drawn_where_they_were_simulated(grouped):
         assert abs(line.get_ydata().mean() - 0.5) < 3 * line.get_ydata().std()
     prior, posterior = ([bar.get_height() for bar in bars] for bars in grouped.plot.groups().axes[0].containers)
     assert prior[0] == pytest.approx(np.exp(-1), abs=0.001) and posterior[0] == 0
+    assert (
+        f"capture groups is {np.argmax(posterior) + 1}, with probability {max(posterior):.2f}" in grouped._repr_html_()
+    )
     assert np.arange(1, 7) @ posterior == pytest.approx(grouped.summary().loc["capture_groups", "mean"])
 
 

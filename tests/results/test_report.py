@@ -98,7 +98,7 @@ def test_the_answers_are_the_summarys_and_come_first(stopover, tmp_path):
         ("pooled", "Numbers changed by", "Animals in each season, N"),
         ("separate", "In 3 seasons", "Survival probability in each season"),
         ("from_marking", "from their first capture", "Survival against age"),
-        ("grouped", "The likeliest number of capture groups is 2", "Number of groups"),
+        ("grouped", "The likeliest number of capture groups is", "Number of groups"),
         ("in_waves", "came and went unsampled", "Arrival times"),
         ("under_way", "whatever lies after occasion 3 is a forecast", "The estimate after each occasion"),
     ],

@@ -116,7 +116,7 @@ def _groups(fit: "Fit") -> Iterator[str]:
             if 1 < len(groups) <= _MOST_LISTED and f"{role}_group_probability[{groups[0]}]" in fit._table.index:
                 each = [
                     f"{_estimate(fit, f'{role}_group_probability[{group}]')} for "
-                    f"{fit._table.loc[f'{role}_group_share[{group}]', 'q50']:.0%}"
+                    f"{fit._table.loc[f'{role}_group_share[{group}]', 'mean']:.0%}"
                     for group in groups
                 ]
                 yield f"Given that number, the {role} probability is {_joined(each)} of the animals."
