@@ -29,7 +29,7 @@ from torchcr.inference.jumps.sweep import JumpSweep
 from torchcr.ops.diagnostics import convergence
 from torchcr.ops.random import categorical, normal_like, uniform_like
 
-CHAINS, TUNING_SWEEPS = 8, 60
+CHAINS, TUNING_SWEEPS = 8, 40
 QUANTITIES = ("N", "arrival_groups", "survival_groups")
 
 
@@ -151,6 +151,7 @@ def main(arguments: argparse.Namespace) -> None:
     while state["continuous"]["tuning"]:
         sweep()
     ours = measured(model, sweep, arguments.seconds)
+    print(ours.round(3).to_string(), file=sys.stderr)
     ridge = Ridge(Collapsed(model, state["resolution"]))
     paper = PaperMoves(ridge, ridge.model_position(state["continuous"]["position"]), generator)
     for _ in range(TUNING_SWEEPS):

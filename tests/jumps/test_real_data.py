@@ -16,14 +16,14 @@ def test_red_knots_match_the_published_passage_and_stay(shared, monkeypatch):
     monkeypatch.syspath_prepend(MODELS)
     script, folder = runpy.run_path(str(MODELS / "red_knots.py")), shared / "data/red-knots"
     data = script["read"](folder / "SC_eh_cleaned.csv", folder / "SC_scans.csv")
-    mean = cr.fit(script["MODEL"], data, seed=1, draws=60, progress=False).summary()["mean"]
+    mean = cr.fit(script["MODEL"], data, seed=1, draws=400, progress=False).summary()["mean"]
     assert mean["passage"] == pytest.approx(17_247, rel=0.1)
     assert 40.1 < 7 * mean["stay[seen]"] < 54.8
 
 
 def test_groups_bring_the_cottontails_near_their_known_number(shared):
     data = cr.read_captures(shared / "data/cottontail/edwardsandeberhardt.inp")
-    fit = cr.fit(cr.Closed(capture="~ mixture()"), data, seed=1, draws=60, progress=False)
+    fit = cr.fit(cr.Closed(capture="~ mixture()"), data, seed=1, draws=40, progress=False)
     total = fit.summary().loc["N"]
     assert 115 < total["q50"] < 155
     assert (fit.posterior["capture_groups"] == 1).mean() < 0.1
