@@ -7,10 +7,11 @@ from torch import Tensor
 from torchcr.data.build import with_animals
 from torchcr.data.captures import Captures, Kind
 from torchcr.design.sites import Values
+from torchcr.errors import InputError
 from torchcr.families.generate import Animals, generate_animals
 from torchcr.families.likelihood import Likelihood
 from torchcr.families.model import Model
-from torchcr.families.resolution import resolution_at
+from torchcr.families.resolution import CannotCollapse, resolution_at
 from torchcr.parts.census import Census, Cohort
 
 
@@ -67,7 +68,10 @@ def _counts(model: Model, values: Values, totals: Tensor, generator: torch.Gener
     """Binomial(N, ζ_t), on the occasions that have a count."""
     if not (model.abundance and model.abundance.has_counts):
         return None
-    likelihood = Likelihood(model, resolution_at(model, values, 1))
+    try:
+        likelihood = Likelihood(model, resolution_at(model, values, 1))
+    except CannotCollapse as cause:
+        raise InputError(f"This model cannot simulate counts, because {cause}. Leave out `unmarked`.") from None
     share = likelihood.counted(values, likelihood.tabulator(values))[0]
     counts = torch.binomial(totals[:, None].to(share).expand_as(share), share, generator).cpu().numpy()
     counts = np.where(np.isnan(model.calendar.unmarked), np.nan, counts)
