@@ -26,8 +26,10 @@ def simulate_pool(size, waves, times, hazard, capture, rng):
 
 def first_caught(wanted, waves, times, hazard, capture, rng):
     """The histories of the first so many animals to be seen, which is how the prior 1/N has data arise."""
-    histories, size = np.zeros((0, len(times)), bool), 4 * wanted
-    while len(histories) < wanted:
-        caught = simulate_pool(size, waves, times, hazard, capture, rng).caught
-        histories, size = np.vstack([histories, caught[caught.any(1)]]), min(4 * size, 10**6)
-    return histories[:wanted]
+    histories = np.zeros((0, len(times)), bool)
+    for attempt in range(1, 10):
+        caught = simulate_pool(4**attempt * wanted, waves, times, hazard, capture, rng).caught
+        histories = np.vstack([histories, caught[caught.any(1)]])
+        if len(histories) >= wanted:
+            return histories[:wanted]
+    raise AssertionError("These waves lie where no animal can be seen.")

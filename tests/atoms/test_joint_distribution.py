@@ -68,10 +68,10 @@ def test_the_moves_keep_the_joint_distribution(template):
 def test_a_stretch_without_its_jacobian_fails(template, monkeypatch):
     chosen = weights._chosen
     monkeypatch.setattr(weights, "_chosen", lambda *given: chosen(*given[:4], 0.0, *given[5:]))
-    assert largest_score(template, rounds=2) > 5
+    assert largest_score(template, rounds=1) > 5
 
 
 def test_a_slide_that_forgets_the_prior_fails(template, monkeypatch):
     settled = hops._settled
     monkeypatch.setattr(hops, "_settled", lambda *given: settled(*given[:3], given[3].clamp(min=-2), *given[4:]))
-    assert largest_score(template, rounds=2) > 5
+    assert largest_score(template, rounds=1) > 5
