@@ -57,12 +57,12 @@ class AtomMoves:
         for _ in range(min(seasons, _MOST_SEASONS)):
             weak, short, pick = uniform_like(position[:, :1].expand(-1, 3), generator).split(1, 1)
             season, power, reach = (pick * seasons).long(), weak[..., None] ** 3, (-4 * short).exp()
-            for steps, widths in (
+            for steps, (heed, length) in (
                 ((stretch, slide, glide), (1.0, 1.0)),
                 ((rescale, concentrate, stretch, afresh), (power, 1.0)),
                 ((concentrate, glide), (1.0, reach.repeat_interleave(seasons, 0))),
             ):
-                excursion = self.walk(position, steps, generator, *widths, with_total=False)
+                excursion = self.walk(position, steps, generator, heed, length, with_total=False)
                 proposed = torch.where(self._season == season, excursion.position, position)
                 reached = beyond_prior(proposed)
                 log_ratio = reached - height + excursion.correction.gather(1, season)[:, 0]
