@@ -77,7 +77,7 @@ def _model(model: str, covariate: tuple[str, ...], max_n: int | None, **formulas
     import torchcr
     from torchcr.families.specs import FAMILIES
 
-    given = {name: value for name, value in (formulas | {"max_N": max_n}).items() if value is not None}
+    given: dict[str, Any] = {name: value for name, value in (formulas | {"max_N": max_n}).items() if value is not None}
     if formulas["arrival"] in _ARRIVAL_PROCESSES:
         given["arrival"] = getattr(torchcr, _ARRIVAL_PROCESSES[formulas["arrival"]])()
     for name in given.keys() - {option.name for option in fields(FAMILIES[model])}:

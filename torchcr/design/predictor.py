@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import torch
@@ -78,11 +78,6 @@ class Predictor:
         first, *rest = (piece(values[self.role], covariates, occasion) for piece in self._pieces)
         return sum(rest, first)
 
-    def design(self, covariates: Covariates, occasion: Tensor) -> Tensor:
-        """Design rows, (chain, season, cell, column), for the cells in `occasion`."""
-        first, *rest = (piece.design(covariates, occasion) for piece in self._pieces)
-        return sum(rest, first)
-
     def moves_alone(self, season: int, occasion: int) -> bool:
         """Whether the fixed terms can change η on this occasion and on no other."""
         terms = [columns.occasion_part for columns in self.fixed_terms if not columns.animal_bases]
@@ -146,7 +141,7 @@ class _Piece:
             cells = np.take_along_axis(cells, applies.argmax(1, keepdims=True), 1)
         if not by_season:
             cells = cells[[applies.any(1).argmax()]]
-        self.shape = cells.shape
+        self.shape: tuple[int, ...] = cells.shape
         matrix = sparse.coo_array((cells.size * self.width, size))
         for start, columns in members:
             entries = columns.occasion_part.tocsr()[cells.ravel()].tocoo()
@@ -163,15 +158,6 @@ class _Piece:
             return slopes
         basis = self._basis(covariates)
         return slopes * basis[..., 0] if self.width == 1 else (slopes[..., None, :] * basis).sum(-1)
-
-    def design(self, covariates: Covariates, occasion: Tensor) -> Tensor:
-        season = torch.arange(self.shape[0], device=occasion.device)[:, None]
-        rows = self._dense[season, occasion if self.shape[1] > 1 else torch.zeros_like(occasion)]
-        return (rows * self._basis(covariates)[:, :, 0, :, 0, :, None]).sum(-2) if self.bases else rows[..., 0, :]
-
-    @cached_property
-    def _dense(self) -> Tensor:
-        return self.matrix.to_dense().reshape(*self.shape, self.width, -1)
 
     def _basis(self, covariates: Covariates) -> Tensor:
         product, *rest = (basis.evaluate(covariates[basis.variable.name]) for basis in self.bases)

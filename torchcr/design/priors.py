@@ -73,7 +73,7 @@ class Priors:
         if found != shape:
             wanted = f"a vector of {shape[0]} values" if shape else "one number"
             raise InputError(f"The prior for '{name}' must describe {wanted}, but its shape is {found}.")
-        if prior.support.is_discrete and not discrete:
+        if support_of(prior).is_discrete and not discrete:
             raise InputError(f"The prior for '{name}' must be continuous, and {type(prior).__name__} is not.")
         self.described[name] = describe_prior(prior)
         return unchecked(prior, self._device)
@@ -92,6 +92,10 @@ class Priors:
         for name in self._overrides:
             if name not in self._offered:
                 raise InputError(f"priors= names '{name}', which this model lacks. {suggest(name, self._offered)}")
+
+
+def support_of(prior: Distribution) -> constraints.Constraint:
+    return prior.support or constraints.real
 
 
 def lower_bound(prior: Distribution) -> float:

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to, constraints
 
+from torchcr.design.priors import support_of
+
 Values = dict[str, Tensor]
 """Parameter values by name, each with a leading chain axis."""
 
@@ -54,7 +56,7 @@ class ParameterSpace:
         for site in sites:
             transform = self.transforms[site.name]
             start = transform.inv(site.start) if transform else site.start
-            excluded = site.prior is not None and not site.prior.support.check(site.start).all()
+            excluded = site.prior is not None and not support_of(site.prior).check(site.start).all()
             if excluded or not start.isfinite().all():  # by the user's prior
                 start = torch.zeros_like(start)
             self._free_shapes[site.name] = start.shape

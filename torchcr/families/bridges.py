@@ -91,7 +91,8 @@ class Bridges:
     def _scan(self, openings: Tensor, kernel: Tensor, factor: Tensor | None) -> Tensor:
         """The rows' masses at each step on which they are read, (chain, read, node)."""
         chains, seasons, _, nodes = openings.shape
-        dtype, factors = self.model.dense_dtype, ()
+        dtype = self.model.dense_dtype
+        factors: tuple[Tensor, ...] = ()
         if factor is not None and self._steps[0].factor is not None:
             factors = lowered(factor, dtype).flatten(2, 3).unbind()
         elif factor is not None:  # the same for every row, so it can be part of the kernel
@@ -109,7 +110,7 @@ class Bridges:
                 break
             if step.kept is not None:
                 carried = places.index_select(1, step.kept).view(chains * seasons, -1, nodes)
-            if factors:
+            if factors and step.factor is not None:
                 carried = carried * factors[min(t, len(factors) - 1)].index_select(1, step.factor).view(carried.shape)
             carried = torch.bmm(carried, kernels[min(t, len(kernels) - 1)])
         return torch.cat(ended, 1).double()

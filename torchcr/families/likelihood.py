@@ -17,6 +17,7 @@ from torchcr.families.reads import HistoryReads, Readers, Reads
 from torchcr.families.resolution import Resolution
 from torchcr.families.tables import SMALLEST, Tables, Tabulator
 from torchcr.ops.sparse import SparseMap
+from torchcr.parts.traits import Trait
 
 
 class Likelihood:
@@ -50,10 +51,11 @@ class Likelihood:
             self._uncertain_options = self._sparse_map(weights[1:])
             self._uncertain_slots = self._slots(profiles.option_count[self.uncertain])
             self._uncertain_count = tensor(profiles.count[self.uncertain].astype(float))
-        self._measured_traits = [
-            (trait, *map(tensor, _two_points(trait.observed, model.histories.season)))
+        self._measured_traits: list[tuple[Trait, Tensor, Tensor]] = [
+            (trait, tensor(points), tensor(sizes))
             for trait in model.traits
             if not trait.discrete and not np.isnan(trait.observed).all()
+            for points, sizes in [_two_points(trait.observed, model.histories.season)]
         ]
 
     def __call__(self, values: Values, tables: Tables | None = None) -> Tensor:

@@ -29,11 +29,11 @@ class Readers(NamedTuple):
 
 
 class Reads(NamedTuple):
-    """An option's log probability gains weight × the entry at `index` of the flattened section."""
+    """An option's log probability gains weight × the entry at `place` of the flattened section."""
 
     section: str
     option: np.ndarray
-    index: np.ndarray
+    place: np.ndarray
     weight: np.ndarray
 
 

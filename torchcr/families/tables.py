@@ -92,7 +92,9 @@ class Tabulator:
             _side_by_side(staying, staying_marked, shape),
             None if kernel is None else torch.stack([kernel, kernel.flip(0).mT], 1),
         )
-        scanned = scan(*(lowered(x, model.dense_dtype) for x in recurrence.batched())).double()
+        (source, decay, kernels), dtype = recurrence.batched(), model.dense_dtype
+        kernels = None if kernels is None else lowered(kernels, dtype)
+        scanned = scan(lowered(source, dtype), lowered(decay, dtype), kernels).double()
         carried, unseen_later = scanned.view(recurrence.source.shape).movedim(0, 4).unbind()
         unmarked = entry.expand(shape) if model.from_marking else entry + carried
         vanishing = torch.addcmul(leaving, survival, unseen_later.flip(3))

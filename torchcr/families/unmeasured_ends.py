@@ -50,7 +50,7 @@ class UnmeasuredEnds:
         self._intervals = tensor(calendar.interval[season, np.stack([(entry - 1).clip(0), final])])
         self._option_profile, self._option_weight = tensor(profiles.option_profile), tensor(profiles.option_weight)
         size = len(self._nodes)
-        self.numbers_per_chain = len(row) * size * (size + 8 * profiles.option_profile.shape[1])
+        self.numbers_per_chain = len(row) * size * (size + 8 * self._option_profile.shape[1])
 
     def __call__(self, values: Values, tables: Tables, option: Tensor, generator: torch.Generator) -> Tensor:
         """Each animal's node at its first and last detection, (2, chain, season, animal); zero where measured."""

@@ -27,7 +27,8 @@ SavedResolution = tuple[int, tuple[float, float, int] | None]
 class Collapsed:
     def __init__(self, model: Model, resolution: Resolution | SavedResolution) -> None:
         level, grid = resolution
-        self.model, self.saved = model, (level, None if grid is None else tuple(grid))
+        self.model = model
+        self.saved: SavedResolution = (level, None if grid is None else (grid[0], grid[1], grid[2]))
         self.likelihood = Likelihood(model, Resolution(level, None if grid is None else Grid(*grid)))
         numbers = 4 * self.likelihood.numbers_per_chain
         require_room(numbers, model.device, "The likelihood of one chain")

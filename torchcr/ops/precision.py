@@ -1,18 +1,14 @@
 """Probabilities in single precision."""
 
-from typing import TypeVar
-
 import torch
 from torch import Tensor
 
 # The product of two such is still a normal float32. Subnormal numbers are many times slower to multiply.
 _SMALLEST_SINGLE = 1e-18
 
-_Probabilities = TypeVar("_Probabilities", Tensor, None)
 
-
-def lowered(probabilities: _Probabilities, dtype: torch.dtype) -> _Probabilities:
+def lowered(probabilities: Tensor, dtype: torch.dtype) -> Tensor:
     """As `dtype`, with the tiniest set to zero. What already has that type is returned as it is."""
-    if probabilities is None or probabilities.dtype == dtype:
+    if probabilities.dtype == dtype:
         return probabilities
     return torch.threshold(probabilities.to(dtype), _SMALLEST_SINGLE, 0.0)

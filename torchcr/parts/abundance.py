@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import biject_to, constraints
 
-from torchcr.design.priors import lower_bound
+from torchcr.design.priors import lower_bound, support_of
 from torchcr.design.sites import Site, Values
 from torchcr.errors import InputError
 from torchcr.ops.random import gamma, poisson
@@ -75,9 +75,9 @@ class Abundance(Part):
         least, most = np.maximum(seen, highest_count), float(self.largest or math.inf)
         if self.prior is not None:
             # One above an open bound, or above a closed one of a continuous prior, costs at most one animal.
-            least = np.maximum(least, np.floor(lower_bound(self.prior)) + (not self.prior.support.is_discrete))
+            least = np.maximum(least, np.floor(lower_bound(self.prior)) + (not support_of(self.prior).is_discrete))
             upper = float(getattr(self.prior.support, "upper_bound", math.inf))
-            most = min(most, upper if self.prior.support.is_discrete or math.isinf(upper) else math.ceil(upper) - 1)
+            most = min(most, upper if support_of(self.prior).is_discrete or math.isinf(upper) else math.ceil(upper) - 1)
         if least.max() > most:
             raise InputError(f"N is limited to {most:g}, but the data need at least {least.max():g}. Raise the limit.")
         low, high = calendar.tensor(least - seen), calendar.tensor(most + 1 - seen)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, biject_to, constraints
 
-from torchcr.design.priors import LogGamma
+from torchcr.design.priors import LogGamma, support_of
 from torchcr.design.quantities import Axis, Quantity
 from torchcr.design.sites import Site, Values
 from torchcr.errors import InputError
@@ -26,7 +26,7 @@ _PRIOR_LEFT_OUT = 1e-3
 class Occupancy(dist.TorchDistribution):
     """Flags, (..., slot), for which the number present has the law `log_number` and the slots are exchangeable."""
 
-    arg_constraints: ClassVar = {}
+    arg_constraints: ClassVar[dict] = {}
     support = constraints.real_vector
 
     def __init__(self, log_number: Tensor, batch_shape: tuple[int, ...] = ()) -> None:
@@ -137,7 +137,7 @@ def number_prior(role: str, rate: int, most: int, study: Study) -> Tensor:
     if prior is None:
         study.priors.described[name] = f"1 + Poisson({rate}), up to {most}"
         return (numbers * math.log(rate) - numbers.lgamma())[:most].log_softmax(0)
-    allowed = prior.support.check(numbers)
+    allowed = support_of(prior).check(numbers)
     log_number = torch.full_like(numbers, -torch.inf).masked_scatter(allowed, prior.log_prob(numbers[allowed]))
     # A probability of zero comes back from a Categorical as a tiny one.
     log_number = log_number.where(log_number > log_number.max() - 30, -torch.inf)

@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 
 from torchcr.design.formula import Formula
 from torchcr.design.predictor import Covariates
-from torchcr.design.priors import describe_prior, unchecked
+from torchcr.design.priors import describe_prior, support_of, unchecked
 from torchcr.design.quantities import Quantity
 from torchcr.design.sites import Values
 from torchcr.errors import InputError
@@ -73,7 +73,7 @@ class FlockArrival(Arrival):
         log_typical = np.log(span * span / np.maximum(calendar.lengths[:, None] - 1, 1) / 8) / 2
         mean_prior = _prior(MEAN, dist.Uniform, (0 * span, span), study)
         sd_prior = _prior(SD, dist.LogNormal, (log_typical, np.full_like(span, _LOG_SD_SPREAD)), study)
-        if sd_prior.support.check(tensor(-1e-9)).any():
+        if support_of(sd_prior).check(tensor(-1e-9)).any():
             raise InputError(f"'{SD}' cannot be negative, but its prior {describe_prior(sd_prior)} allows that.")
         self.sites += [*mixture.sites, mixture.site(MEAN, means, mean_prior)]
         self.sites.append(mixture.site(SD, np.minimum(spacing / 2.5, span / 5), sd_prior))

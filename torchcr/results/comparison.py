@@ -72,7 +72,7 @@ def _named(fits: Sequence[object]) -> dict[str, Fit]:
             raise InputError(
                 f"Only fits can be compared, and {name} is a {type(fit).__name__}. load opens a saved run."
             )
-    named = {str(name): fit for name, fit in pairs}
+    named = {str(name): fit for name, fit in pairs if isinstance(fit, Fit)}
     if len(named) < max(2, len(pairs)):
         raise InputError("A comparison needs two or more fits, each with a name of its own.")
     return named

@@ -41,7 +41,7 @@ class SequentialDriver:
         self.model, self.settings = model, settings
         self.generator = torch.Generator(model.device).manual_seed(settings.seed)
         fresh: State = {"taken": (0, -1), "rows": [], "skipped": [], "logged": 0, "seconds": 0.0}
-        self.state = {name: (saved or fresh)[name] for name in fresh} | {"cautions": cautions}
+        self.state: State = {name: (saved or fresh)[name] for name in fresh} | {"cautions": cautions}
         source, clouds = (unpacked(saved["source"]), saved["clouds"]) if saved else (model.data, [])
         if saved:
             self.generator.set_state(saved["generator"].cpu())

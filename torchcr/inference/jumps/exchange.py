@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torchcr.design.priors import support_of
 from torchcr.inference.jumps.options import chosen
 from torchcr.inference.jumps.slots import Components, Slots
 from torchcr.inference.jumps.stand_in import StandIn
@@ -83,7 +84,7 @@ class Shapes:
 
     def log_weight_anywhere(self, shapes: Tensor) -> Tensor:
         sd, prior = shapes[..., 1], self.slots.priors[1]
-        log_prior = prior.log_prob(sd).where(prior.support.check(sd), -torch.inf)
+        log_prior = prior.log_prob(sd).where(support_of(prior).check(sd), -torch.inf)
         return logsigmoid(log_prior + sd / self._interval + math.log(self._interval)) + math.log(2)
 
     def near(self, shape: Tensor, tries: int, generator: torch.Generator) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchcr.design.priors import unchecked
+from torchcr.design.priors import support_of, unchecked
 from torchcr.design.sites import ParameterSpace, Site
 from torchcr.ops.random import gamma, normal_like
 from torchcr.parts.mixture import FLAG, Mixture
@@ -95,7 +95,7 @@ class Slots:
     def log_prior(self, parameters: Tensor) -> Tensor:
         """(chain, row, count, parameter) -> (chain, row, count)"""
         first, *rest = (
-            prior.log_prob(x).where(prior.support.check(x), -torch.inf)
+            prior.log_prob(x).where(support_of(prior).check(x), -torch.inf)
             for prior, x in zip(self.priors, parameters.unbind(-1), strict=True)
         )
         return sum(rest, first)

@@ -56,7 +56,12 @@ class JumpSweep(CollapsedSweep):
         total = ridge.seen + self._values(ridge.model_position(mode[None])).get("unseen", ridge.seen[None])[0]
         position = self._jumped(metric, position, _SETTLING_ROUNDS, total, generator)
         continuous = moved_to(continuous, position) | {"adapts": ~is_component}
-        state = {"continuous": continuous, "resolution": self._collapsed.saved, "reference": mode, "total": total}
+        state: State = {
+            "continuous": continuous,
+            "resolution": self._collapsed.saved,
+            "reference": mode,
+            "total": total,
+        }
         # The way down from the prior would mislead the tuning, which starts afresh once the chains have arrived.
         for _ in range(_SWEEPS_TO_ARRIVE):
             state, draw = self.sweep(state, generator)

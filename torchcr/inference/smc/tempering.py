@@ -47,7 +47,8 @@ def temper(
     (position, log_weight, origin, _, metric, _), height, increment = _furthest(departures, target)
     cloud: State = {"position": position, "log_weight": log_weight, "log_density": height}
     cloud |= {"metric": metric, "step_size": step_size}
-    temperature, sizes = 0.0, []
+    temperature = 0.0
+    sizes: list[Tensor] = []
 
     def tempered(position: Tensor) -> Tensor:
         return torch.lerp(origin(position), target(position), temperature)
