@@ -84,7 +84,7 @@ def judged(name: str, case: Case, options: argparse.Namespace) -> bool:
     print(
         f"| {name} | {len(found)} | {found.shape[1]} | {adjusted:.2g} | {p_values.idxmin()} | {coverage} |", flush=True
     )
-    return adjusted > FALSE_ALARM
+    return bool(adjusted > FALSE_ALARM)
 
 
 def main() -> int:

@@ -87,7 +87,6 @@ def test_skewed_counts_are_not_near_misses():
 
 def test_names_are_matched_loosely_and_misspellings_get_a_suggestion():
     data = study([1, 2])
-    assert (data.find_column("MASS"), data.find_column("wing")) == ("mass", None)
     assert data.animal_column("Mass").name == "mass"
     with pytest.raises(InputError, match="Did you mean 'mass'"):
         data.animal_column("maas")

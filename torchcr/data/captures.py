@@ -42,10 +42,6 @@ class Captures:
         """Names of the covariates in the occasions table."""
         return tuple(self.occasion_covariates.table.columns)
 
-    def find_column(self, name: str) -> str | None:
-        """The data's own spelling of a covariate's name, whatever the case and spacing; None if there is none."""
-        return find_name(name, dict.fromkeys((*self.animal_columns, *self.occasion_columns)))
-
     def animal_column(self, name: str, *, categorical: bool = False) -> Column:
         """A covariate of the captures, checked now: only a column that a model uses can stop a fit."""
         starts = np.cumsum([0, *(len(season.ids) for season in self.seasons)])

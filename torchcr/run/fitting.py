@@ -1,6 +1,7 @@
 """Fit a model, resume a run, or load one."""
 
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -144,12 +145,31 @@ def _drive(
 ) -> Fit:
     path = folder.path if folder else None
     resume_step = saved["logged"] if saved else 0 if path and (path / "tensorboard").exists() else None
-    with closing(Board(path, writer, settings.chains, resume_step)) as board, Progress(progress) as shown:
-        result = Driver(model, settings, board, shown, saved).run(folder.save_checkpoint if folder else None)
+
+    def sample(board: Board, shown: Progress) -> Fit:
+        return Driver(model, settings, board, shown, saved).run(folder.save_checkpoint if folder else None)
+
+    return carried_out(sample, settings.chains, resume_step, folder, writer, progress)
+
+
+def carried_out(
+    sample: Callable[[Board, Progress], Fit],
+    chains: int,
+    resume_step: int | None,
+    folder: RunFolder | None,
+    writer: Any,
+    progress: bool,
+) -> Fit:
+    """Sample by any method, save and publish the result, and issue its warnings."""
+    with (
+        closing(Board(folder.path if folder else None, writer, chains, resume_step)) as board,
+        Progress(progress) as shown,
+    ):
+        result = sample(board, shown)
         if folder:
             folder.finish(result)
         if folder or writer is not None:
             publish(result, folder, board)
     for caution in result.warnings:
-        warnings.warn(caution, FitWarning, stacklevel=4)
+        warnings.warn(caution, FitWarning, stacklevel=5)
     return result

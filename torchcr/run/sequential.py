@@ -1,25 +1,22 @@
 """Fit a model one occasion at a time, and add new occasions to a saved run."""
 
-import warnings
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from torchcr.data.captures import Captures
-from torchcr.errors import FitWarning, InputError
+from torchcr.errors import InputError
 from torchcr.families.model import Model
 from torchcr.families.resolution import CannotCollapse, resolution_at
 from torchcr.families.specs import Family
 from torchcr.inference.smc.schedule import moments
 from torchcr.results.fit import Fit
-from torchcr.run.board import Board
-from torchcr.run.fitting import build_model, saved_model
+from torchcr.run.fitting import build_model, carried_out, saved_model
 from torchcr.run.folder import RunFolder
 from torchcr.run.lock import run_lock
-from torchcr.run.progress import Progress
-from torchcr.run.publishing import publish
 from torchcr.run.sequential_data import refuse_edits, so_far, unpacked
 from torchcr.run.sequential_driver import SequentialDriver, cannot_filter
 from torchcr.run.settings import Settings, usable_device, whole_number
@@ -147,13 +144,5 @@ def _label(data: Captures) -> str:
 
 
 def _drive(driver: SequentialDriver, folder: RunFolder | None, writer: Any, progress: bool) -> Fit:
-    path, logged = folder.path if folder else None, driver.state["logged"]
-    with closing(Board(path, writer, driver.settings.chains, logged or None)) as board, Progress(progress) as shown:
-        result = driver.run(board, shown, folder.save_checkpoint if folder else None)
-        if folder:
-            folder.finish(result)
-        if folder or writer is not None:
-            publish(result, folder, board)
-    for caution in result.warnings:
-        warnings.warn(caution, FitWarning, stacklevel=4)
-    return result
+    sample = partial(driver.run, save=folder.save_checkpoint if folder else None)
+    return carried_out(sample, driver.settings.chains, driver.state["logged"] or None, folder, writer, progress)
