@@ -151,7 +151,6 @@ def main(arguments: argparse.Namespace) -> None:
     while state["continuous"]["tuning"]:
         sweep()
     ours = measured(model, sweep, arguments.seconds)
-    print(ours.round(3).to_string(), file=sys.stderr)
     ridge = Ridge(Collapsed(model, state["resolution"]))
     paper = PaperMoves(ridge, ridge.model_position(state["continuous"]["position"]), generator)
     for _ in range(TUNING_SWEEPS):
@@ -159,7 +158,8 @@ def main(arguments: argparse.Namespace) -> None:
     paper.tuning = False
     theirs = measured(model, paper.sweep, arguments.seconds)
     table = pd.concat({"torchcr": ours, "the paper's moves": theirs}, axis=1)
-    print(table.assign(ratio=ours["ESS/s"] / theirs["ESS/s"]).round(3).to_string())
+    table["ratio", ""] = ours["ESS/s"] / theirs["ESS/s"]
+    print(table.round(3).to_string())
     print(f"Least ESS per second: {ours['ESS/s'].min() / theirs['ESS/s'].min():.1f} times the paper's.")
 
 
