@@ -7,7 +7,15 @@ from arviz_stats.base import array_stats
 from scipy.signal import lfilter
 
 from torchcr.ops import diagnostics
-from torchcr.ops.diagnostics import convergence, ess_bulk, ess_tail, r_hat
+from torchcr.ops.diagnostics import convergence, ess_tail
+
+
+def ess_bulk(draws):
+    return convergence(draws)[0]
+
+
+def r_hat(draws):
+    return convergence(draws)[1]
 
 
 @pytest.fixture(autouse=True)
@@ -37,7 +45,7 @@ def test_equal_to_arviz(chains, length):
         np.testing.assert_allclose(r_hat(draws), array_stats.rhat(draws.numpy(), method="rank", **axes), rtol=1e-9)
 
 
-def test_convergence_equals_its_parts_however_it_is_chunked(monkeypatch):
+def test_convergence_is_the_same_however_it_is_chunked(monkeypatch):
     draws = varied_draws(4, 50)
     expected = ess_bulk(draws), r_hat(draws)
     monkeypatch.setattr(diagnostics, "_ELEMENTS_PER_CHUNK", 7 * 4 * 50)

@@ -16,23 +16,13 @@ _TAIL_PROBABILITIES = (0.05, 0.95)
 _ELEMENTS_PER_CHUNK = 1 << 17
 
 
-def ess_bulk(draws: Tensor) -> Tensor:
-    """The effective sample size of the draws' normal scores."""
-    return _by_chunks(lambda chunk: [_ess(_normal_scores(_split(chunk))[0])], draws, outputs=1)[0]
-
-
 def ess_tail(draws: Tensor) -> Tensor:
     """The smaller of the effective sample sizes of the 5% and the 95% quantile."""
     return _by_chunks(lambda chunk: [_ess_tail(chunk)], draws, outputs=1)[0]
 
 
-def r_hat(draws: Tensor) -> Tensor:
-    """The larger split R-hat of the normal scores of the draws and of their distances from the median."""
-    return _by_chunks(lambda chunk: [_scores_and_r_hat(chunk)[1]], draws, outputs=1)[0]
-
-
 def convergence(draws: Tensor) -> tuple[Tensor, Tensor]:
-    """`ess_bulk` and `r_hat` together, ranking the draws once for both."""
+    """The ESS of the normal scores; and the larger split R-hat of those and of their distances from the median."""
 
     def both(chunk: Tensor) -> list[Tensor]:
         scores, chunk_r_hat = _scores_and_r_hat(chunk)
