@@ -17,10 +17,12 @@ from torchcr.inference.layers import layers_of
 from torchcr.inference.mode import Laplace, find_laplace
 from torchcr.inference.sampler import Draw, State
 from torchcr.inference.sweep import CollapsedSweep
+from torchcr.inference.transport import Transport
 
 _FEW_ROUNDS, _MANY_ROUNDS = 2, 6  # of jumps; large counts make those of the flocks far harder to accept
 _LARGE_COUNT, _MOST_GROUP_ROUNDS = 1000, 3
 _CAUTION = 0.85  # of the tuned step, since the odd anchor gives a metric much worse than is usual
+_REACH = 3.0  # standard deviations
 _SETTLING_ROUNDS, _SWEEPS_TO_ARRIVE = 12, 11
 # The tether makes the posterior look wider than any metric allows for, which would prolong both paths and warm-up.
 _PATH_LENGTH, _WINDOWS = 2.3, 2
@@ -63,8 +65,14 @@ class JumpSweep(CollapsedSweep):
             "total": total,
         }
         # The way down from the prior would mislead the tuning, which starts afresh once the chains have arrived.
+        # Until then the coefficients stay near the mode, or they would bend to fit components that are still wrong.
+        reach = (_REACH * Transport(space, continuous["transport"]).widths()).where(~is_component, torch.inf)
+        for site in space.sites.values():
+            if site.scale_site:  # its widths are those of straightened coordinates
+                reach[space.slices[site.name]] = torch.inf
         for _ in range(_SWEEPS_TO_ARRIVE):
-            state, draw = self.sweep(state, generator)
+            position = state["continuous"]["position"].clamp(mode - reach, mode + reach)
+            state, draw = self.sweep(state | {"continuous": moved_to(state["continuous"], position)}, generator)
         position = _without_stragglers(state["continuous"]["position"], draw.statistics["lp"])
         return state | {"continuous": moved_to(continuous, position)}
 
@@ -89,6 +97,8 @@ class JumpSweep(CollapsedSweep):
         values = self._values(metric.ridge.model_position(position))
         if not tuning:
             return state, Draw(values, collapsed.census(values, generator), statistics)
+        if tuning["number"] == 1 and len(tuning["z"]) == 0:
+            state["continuous"] = moved_to(continuous, _without_stragglers(position, statistics["lp"]))
         state["reference"] = state["reference"].lerp(position.quantile(0.5, 0), 0.1)
         if not continuous["tuning"]:
             state["continuous"]["step_size"] *= _CAUTION
@@ -135,7 +145,7 @@ class JumpSweep(CollapsedSweep):
 
 def _without_stragglers(position: Tensor, height: Tensor) -> Tensor:
     """A chain far below any plausible draw would take ages to arrive, so it starts again from the best."""
-    lost = ~(height > height.nanmedian() - 10 - 5 * position.shape[1] ** 0.5)
+    lost = ~(height > height.nanquantile(0.75) - 10 - 4 * position.shape[1] ** 0.5)
     return position[height.nan_to_num(-torch.inf).argmax()].where(lost[:, None], position)
 
 
