@@ -7,7 +7,7 @@ import torchcr as cr
 @pytest.fixture
 def no_report(monkeypatch):
     """Drawing the report takes longer than these small fits do."""
-    monkeypatch.setattr("torchcr.run.sequential.publish", lambda *_: None)
+    monkeypatch.setattr("torchcr.run.fitting.publish", lambda *_: None)
 
 
 @pytest.fixture(scope="session")
