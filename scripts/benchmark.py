@@ -65,13 +65,16 @@ def main() -> None:
     parser.add_argument("--only", default="")
     parser.add_argument("--repeats", type=int, default=3, help="each figure is the median of so many runs")
     parser.add_argument("--limit", type=float, default=1200, help="seconds after which a run is stopped")
+    parser.add_argument("--keep", type=Path, help="a folder in which to keep each case's last run")
     options = parser.parse_args()
     available = {"NumPyro": options.peers_python, "JAGS": options.peers_python and shutil.which("jags")}
     print("| Study | Program | Seconds | GB | Least ESS | ESS/s | Largest R-hat | N | Runs |\n" + "|---" * 9 + "|")
     with tempfile.TemporaryDirectory() as scratch:
         for case in [*(from_files(options.shared) if options.shared else ()), *simulated_here(Path(scratch))]:
             if re.search(options.only, "/".join(case[:3])):
-                row = row_of(case, options, Path(scratch, "run")) if available.get(case.program, True) else "not run"
+                out = Path(options.keep or scratch, re.sub(r"\W+", "-", f"{case.study} {case.program}"))
+                out.parent.mkdir(parents=True, exist_ok=True)
+                row = row_of(case, options, out) if available.get(case.program, True) else "not run"
                 print(f"| {case.study} | {case.program} | {row} |", flush=True)
 
 

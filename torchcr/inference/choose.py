@@ -9,6 +9,7 @@ from torchcr.inference.sweep import CollapsedSweep
 
 _FEWEST_CHAINS, _MOST_CHAINS = 8, 32
 _TINY, _SMALL = 1000, 10_000  # numbers in a chain's tables
+_LONG_RUN_ESS = 2500
 
 
 def choose_chains(model: Model, ess: float | None) -> int:
@@ -17,7 +18,7 @@ def choose_chains(model: Model, ess: float | None) -> int:
     numbers = model.calendar.within.size * nodes + model.histories.size / 2
     if model.structures or numbers > _SMALL:
         return _FEWEST_CHAINS
-    return _MOST_CHAINS if numbers < _TINY else min(_MOST_CHAINS, _FEWEST_CHAINS * math.ceil((ess or 1000) / 1000))
+    return _MOST_CHAINS if numbers < _TINY or (ess or 0) > _LONG_RUN_ESS else 2 * _FEWEST_CHAINS
 
 
 def choose_sampler(model: Model, chains: int, collapse: bool) -> Sampler:

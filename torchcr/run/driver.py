@@ -28,6 +28,7 @@ _SECONDS_PER_SECOND_WRITING = 20  # so a large checkpoint is written more rarely
 _SWEEPS_PER_REPORT = 10
 _FIRST_CHECK = 120
 _MOST_DRAWS, _MOST_GRADIENTS = 5000, 25_000  # for each chain, per thousand of ESS asked for
+_MOST_GRADIENTS_WITH_JUMPS = 60_000  # whose paths are long
 _MOST_TRACED = 60
 _COPIES_OF_DRAWS = 4  # that are in memory while they are summarised
 _CPU = torch.device("cpu")
@@ -127,7 +128,8 @@ class Driver:
             self.board.histograms(step, names[:_MOST_TRACED], draws)
 
         shortfall = max(self.target_ess / ess, (r_hat - 1) / (self.sampler.target_r_hat - 1))
-        used = max(trace.draws / _MOST_DRAWS, float(statistics["n_steps"][0].sum()) / _MOST_GRADIENTS)
+        most_gradients = _MOST_GRADIENTS_WITH_JUMPS if "jumps" in self.model.structures else _MOST_GRADIENTS
+        used = max(trace.draws / _MOST_DRAWS, float(statistics["n_steps"][0].sum()) / most_gradients)
         held = _COPIES_OF_DRAWS * trace.numbers_per_draw * trace.draws
         room = min(max(1.0, self.target_ess / 1000) / used, numbers_allowed(_CPU) / held)
         if not self.settings.draws and shortfall > 1 and room > 1.05:
