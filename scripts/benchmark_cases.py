@@ -52,7 +52,7 @@ def from_files(shared: Path) -> Iterator[Case]:
     yield case("models", "hummingbirds, ten seasons", "torchcr", birds, options=f"{HUMMINGBIRDS} {ten}")
     groups = '--arrival normal-mixture --survival "~ mixture() + time + age" --capture "~ effort + location"'
     yield case("models", "sandpipers", "torchcr", *in_folder(simulated / "sandpipers"), options=groups)
-    yield case("models", "warblers", "torchcr", *in_folder(simulated / "warblers"), options="--arrival gamma-process")
+    yield case("models", "warblers", "torchcr", simulated / "warblers/captures.csv", options="--arrival gamma-process")
     yield case("models", "mallards", "torchcr by SMC", *in_folder(simulated / "mallards"), *STOPOVER, "--method", "smc")
 
 

@@ -27,12 +27,13 @@ class ChangingCovariate(Covariate):
         self.measured, calendar = measured, study.calendar
         tensor, mean, spread = calendar.tensor, self.measured_as(np.mean), self.measured_as(np.var)
         typical_interval = calendar.interval_before[:, 0] if np.ndim(mean) else calendar.typical_interval
-        sd, usual_rate = np.sqrt(spread), 0.2 / typical_interval
+        sd = np.sqrt(spread)
         rate, variance = self._starting_values()
         self.add_parameter("mean", dist.Normal(tensor(mean), tensor(2.5 * sd)), mean, unit=sd)
         # The correlation over a typical interval is then uniform.
         self.add_parameter("rate", dist.Exponential(tensor(typical_interval), validate_args=False), rate)
-        self.add_parameter("variance", dist.LogNormal(tensor(np.log(2 * usual_rate * spread)), tensor(2.0)), variance)
+        # Nearly flat as far as steps that alone would give the whole sample's spread.
+        self.add_parameter("variance", dist.Exponential(tensor(typical_interval / (4 * spread))), variance)
         self.add_parameter("initial_mean", dist.Normal(tensor(mean), tensor(2 * sd)), mean, unit=sd)
         self.add_parameter("initial_variance", dist.LogNormal(tensor(np.log(spread)), tensor(1.0)), spread)
         self._elapsed = tensor(calendar.times * (not from_marking))[None]
