@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test lint
+.PHONY: demo test test-long lint
 
 demo: $(INSTALLED)
 	$(BIN)/torchcr demo
 
 test: lint
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not long"
+
+test-long: $(INSTALLED)
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m long
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

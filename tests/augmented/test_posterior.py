@@ -86,6 +86,7 @@ def test_unseen_animals_drawn_as_if_they_were_any_animal_fail_that_comparison(cl
         assert_same_posterior(summary(CLOSED, data, 100, collapse=False), collapsed, ["N", *PRIORS])
 
 
+@pytest.mark.long
 def test_both_sweeps_agree_on_a_changing_covariate_with_resightings_and_counts():
     kinds = ["capture", "capture", "resight", "capture", "capture"]
     occasions = pd.DataFrame({"time": [0, 1, 2, 4, 5], "kind": kinds, "unmarked": [None, None, 0, None, None]})

@@ -23,7 +23,9 @@ def published_model(script, monkeypatch):
     return runpy.run_path(str(MODELS / script))["MODEL"]
 
 
-@pytest.mark.parametrize("name", ["mallards", "mallards-sparse", "mallards-large"])
+@pytest.mark.parametrize(
+    "name", ["mallards", pytest.param("mallards-sparse", marks=pytest.mark.long), "mallards-large"]
+)
 def test_simulated_mallards(shared, name):
     folder = shared / "simulated" / name
     model = cr.JollySeber(arrival="~ pc1 + pc2 + pc3", survival="~ condition", capture="~ pc1 + pc2 + pc3 + s(time)")
@@ -32,6 +34,7 @@ def test_simulated_mallards(shared, name):
     assert_matches(summary, {row: tuple(figures) for row, figures in reference.iterrows()}, mean_within=0.2)
 
 
+@pytest.mark.long
 def test_hummingbirds_of_2009(shared):
     data = cr.read_captures(shared / "data/hummingbirds/captures.csv", id="band", where={"year": 2009})
     with pytest.warns(cr.FitWarning, match="not converged"):  # the full run takes minutes; see scripts/benchmark.py
