@@ -1,7 +1,7 @@
 """The collapsed sweep for many seasons with an arrival effect on each occasion.
 
 Those effects are skewed and need hundreds of short Hamiltonian steps, where the other parameters need a few long ones.
-So the two take turns, and the effects take their steps on the cheap stand-in of `ArrivalBlock`.
+So the two take turns, and the effects take their steps on the cheap `StandIn`.
 """
 
 import torch
@@ -21,6 +21,7 @@ from torchcr.parts.arrival import FormulaArrival
 
 _FEWEST_EFFECTS = 150
 _TRANSITIONS = 8  # on the stand-in, in each sweep
+_SWAPS = 2  # between one transition and the next
 _TRIAL_SWEEPS, _LEAST_ACCEPTANCE = 8, 0.4
 _MOST_NARROWING = 2.0  # of another parameter's posterior, by knowing the arrivals
 
@@ -69,11 +70,13 @@ class ArrivalSweep(CollapsedSweep):
         )
         stand_in = block.stand_in(collapsed, others["position"], state["reference"])
         arrivals = state["arrivals"]
-        for _ in range(_TRANSITIONS):
+        for transition in range(_TRANSITIONS):
+            for _ in range(_SWAPS if transition else 0):
+                arrivals = moved_to(arrivals, stand_in.swapped(arrivals["position"], generator))
             arrivals, own = continuous_step(stand_in, block.space, arrivals, generator)
             statistics["diverging"] = torch.maximum(statistics["diverging"], own["diverging"])
 
-        # Each transition is reversible for the stand-in, so only what the stand-in misses decides acceptance.
+        # The moves read the same backwards, and each is reversible, so only what the stand-in misses decides.
         after = arrivals["position"]
         height = collapsed.log_posterior(block.join(after, others["position"]))
         log_ratio = height - statistics["lp"] - (stand_in(after) - stand_in(before))

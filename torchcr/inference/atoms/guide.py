@@ -7,6 +7,7 @@ from torch import Tensor
 from torchcr.design.sites import Values
 from torchcr.families.model import Model
 from torchcr.families.typical_animals import TypicalAnimals
+from torchcr.inference.additive import log_likelihood_of
 from torchcr.ops.arrival_integral import roughly_still_there
 from torchcr.parts.gamma_process_arrival import GammaProcessArrival
 
@@ -59,7 +60,7 @@ class Guide:
 
     def log_likelihood(self, mass: Tensor) -> Tensor:
         """(row, candidate, cell) -> (row, candidate)"""
-        return torch.bmm(mass.clamp(min=1e-300).log_(), self.counts)[..., 0]
+        return log_likelihood_of(mass, self.counts)
 
 
 class Guides:

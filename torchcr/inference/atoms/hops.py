@@ -2,12 +2,11 @@
 
 import torch
 from torch import Generator, Tensor
-from torch.nn.functional import pad
 
+from torchcr.inference.additive import accepted_changes
 from torchcr.inference.atoms.cloud import Cloud, Target
 from torchcr.ops.random import normal_like, uniform_like
 
-_AT_ONCE = 5
 _SLIDING, _SLIDES = 10, 4
 _LONGEST_SLIDE, _WIDENING = 5.0, 0.1
 
@@ -56,19 +55,7 @@ def _settled(
 ) -> Cloud:
     """`log_ratio`, (row, atom), is all of each atom's Metropolis–Hastings ratio but the guide's part, to which any
     atoms outside the cloud add the mass `others`.
-
-    The atoms are taken a few at a time, in random order, by a Gibbs draw among all the subsets that could be accepted.
     """
-    (rows, size), bits = log_ratio.shape, torch.arange(_AT_ONCE, device=atoms.device)
-    subsets = (torch.arange(2**_AT_ONCE, device=atoms.device)[:, None] >> bits & 1).to(atoms.dtype)
-    old, spare = cloud.masses * cloud.atoms[0].exp()[..., None], -size % _AT_ONCE
-    order = torch.randperm(size + spare, generator=generator, device=atoms.device)
-    changes = pad(masses * atoms[0].exp()[..., None] - old, (0, 0, 0, spare))[:, order].split(_AT_ONCE, 1)
-    scores = pad(log_ratio, (0, spare))[:, order].view(rows, -1, _AT_ONCE) @ subsets.T
-    scores -= uniform_like(scores, generator).log_().neg_().log_()
-    mass, chosen, each_row = old.sum(1, keepdim=True) + others, [], subsets.expand(rows, -1, -1)
-    for change, score in zip(changes, scores.unbind(1), strict=True):
-        candidates = torch.baddbmm(mass, each_row, change)
-        chosen.append((target.guide.log_likelihood(candidates) + score).argmax(1, keepdim=True))
-        mass = candidates.gather(1, chosen[-1][..., None].expand_as(mass))
-    return cloud.where(subsets[torch.cat(chosen, 1)].flatten(1)[:, order.argsort()[:size]] > 0, atoms, masses)
+    old = cloud.masses * cloud.atoms[0].exp()[..., None]
+    mass, changes = old.sum(1, keepdim=True) + others, masses * atoms[0].exp()[..., None] - old
+    return cloud.where(accepted_changes(mass, changes, log_ratio, target.guide.counts, generator), atoms, masses)
