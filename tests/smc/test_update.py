@@ -82,7 +82,8 @@ def kill(monkeypatch, owner, name, when=lambda *_: True):
 
 @pytest.mark.parametrize("seconds", [-1.0, 1e9])
 def test_a_killed_run_resumes_to_the_same_draws(station, unbroken, tmp_path, monkeypatch, seconds):
-    monkeypatch.setattr("torchcr.run.driver.CHECKPOINT_SECONDS", seconds)
+    monkeypatch.setattr("torchcr.run.loop.CHECKPOINT_SECONDS", seconds)
+    monkeypatch.setattr("torchcr.run.loop._SECONDS_PER_SECOND_WRITING", 0)
     with monkeypatch.context() as patch, pytest.raises(Killed):
         kill(patch, Filter, "advance", lambda _, __, moment: moment == (0, 4))
         cr.smc(MODEL, read(station), out=tmp_path, **SMALL)

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 from torchcr.inference import continuous
 from torchcr.inference.trace import Trace
-from torchcr.run import atomic, driver, fitting
+from torchcr.run import atomic, fitting, loop
 from torchcr.run.folder import RunFolder
 
 SHORT_WARM_UP = {"_WINDOWS": (4, 4), "_LAST_WINDOW": 4, "_MOST_STEPS": 4}
@@ -19,8 +19,8 @@ def fit_until(moment, count, signal, folder, model, data, options):
     """Begin or resume the run. `moment` is "warm-up", "sampling", or the name of a file that is being written."""
     warnings.simplefilter("ignore")
     vars(continuous).update(SHORT_WARM_UP)
-    driver.time = SimpleNamespace(monotonic=itertools.count().__next__)
-    driver.CHECKPOINT_SECONDS = driver._SECONDS_PER_SECOND_WRITING = 5  # a checkpoint every five sweeps
+    loop.time = SimpleNamespace(monotonic=itertools.count().__next__)
+    loop.CHECKPOINT_SECONDS = loop._SECONDS_PER_SECOND_WRITING = 5  # a checkpoint every five sweeps
     fitting.publish = lambda *_: None
     calls, add, sync = itertools.count(1), Trace.add, atomic._sync
 

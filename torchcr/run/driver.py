@@ -1,8 +1,7 @@
-"""The one loop that runs any sampler until its draws are good enough."""
+"""Runs any sampler until its draws are good enough."""
 
 import math
-import time
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import asdict
 
 import torch
@@ -19,12 +18,10 @@ from torchcr.results.assemble import assemble
 from torchcr.results.fit import Fit
 from torchcr.results.summary import side_by_side, without_gaps
 from torchcr.run.board import Board
-from torchcr.run.interrupts import Interrupts
+from torchcr.run.loop import Save, run_steps
 from torchcr.run.progress import Progress
 from torchcr.run.settings import Settings
 
-CHECKPOINT_SECONDS = 20.0
-_SECONDS_PER_SECOND_WRITING = 20  # so a large checkpoint is written more rarely
 _SWEEPS_PER_REPORT = 10
 _FIRST_CHECK = 120
 _MOST_DRAWS, _MOST_GRADIENTS = 5000, 25_000  # for each chain, per thousand of ESS asked for
@@ -60,30 +57,26 @@ class Driver:
     def target_ess(self) -> float:
         return self.settings.ess or self.sampler.target_ess
 
-    def run(self, save: Callable[[State], None] | None) -> Fit:
-        """`save` is given a checkpoint at intervals, on an interrupt, and at the end."""
-        clock = time.monotonic()
-        save_at = clock + CHECKPOINT_SECONDS
-        with Interrupts(enabled=save is not None) as interrupts, torch.no_grad():
-            finished = False
-            while not finished:
-                try:
-                    finished = self._advance()
-                except CannotCollapse as cause:
-                    self._augment(str(cause))
-                now = time.monotonic()
-                self.state["seconds"], clock = self.state["seconds"] + now - clock, now
-                if save and (finished or interrupts.received or now > save_at):
-                    self.board.flush()
-                    save(self.state | {"trace": self.trace.state, "generator": self.generator.get_state()})
-                    save_at = now + max(CHECKPOINT_SECONDS, _SECONDS_PER_SECOND_WRITING * (time.monotonic() - now))
-                if interrupts.received:
-                    interrupts.pass_on()
+    def checkpoint(self) -> State:
+        return self.state | {"trace": self.trace.state, "generator": self.generator.get_state()}
+
+    def run(self, save: Save | None) -> Fit:
+        with torch.no_grad():
+            run_steps(self._steps(), self.state, self.checkpoint, self.board, save)
             details: State = {"sampler": self.sampler.name, "target_ess": self.target_ess}
             details |= {"target_r_hat": self.sampler.target_r_hat, **{k: self.state[k] for k in ("notes", "seconds")}}
             self.model.dense_dtype = torch.float64
             details["settings"] = asdict(self.settings)
             return assemble(self.trace, self.state["sampler"].get("resolution"), details, self._diagnostics)
+
+    def _steps(self) -> Iterator[bool]:
+        finished = False
+        while not finished:
+            try:
+                finished = self._advance()
+            except CannotCollapse as cause:
+                self._augment(str(cause))
+            yield finished
 
     def _advance(self) -> bool:
         """One step of the run; true when it is finished."""

@@ -1,8 +1,7 @@
-"""The loop that takes a particle filter over a study's occasions, and makes a Fit of the last cloud."""
+"""Takes a particle filter over a study's occasions, and makes a Fit of the last cloud."""
 
 import math
-import time
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import asdict
 
 import numpy as np
@@ -22,9 +21,8 @@ from torchcr.inference.smc.schedule import Moment, moments
 from torchcr.inference.smc.weights import log_evidence, log_evidence_by_run
 from torchcr.results.assemble import assemble
 from torchcr.results.fit import Fit
-from torchcr.run import driver
 from torchcr.run.board import Board
-from torchcr.run.interrupts import Interrupts
+from torchcr.run.loop import Save, run_steps
 from torchcr.run.progress import Progress
 from torchcr.run.sequential_data import packed, unpacked
 from torchcr.run.settings import Settings
@@ -51,27 +49,20 @@ class SequentialDriver:
         studies = {"study": packed(self.model.data), "source": packed(self.filter.source)}
         return self.state | studies | {"clouds": self.filter.clouds, "generator": self.generator.get_state()}
 
-    def run(self, board: Board, progress: Progress, save: Callable[[State], None] | None) -> Fit:
-        """`save` is given a checkpoint between occasions: at intervals, on an interrupt, and after the last."""
-        state, data = self.state, self.model.data
-        due = [moment for moment in moments(data) if moment > state["taken"]]
-        clock = saved_at = time.monotonic()
-        progress.stage("Taking in the occasions", len(due))
+    def run(self, board: Board, progress: Progress, save: Save | None) -> Fit:
         with torch.no_grad():
-            with Interrupts(enabled=save is not None) as interrupts:
-                for done, moment in enumerate(due, 1):
-                    self._take(moment, board)
-                    progress.update(done, data.seasons[moment[0]].name_occasion(moment[1]))
-                    now = time.monotonic()
-                    state["seconds"], clock = state["seconds"] + now - clock, now
-                    if save and (done == len(due) or interrupts.received or now - saved_at > driver.CHECKPOINT_SECONDS):
-                        board.flush()
-                        save(self.checkpoint())
-                        saved_at = time.monotonic()
-                    if interrupts.received:
-                        interrupts.pass_on()
+            run_steps(self._steps(board, progress), self.state, self.checkpoint, board, save)
             progress.stage("Drawing the population", None)
             return self._fit()
+
+    def _steps(self, board: Board, progress: Progress) -> Iterator[bool]:
+        data = self.model.data
+        due = [moment for moment in moments(data) if moment > self.state["taken"]]
+        progress.stage("Taking in the occasions", len(due))
+        for done, moment in enumerate(due, 1):
+            self._take(moment, board)
+            progress.update(done, data.seasons[moment[0]].name_occasion(moment[1]))
+            yield done == len(due)
 
     def _take(self, moment: Moment, board: Board) -> None:
         data, state = self.model.data, self.state
