@@ -33,7 +33,6 @@ def log_everything(board):
     board.traces(4, NAMES, VALUES[4:])
     board.diagnostics(9, {"r_hat/N": 1.25})
     board.histograms(9, NAMES, VALUES.reshape(-1, len(NAMES)))
-    board.text("model", "survival ~ mass")
     board.image("abundance", png.getvalue())
     board.flush()
     board.close()
@@ -102,7 +101,6 @@ def test_tensorboard_shows_the_pooled_run(tensorboard):
     run = "whole/tensorboard/pooled"
     assert shows_scalars(tensorboard, run, "r_hat/N", [1.25], first_step=9)
     assert tensorboard("histograms/histograms", 30, lambda h: sum(b[2] for b in h[0][2]), run=run, tag="posterior/N")
-    assert tensorboard("text/text", "<p>survival ~ mass</p>", lambda texts: texts[0]["text"], run=run, tag="model")
     assert tensorboard("images/images", 1, len, run=run, tag="abundance")
 
 
@@ -135,7 +133,7 @@ def test_a_users_writer_gets_everything_and_is_flushed_but_left_open(tmp_path):
 
 def test_with_nowhere_to_log_tensorboard_is_not_imported():
     script = (
-        "import sys; from torchcr.run.board import Board; board = Board(None, None, 2); board.text('a', 'b');"
+        "import sys; from torchcr.run.board import Board; board = Board(None, None, 2); board.image('a', b'');"
         "board.close(); sys.exit('tensorboard' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

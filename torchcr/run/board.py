@@ -91,13 +91,6 @@ class Board:
             warnings.warn(message, FitWarning, stacklevel=3)
 
     @_while_logging
-    def text(self, tag: str, text: str) -> None:
-        """Log Markdown, at the latest step traced."""
-        from torchcr.run import events
-
-        self._write([events.text(self._latest_step, tag, text)])
-
-    @_while_logging
     def image(self, tag: str, png_bytes: bytes) -> None:
         """Log a PNG, at the latest step traced."""
         from torchcr.run import events

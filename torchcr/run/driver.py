@@ -7,6 +7,7 @@ from dataclasses import asdict
 import torch
 from torch import Tensor
 
+from torchcr.design.quantities import Quantity
 from torchcr.families.model import Model
 from torchcr.families.resolution import CannotCollapse
 from torchcr.inference.choose import choose_sampler
@@ -44,8 +45,9 @@ class Driver:
             "logged": 0,
             "seconds": 0.0,
             "notes": [],
+            "next_check": 0,
         }
-        self.state: State = saved or fresh | {"next_check": 0}
+        self.state: State = saved or fresh
         if saved:
             self.generator.set_state(saved["generator"].cpu())
         self.sampler = choose_sampler(model, settings.chains, self.state["collapse"])
@@ -84,7 +86,7 @@ class Driver:
         # The search for the mode takes differences of gradients, which single precision would drown.
         self.model.dense_dtype = torch.float32 if self.settings.float32 and state["sampler"] else torch.float64
         if state["sampler"] is None:
-            self._show("Finding the mode", None, 0)
+            self._show("Finding the mode", 0)
             state["sampler"] = self.sampler.start(self.generator)
             return False
         due = self.settings.draws or state["next_check"] or max(_FIRST_CHECK, self.target_ess / self.settings.chains)
@@ -97,9 +99,9 @@ class Driver:
         if draw.census:
             held, remedy = _COPIES_OF_DRAWS * trace.numbers_per_draw * due, "Ask for fewer draws or chains"
             require_room(held, _CPU, f"Keeping {due:,.0f} draws of each chain", remedy)
-            self._show("Sampling", None, trace.draws, f"{trace.draws} of {due:.0f} draws{state.get('latest', '')}")
+            self._show("Sampling", trace.draws, f"{trace.draws} of {due:.0f} draws{state.get('latest', '')}")
         else:
-            self._show("Warming up", None, state["logged"])
+            self._show("Warming up", state["logged"])
         return False
 
     def _check(self) -> bool:
@@ -115,10 +117,9 @@ class Driver:
         statistics = trace.statistics()
         pooled = {"least_ess_bulk": ess, "largest_r_hat": r_hat, "divergences": float(statistics["diverging"].sum())}
         if is_new:
-            names, headline = side_by_side([quantity for quantity in quantities if quantity.headline])
-            step, draws = state["logged"] - 1, headline.flatten(0, 1)[:, :_MOST_TRACED].numpy()
+            step, (names, draws) = state["logged"] - 1, _traced(quantities)
             self.board.diagnostics(step, pooled)
-            self.board.histograms(step, names[:_MOST_TRACED], draws)
+            self.board.histograms(step, names, draws.flatten(0, 1).numpy())
 
         shortfall = max(self.target_ess / ess, (r_hat - 1) / (self.sampler.target_r_hat - 1))
         most_gradients = _MOST_GRADIENTS_WITH_JUMPS if "jumps" in self.model.structures else _MOST_GRADIENTS
@@ -147,14 +148,20 @@ class Driver:
         if not self.trace.state["waiting"]:
             return
         quantities, statistics = self.trace.flush()
-        names, draws = side_by_side([quantity for quantity in quantities if quantity.headline])
-        traced = torch.cat([draws[..., :_MOST_TRACED], torch.stack(list(statistics.values()), -1)], -1)
-        names = [*names[:_MOST_TRACED], *(f"sampler/{name}" for name in statistics)]
+        names, draws = _traced(quantities)
+        traced = torch.cat([draws, torch.stack(list(statistics.values()), -1)], -1)
+        names = [*names, *(f"sampler/{name}" for name in statistics)]
         self.board.traces(self.state["logged"], names, traced.cpu().numpy())
         self.state["logged"] += len(traced)
 
-    def _show(self, stage: str, total: float | None, completed: float, detail: str = "") -> None:
+    def _show(self, stage: str, completed: float, detail: str = "") -> None:
         if stage != self._stage:
             self._stage = stage
-            self.progress.stage(stage, total)
+            self.progress.stage(stage, None)
         self.progress.update(completed, detail)
+
+
+def _traced(quantities: list[Quantity]) -> tuple[list[str], Tensor]:
+    """The rows that TensorBoard gets, and their draws side by side."""
+    names, draws = side_by_side([quantity for quantity in quantities if quantity.headline])
+    return names[:_MOST_TRACED], draws[..., :_MOST_TRACED]

@@ -50,10 +50,6 @@ def histograms(step: int, draws_by_tag: Mapping[str, np.ndarray]) -> bytes:
     return event.SerializeToString()
 
 
-def text(step: int, tag: str, markdown: str) -> bytes:
-    return _string(step, tag, "text", markdown.encode(errors="replace"))
-
-
 def image(step: int, tag: str, png: bytes) -> bytes:
     event = _event(step)
     picture = event.summary.value.add(tag=tag).image
@@ -70,21 +66,17 @@ def overlay_layout(step: int, names: Iterable[str]) -> bytes:
     category = layout.category.add(title="traces")
     for name in names:
         category.chart.add(title=name).multiline.tag.append(rf"^{re.escape(name)}/chain-\d+$")
-    return _string(step, "custom_scalars__config__", "custom_scalars", layout.SerializeToString())
+    event = _event(step)
+    entry = event.summary.value.add(tag="custom_scalars__config__")
+    entry.metadata.plugin_data.plugin_name = "custom_scalars"
+    entry.metadata.data_class = DATA_CLASS_TENSOR
+    entry.tensor.dtype = DT_STRING
+    entry.tensor.string_val.append(layout.SerializeToString())
+    return event.SerializeToString()
 
 
 def parse(serialised: bytes) -> Event:
     return Event.FromString(serialised)
-
-
-def _string(step: int, tag: str, plugin: str, content: bytes) -> bytes:
-    event = _event(step)
-    entry = event.summary.value.add(tag=tag)
-    entry.metadata.plugin_data.plugin_name = plugin
-    entry.metadata.data_class = DATA_CLASS_TENSOR
-    entry.tensor.dtype = DT_STRING
-    entry.tensor.string_val.append(content)
-    return event.SerializeToString()
 
 
 def _event(step: int, **fields: object) -> Event:
