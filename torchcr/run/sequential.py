@@ -17,7 +17,8 @@ from torchcr.results.fit import Fit
 from torchcr.run.fitting import build_model, carried_out, saved_model
 from torchcr.run.folder import RunFolder
 from torchcr.run.lock import run_lock
-from torchcr.run.sequential_data import refuse_edits, so_far, unpacked
+from torchcr.run.packed_study import unpacked
+from torchcr.run.sequential_data import refuse_edits, so_far
 from torchcr.run.sequential_driver import SequentialDriver, cannot_filter
 from torchcr.run.settings import Settings, usable_device, whole_number
 

@@ -1,15 +1,12 @@
 """Which of a study's occasions have happened, and whether those of an earlier run are as they were."""
 
-import tempfile
 from collections import Counter
 from collections.abc import Collection, Iterator
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from torchcr.data.captures import Captures, Kind, Season
-from torchcr.data.store import load_captures, save_captures
 from torchcr.data.wording import counted, option, quote
 from torchcr.errors import InputError, suggest
 from torchcr.inference.smc.schedule import Moment, known_at, moments
@@ -80,20 +77,6 @@ def refuse_edits(old: Captures, new: Captures, used: Collection[str]) -> str | N
     return (
         f"Earlier data were edited, in columns that the model does not use: {_listed(list(found))}." if found else None
     )
-
-
-def packed(data: Captures) -> dict[str, np.ndarray]:
-    """The study as plain state, so that a checkpoint is whole without the folder's copy, which an update replaces."""
-    with tempfile.TemporaryDirectory() as folder:
-        save_captures(data, folder)
-        return {path.name: np.frombuffer(path.read_bytes(), np.uint8) for path in Path(folder).iterdir()}
-
-
-def unpacked(files: dict[str, np.ndarray]) -> Captures:
-    with tempfile.TemporaryDirectory() as folder:
-        for name, content in files.items():
-            Path(folder, Path(name).name).write_bytes(content.tobytes())
-        return load_captures(folder)
 
 
 def _named(data: Captures, until: object, latest: int) -> Moment:

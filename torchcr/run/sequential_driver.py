@@ -23,8 +23,8 @@ from torchcr.results.assemble import assemble
 from torchcr.results.fit import Fit
 from torchcr.run.board import Board
 from torchcr.run.loop import Save, run_steps
+from torchcr.run.packed_study import packed, unpacked
 from torchcr.run.progress import Progress
-from torchcr.run.sequential_data import packed, unpacked
 from torchcr.run.settings import Settings
 
 _TARGET_ESS, _TARGET_R_HAT = 400.0, 1.04  # R-hat is noisy over runs as short as these
