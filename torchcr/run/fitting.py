@@ -23,7 +23,7 @@ from torchcr.run.folder import RunFolder
 from torchcr.run.lock import run_lock
 from torchcr.run.progress import Progress
 from torchcr.run.publishing import publish
-from torchcr.run.settings import Settings, usable_device
+from torchcr.run.settings import Settings, require_family, usable_device
 
 
 def fit(
@@ -133,8 +133,7 @@ def saved_model(run: RunFolder, model: Family | None) -> Family:
 
 
 def build_model(spec: Family, data: Captures, device: str) -> Model:
-    if not isinstance(spec, Family):
-        raise InputError(f"The model must be a JollySeber, Closed or CormackJollySeber, not {type(spec).__name__}.")
+    require_family(spec)
     if not isinstance(data, Captures):
         raise InputError(f"The data must come from read_captures, and these are a {type(data).__name__}.")
     return Model(spec, data, usable_device(device))

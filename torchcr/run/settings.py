@@ -1,4 +1,4 @@
-"""How a model is to be fitted."""
+"""How a model is to be fitted, and the checks of what a caller asks for."""
 
 import secrets
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from numbers import Integral, Real
 import torch
 
 from torchcr.errors import InputError
+from torchcr.families.specs import Family
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,11 @@ class Settings:
         chains = whole_number("chains", chains, 1) if chains is not None else 8 if place.type == "cpu" else 32
         draws = None if draws is None else whole_number("draws", draws, 4)
         return cls(usable_seed(seed), chains, draws, ess and float(ess), bool(collapse), str(place), bool(float32))
+
+
+def require_family(model: object) -> None:
+    if not isinstance(model, Family):
+        raise InputError(f"The model must be a JollySeber, Closed or CormackJollySeber, not {type(model).__name__}.")
 
 
 def whole_number(name: str, value: object, least: int) -> int:

@@ -21,7 +21,7 @@ from torchcr.families.specs import Family
 from torchcr.parts.census import Census
 from torchcr.results.given_number import given_number
 from torchcr.results.summary import side_by_side
-from torchcr.run.settings import usable_seed
+from torchcr.run.settings import require_family, usable_seed
 from torchcr.run.simulation_inputs import Parameters, pilot_study
 
 _MOST_ANIMAL_OCCASIONS = 200_000_000
@@ -45,8 +45,7 @@ def simulate(
         season: The column of seasons in the occasions table. "N" then serves each season that has no "N[season]".
         seed: The same seed gives the same data.
     """
-    if not isinstance(model, Family):
-        raise InputError(f"The model must be a JollySeber, Closed or CormackJollySeber, not {type(model).__name__}.")
+    require_family(model)
     design = occasions if isinstance(occasions, Captures) else read_occasions(occasions, season)
     named, generator = Parameters(parameters), torch.Generator("cpu").manual_seed(usable_seed(seed))
     pilot, covariates = pilot_study(model, design, named)
