@@ -66,6 +66,7 @@ class GammaProcessArrival(Arrival):
         self._outside = calendar.by_occasion(~calendar.within)
         before = np.minimum(np.arange(-1, calendar.occasions), calendar.lengths[:, None] - 2).clip(0)
         self._hazard_from = calendar.by_occasion(before)
+        self._prefixes = [f"{label}," for axis in calendar.season_axes for label in axis.labels] or [""]
         self.truncate(atoms or FIRST_ATOMS)
         study.priors.described["arrival waves"] = "; ".join(
             dict.fromkeys(
@@ -76,13 +77,12 @@ class GammaProcessArrival(Arrival):
 
     def truncate(self, atoms: int) -> None:
         """Lay out the sites for so many atoms in each season."""
-        calendar, tensor, seasons = self.calendar, self.calendar.tensor, self.calendar.seasons
+        tensor, seasons = self.calendar.tensor, self.calendar.seasons
         self.atoms, shape = atoms, tensor(float(self.base.shape))
-        prefixes = [f"{label}," for axis in calendar.season_axes for label in axis.labels] or [""]
 
         def site(name: str, start: np.ndarray, **law: Any) -> Site:
             each = start.size // seasons
-            labels = tuple(f"{name}[{prefix}{j + 1}]" for prefix in prefixes for j in range(each))
+            labels = tuple(f"{name}[{prefix}{j + 1}]" for prefix in self._prefixes for j in range(each))
             return Site(name, labels, tensor(start), seasons=tuple(np.repeat(range(seasons), each)), **law)
 
         def mean_law(values: Values) -> dist.Normal:
@@ -129,12 +129,8 @@ class GammaProcessArrival(Arrival):
         calendar, (log_share, mean, sd) = self.calendar, self.waves(values)
         beyond = torch.stack([-mean, mean - calendar.tensor(self.span)[:, None]], 2) / sd[:, :, None]
         outside = (log_share[:, :, None] + torch.special.log_ndtr(beyond)).exp().sum(3)
-        times, prefixes = self.length[:, None] * DENSITY_GRID, [f"{season.label}," for season in calendar.data.seasons]
-        labels = tuple(
-            f"{prefix * bool(calendar.season_axes)}{time:.6g}"
-            for prefix, row in zip(prefixes, times, strict=True)
-            for time in row
-        )
+        times = self.length[:, None] * DENSITY_GRID
+        labels = tuple(f"{prefix}{time:.6g}" for prefix, row in zip(self._prefixes, times, strict=True) for time in row)
         density = self.density(values, calendar.tensor(times))
         return [
             Quantity("arrival_outside", outside, (*calendar.season_axes, Axis("study_end", ("before", "after")))),

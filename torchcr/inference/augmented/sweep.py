@@ -8,9 +8,11 @@ from torchcr.families.model import Model
 from torchcr.inference.atoms.truncation import doubled, is_too_short, truncate
 from torchcr.inference.augmented.posterior import AugmentedPosterior
 from torchcr.inference.continuous import continuous_step, dispersed, moved_to, start_continuous
+from torchcr.inference.jumps.sweep import JumpSweep
 from torchcr.inference.polya_gamma import PolyaGammaBlock
 from torchcr.inference.sampler import Draw, State
 from torchcr.inference.structure import structure_moves
+from torchcr.inference.sweep import CollapsedSweep
 from torchcr.inference.transport import Transport
 from torchcr.ops.random import uniform_like
 from torchcr.parts.gamma_process_arrival import DEPTH, GammaProcessArrival
@@ -27,7 +29,8 @@ class AugmentedSweep:
 
     def __init__(self, model: Model, chains: int) -> None:
         self.model, self.chains = model, chains
-        self.target_ess, self.target_r_hat = (400.0, 1.02) if "jumps" in model.structures else (1000.0, 1.01)
+        like = JumpSweep if "jumps" in model.structures else CollapsedSweep
+        self.target_ess, self.target_r_hat = like.target_ess, like.target_r_hat
         self._process = model.arrival if isinstance(model.arrival, GammaProcessArrival) else None
         self._lay_out()
 

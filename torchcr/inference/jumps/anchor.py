@@ -30,18 +30,18 @@ class Tether:
     def __init__(self, slots: Slots, ridge: Ridge, followed: Tensor, is_followed: Tensor) -> None:
         self.slots, model = slots, ridge.model
         groups = next((t for t in model.traits if isinstance(t, LatentGroups) and t.mixture is slots.mixture), None)
-        self.is_flocks, start = groups is None, model.space.start
+        start = model.space.start
         slope = torch.zeros_like(start[None])
         if groups:
             _, slope = gradient(lambda x: groups.part.by_group(ridge.values(x))[..., 0].logit().sum(1), start[None])
         self._followed, self._slope = followed, slope[0, followed] * is_followed
         widening = min(_WIDEST, (_MANY_NOTICED / float(ridge.noticed.sum(1).max())) ** 0.1)
-        self.noise = start.new_tensor(_FLOCK_NOISE if self.is_flocks else _GROUP_NOISE) * widening
+        self.noise = start.new_tensor(_FLOCK_NOISE if slots.is_flocks else _GROUP_NOISE) * widening
 
     def __call__(self, position: Tensor, reference: Tensor) -> Tensor:
         weight, location, *rest = position[:, self.slots.index].unbind(3)
         location = self.slots.transforms[0](location)
-        if not self.is_flocks:
+        if not self.slots.is_flocks:
             offset = ((position - reference)[:, self._followed] * self._slope).sum(2, True)
             location = location + (offset if self.slots.shape[0] > 1 else offset.mean(1, True))
         return torch.stack([weight, location, *rest], 3)
@@ -63,7 +63,7 @@ class Anchor:
         self.slots, self._tether, self._reference = slots, tether, reference
         self._present, locate = slots.present(position)[..., None], slots.transforms[0]
         spread, noise = tether.noise.expand_as(copied).clone(), normal_like(copied, generator)
-        if tether.is_flocks:
+        if slots.is_flocks:
             spread[..., 1] *= slots.transforms[1]((copied + spread * noise)[..., 2])
         self._held, self._tension = copied + spread * noise, self._present / spread
         location = locate.inv(self._held[..., 1])

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchcr.design.priors import support_of
 from torchcr.inference.jumps.options import chosen
-from torchcr.inference.jumps.slots import Components, Slots
+from torchcr.inference.jumps.slots import Components, Slots, log_density_within
 from torchcr.inference.jumps.stand_in import StandIn
 from torchcr.ops.random import categorical, gamma, normal_like, uniform_like
 
@@ -83,8 +82,8 @@ class Shapes:
         return torch.stack([mean, sd.where(coin < 0.5, -self._interval * level.log())], 3)
 
     def log_weight_anywhere(self, shapes: Tensor) -> Tensor:
-        sd, prior = shapes[..., 1], self.slots.priors[1]
-        log_prior = prior.log_prob(sd).where(support_of(prior).check(sd), -torch.inf)
+        sd = shapes[..., 1]
+        log_prior = log_density_within(self.slots.priors[1], sd)
         return logsigmoid(log_prior + sd / self._interval + math.log(self._interval)) + math.log(2)
 
     def near(self, shape: Tensor, tries: int, generator: torch.Generator) -> Tensor:

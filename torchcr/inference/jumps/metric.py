@@ -74,7 +74,7 @@ class Metric:
         anchored = position.where(self.is_component, reference)
         for slots, anchor in anchors.items():
             anchored[:, slots.index] = anchor.free
-        blocks = [anchors[tether.slots].block() for tether in self._tethers if not tether.is_flocks]
+        blocks = [anchor.block() for slots, anchor in anchors.items() if not slots.is_flocks]
         groups = Block(*(torch.cat(each, -1) for each in zip(*blocks, strict=True))) if blocks else None
         scores = self._scores(anchored, groups)
         information, scalings = scores @ scores.mT, []

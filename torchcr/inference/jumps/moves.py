@@ -23,11 +23,11 @@ class JumpMoves:
         self.slots = [Slots(mixture, model.space) for mixture in model.mixtures]
         self.frozen = torch.zeros_like(model.space.start, dtype=torch.bool)
         self.divisions: dict[Slots, list[Division]] = {}
+        interval = model.calendar.typical_interval
         for slots in self.slots:
             if slots.flags is not None:
                 self.frozen[slots.flags] = True
-            is_flocks = slots.mixture.role == "arrival"
-            split = FlockSplit(slots, model.calendar.typical_interval) if is_flocks else Split(slots, _SPLIT_LOGITS)
+            split = FlockSplit(slots, interval) if slots.is_flocks else Split(slots, _SPLIT_LOGITS)
             self.divisions[slots] = [split, Birth(slots), Budding(slots)]
 
     def __call__(self, log_density: LogDensity, position: Tensor, generator: torch.Generator) -> Tensor:

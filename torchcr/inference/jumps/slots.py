@@ -32,6 +32,7 @@ class Slots:
 
     def __init__(self, mixture: Mixture, space: ParameterSpace) -> None:
         self.mixture, self.shape = mixture, (mixture.rows, mixture.slots)
+        self.is_flocks = mixture.role == "arrival"  # and otherwise the groups of a formula
         every = torch.arange(space.size, device=space.device)
         names = (mixture.weights, *mixture.parameters)
         self.index = torch.stack([every[space.slices[name]].view(self.shape) for name in names], -1)
@@ -94,11 +95,13 @@ class Slots:
 
     def log_prior(self, parameters: Tensor) -> Tensor:
         """(chain, row, count, parameter) -> (chain, row, count)"""
-        first, *rest = (
-            prior.log_prob(x).where(support_of(prior).check(x), -torch.inf)
-            for prior, x in zip(self.priors, parameters.unbind(-1), strict=True)
-        )
+        first, *rest = map(log_density_within, self.priors, parameters.unbind(-1))
         return sum(rest, first)
+
+
+def log_density_within(prior: Distribution, x: Tensor) -> Tensor:
+    """Minus infinity outside the prior's support."""
+    return prior.log_prob(x).where(support_of(prior).check(x), -torch.inf)
 
 
 def _by_row(prior: Distribution | None, rows: int, device: torch.device) -> Distribution:

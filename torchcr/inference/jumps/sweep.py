@@ -124,7 +124,7 @@ class JumpSweep(CollapsedSweep):
         if metric.flocks:
             position = metric.flocks(position, rounds, total, generator)
         for slots, divisions in self._moves.divisions.items():
-            if slots.mixture.varies and slots.mixture.role != "arrival":
+            if slots.mixture.varies and not slots.is_flocks:
                 by_row = ridge.by_season if slots.shape[0] > 1 else ridge.of_all_seasons
                 height = by_row(position)
                 rows = torch.ones_like(height, dtype=torch.bool)
@@ -136,9 +136,7 @@ class JumpSweep(CollapsedSweep):
     def _metric(self, collapsed: Collapsed) -> Metric:
         if self._built is None or self._built[0] is not collapsed:
             ridge, divisions = Ridge(collapsed), self._moves.divisions
-            flocks = (
-                FlockJumps(ridge, split) for slots, (split, *_) in divisions.items() if slots.mixture.role == "arrival"
-            )
+            flocks = (FlockJumps(ridge, split) for slots, (split, *_) in divisions.items() if slots.is_flocks)
             self._built = collapsed, Metric(ridge, self._moves.slots, next(flocks, None))
         return self._built[1]
 
