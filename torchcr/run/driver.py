@@ -1,13 +1,13 @@
-"""The one loop that runs any sampler until its draws are good enough."""
+"""Runs any sampler until its draws are good enough."""
 
 import math
-import time
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import asdict
 
 import torch
 from torch import Tensor
 
+from torchcr.design.quantities import Quantity
 from torchcr.families.model import Model
 from torchcr.families.resolution import CannotCollapse
 from torchcr.inference.choose import choose_sampler
@@ -19,12 +19,10 @@ from torchcr.results.assemble import assemble
 from torchcr.results.fit import Fit
 from torchcr.results.summary import side_by_side, without_gaps
 from torchcr.run.board import Board
-from torchcr.run.interrupts import Interrupts
+from torchcr.run.loop import Save, run_steps
 from torchcr.run.progress import Progress
 from torchcr.run.settings import Settings
 
-CHECKPOINT_SECONDS = 20.0
-_SECONDS_PER_SECOND_WRITING = 20  # so a large checkpoint is written more rarely
 _SWEEPS_PER_REPORT = 10
 _FIRST_CHECK = 120
 _MOST_DRAWS, _MOST_GRADIENTS = 5000, 25_000  # for each chain, per thousand of ESS asked for
@@ -47,8 +45,9 @@ class Driver:
             "logged": 0,
             "seconds": 0.0,
             "notes": [],
+            "next_check": 0,
         }
-        self.state: State = saved or fresh | {"next_check": 0}
+        self.state: State = saved or fresh
         if saved:
             self.generator.set_state(saved["generator"].cpu())
         self.sampler = choose_sampler(model, settings.chains, self.state["collapse"])
@@ -60,30 +59,26 @@ class Driver:
     def target_ess(self) -> float:
         return self.settings.ess or self.sampler.target_ess
 
-    def run(self, save: Callable[[State], None] | None) -> Fit:
-        """`save` is given a checkpoint at intervals, on an interrupt, and at the end."""
-        clock = time.monotonic()
-        save_at = clock + CHECKPOINT_SECONDS
-        with Interrupts(enabled=save is not None) as interrupts, torch.no_grad():
-            finished = False
-            while not finished:
-                try:
-                    finished = self._advance()
-                except CannotCollapse as cause:
-                    self._augment(str(cause))
-                now = time.monotonic()
-                self.state["seconds"], clock = self.state["seconds"] + now - clock, now
-                if save and (finished or interrupts.received or now > save_at):
-                    self.board.flush()
-                    save(self.state | {"trace": self.trace.state, "generator": self.generator.get_state()})
-                    save_at = now + max(CHECKPOINT_SECONDS, _SECONDS_PER_SECOND_WRITING * (time.monotonic() - now))
-                if interrupts.received:
-                    interrupts.pass_on()
+    def checkpoint(self) -> State:
+        return self.state | {"trace": self.trace.state, "generator": self.generator.get_state()}
+
+    def run(self, save: Save | None) -> Fit:
+        with torch.no_grad():
+            run_steps(self._steps(), self.state, self.checkpoint, self.board, save)
             details: State = {"sampler": self.sampler.name, "target_ess": self.target_ess}
             details |= {"target_r_hat": self.sampler.target_r_hat, **{k: self.state[k] for k in ("notes", "seconds")}}
             self.model.dense_dtype = torch.float64
             details["settings"] = asdict(self.settings)
             return assemble(self.trace, self.state["sampler"].get("resolution"), details, self._diagnostics)
+
+    def _steps(self) -> Iterator[bool]:
+        finished = False
+        while not finished:
+            try:
+                finished = self._advance()
+            except CannotCollapse as cause:
+                self._augment(str(cause))
+            yield finished
 
     def _advance(self) -> bool:
         """One step of the run; true when it is finished."""
@@ -91,7 +86,7 @@ class Driver:
         # The search for the mode takes differences of gradients, which single precision would drown.
         self.model.dense_dtype = torch.float32 if self.settings.float32 and state["sampler"] else torch.float64
         if state["sampler"] is None:
-            self._show("Finding the mode", None, 0)
+            self._show("Finding the mode", 0)
             state["sampler"] = self.sampler.start(self.generator)
             return False
         due = self.settings.draws or state["next_check"] or max(_FIRST_CHECK, self.target_ess / self.settings.chains)
@@ -104,9 +99,9 @@ class Driver:
         if draw.census:
             held, remedy = _COPIES_OF_DRAWS * trace.numbers_per_draw * due, "Ask for fewer draws or chains"
             require_room(held, _CPU, f"Keeping {due:,.0f} draws of each chain", remedy)
-            self._show("Sampling", None, trace.draws, f"{trace.draws} of {due:.0f} draws{state.get('latest', '')}")
+            self._show("Sampling", trace.draws, f"{trace.draws} of {due:.0f} draws{state.get('latest', '')}")
         else:
-            self._show("Warming up", None, state["logged"])
+            self._show("Warming up", state["logged"])
         return False
 
     def _check(self) -> bool:
@@ -122,10 +117,9 @@ class Driver:
         statistics = trace.statistics()
         pooled = {"least_ess_bulk": ess, "largest_r_hat": r_hat, "divergences": float(statistics["diverging"].sum())}
         if is_new:
-            names, headline = side_by_side([quantity for quantity in quantities if quantity.headline])
-            step, draws = state["logged"] - 1, headline.flatten(0, 1)[:, :_MOST_TRACED].numpy()
+            step, (names, draws) = state["logged"] - 1, _traced(quantities)
             self.board.diagnostics(step, pooled)
-            self.board.histograms(step, names[:_MOST_TRACED], draws)
+            self.board.histograms(step, names, draws.flatten(0, 1).numpy())
 
         shortfall = max(self.target_ess / ess, (r_hat - 1) / (self.sampler.target_r_hat - 1))
         most_gradients = _MOST_GRADIENTS_WITH_JUMPS if "jumps" in self.model.structures else _MOST_GRADIENTS
@@ -154,14 +148,20 @@ class Driver:
         if not self.trace.state["waiting"]:
             return
         quantities, statistics = self.trace.flush()
-        names, draws = side_by_side([quantity for quantity in quantities if quantity.headline])
-        traced = torch.cat([draws[..., :_MOST_TRACED], torch.stack(list(statistics.values()), -1)], -1)
-        names = [*names[:_MOST_TRACED], *(f"sampler/{name}" for name in statistics)]
+        names, draws = _traced(quantities)
+        traced = torch.cat([draws, torch.stack(list(statistics.values()), -1)], -1)
+        names = [*names, *(f"sampler/{name}" for name in statistics)]
         self.board.traces(self.state["logged"], names, traced.cpu().numpy())
         self.state["logged"] += len(traced)
 
-    def _show(self, stage: str, total: float | None, completed: float, detail: str = "") -> None:
+    def _show(self, stage: str, completed: float, detail: str = "") -> None:
         if stage != self._stage:
             self._stage = stage
-            self.progress.stage(stage, total)
+            self.progress.stage(stage, None)
         self.progress.update(completed, detail)
+
+
+def _traced(quantities: list[Quantity]) -> tuple[list[str], Tensor]:
+    """The rows that TensorBoard gets, and their draws side by side."""
+    names, draws = side_by_side([quantity for quantity in quantities if quantity.headline])
+    return names[:_MOST_TRACED], draws[..., :_MOST_TRACED]
