@@ -159,7 +159,7 @@ def _check_widths(body: Grid, labels: list[str], separator: str | None, reading:
         raise InputError(
             f"{body.source} {body.lines[row]} has {counted(body.widths[row], 'cell')} where the table has {width}: "
             f"{quote(separator.join(body.row(row)[: body.widths[row]]))}. "
-            f"{remedy} quotes around any value that contains {SEPARATOR_NAMES.get(separator, quote(separator))}."
+            f"{remedy} quotes around any value that contains {SEPARATOR_NAMES[separator]}."
         )
     if short.any():
         reading.note(

@@ -58,8 +58,7 @@ def find_layout(table: Table, reading: Reading) -> Layout:
     if runs and is_indicator(table, runs[0]) and _unnamed_histories(table):
         runs = []
     if not (runs and has_row_per_animal(table, runs[0], reading)):
-        season = reading.season and names.find_name(reading.season, table.columns)
-        time = find_time_columns(table, reading, [season])
+        time = find_time_columns(table, reading)
         if time and (id_candidates(table, reading, time) or not (runs or _unnamed_histories(table))):
             return Layout(time=time)
     if runs:

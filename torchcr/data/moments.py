@@ -1,7 +1,6 @@
 """When each row of a table happened: which column says so, and its dates or numbers."""
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -41,7 +40,7 @@ class Moments:
         table.refuse(self.columns[0], np.isnan(self.values), "gives no date or time. Fill it in, or remove the row.")
 
 
-def find_date_columns(table: Table, reading: Reading) -> tuple[str, ...]:
+def find_date_columns(table: Table) -> tuple[str, ...]:
     """The column of dates, or the columns of year, month and day, or nothing."""
     known = [name for name in table.columns if not names.is_other_event(name)]
     dates = [name for name in known if names.is_date_name(name) and _holds_dates(table.columns[name], name)]
@@ -57,11 +56,12 @@ def find_date_columns(table: Table, reading: Reading) -> tuple[str, ...]:
     return ()
 
 
-def find_time_columns(table: Table, reading: Reading, skip: Iterable[str | None] = ()) -> tuple[str, ...]:
+def find_time_columns(table: Table, reading: Reading) -> tuple[str, ...]:
     """The columns that say when, going by their names: dates first, then times, occasions and years."""
-    if dates := find_date_columns(table, reading):
+    if dates := find_date_columns(table):
         return dates
-    known = [name for name in table.columns if name not in skip and not names.is_other_event(name)]
+    season = reading.season and names.find_name(reading.season, table.columns)
+    known = [name for name in table.columns if name != season and not names.is_other_event(name)]
     loose_dates = [name for name in known if names.is_date_name(name) and names.fold(name) != "data"]
     times = [name for name in names.named(names.TIMES, known) if not _holds_clock_times(table.columns[name])]
     times = list(dict.fromkeys(loose_dates + times))

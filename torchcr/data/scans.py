@@ -63,9 +63,8 @@ def _time_columns(table: Table, schedule: Schedule, reading: Reading) -> tuple[s
     """Scans often have both a date and a week: take the one that the occasions can be matched by."""
     if occasion := names.find_name("occasion", table.columns):
         return (occasion,)
-    dates = find_date_columns(table, reading)
-    season = reading.season and names.find_name(reading.season, table.columns)
-    numbers = find_time_columns(table.without(dates), reading, [season])
+    dates = find_date_columns(table)
+    numbers = find_time_columns(table.without(dates), reading)
     shared = bool(numbers and schedule.table and names.find_name(numbers[0], schedule.table.columns))
     shared = shared and names.fold(numbers[0]) not in names.YEARS
     use_dates = (schedule.time_unit == "day" or reading.pool) and not shared

@@ -144,7 +144,7 @@ def _table_moments(table: Table, reading: Reading) -> Moments | None:
         if len(columns) != 1:
             raise InputError(f"{table.name} has several columns of dates: {listing(dated)}. Call the right one 'date'.")
     else:
-        columns = find_time_columns(table, reading, [reading.season and names.find_name(reading.season, table.columns)])
+        columns = find_time_columns(table, reading)
     if columns and names.fold(columns[0]) in names.OCCASIONS:
         columns = tuple(dated_columns(table)[:1]) or columns
     if not columns:

@@ -94,7 +94,7 @@ def _column_or_years(table: Table, name: str, reading: Reading) -> Cells | None:
     if fold(name) not in YEARS:
         return None
     chosen = reading.time and find_name(reading.time, table.columns)
-    columns = chosen_time_columns(table, chosen) if chosen else find_date_columns(table, reading)
+    columns = chosen_time_columns(table, chosen) if chosen else find_date_columns(table)
     moments = parse_moments(table, columns, reading) if columns else None
     if moments is None or not moments.dated:
         return None
