@@ -5,8 +5,8 @@ from itertools import permutations
 
 import numpy as np
 
+from torchcr.data.names import natural_order
 from torchcr.data.numbers import is_mostly_numbers, lacks_number, parse_numbers
-from torchcr.data.selection import natural_order
 from torchcr.data.table import Cells, Table, is_missing
 from torchcr.data.wording import counted, number_text, option, quote
 

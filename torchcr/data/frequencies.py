@@ -49,7 +49,7 @@ def with_groups(table: Table, reading: Reading) -> tuple[Table, Reading]:
         "freq": Cells.of(counts[record, group]),
     }
     reading.note(f"{table.name}: {listing(groups)} count the animals in each 'group'.")
-    return replace(table, columns={**table.columns, **added}), replace(reading, freq="freq")
+    return table.with_columns(added), replace(reading, freq="freq")
 
 
 def read_frequencies(table: Table, codes: np.ndarray, reading: Reading) -> tuple[str | None, np.ndarray]:

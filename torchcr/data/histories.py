@@ -21,12 +21,13 @@ from torchcr.data.layout import Layout
 from torchcr.data.limits import require_within_limit
 from torchcr.data.losses import parse_losses
 from torchcr.data.matching import match_seasons
+from torchcr.data.names import natural_order
 from torchcr.data.options import Reading
 from torchcr.data.repeated import with_repeated_measurements
 from torchcr.data.schedule import Schedule, read_schedule, season_at
 from torchcr.data.season import Kind, Season
-from torchcr.data.selection import find_seasons, natural_order, one_season, rows_by_code
-from torchcr.data.table import Cells, Table
+from torchcr.data.selection import find_seasons
+from torchcr.data.table import Cells, Table, rows_by_code
 from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
 
@@ -50,7 +51,7 @@ def read_histories(
     season_column, seasons = find_seasons(table, None, reading)
     if reading.season is not None and seasons is None:
         table.require(reading.season, option("season"))
-    seasons = seasons or one_season(len(table))
+    seasons = seasons or Cells.blank(len(table))
     frequency_column, frequency = read_frequencies(table.without([*used, season_column]), codes, reading)
     if occasions is None and not reading.intervals and layout.history:
         refuse_live_dead(codes, table)
@@ -92,7 +93,7 @@ def _schedule(
     table: Table, layout: Layout, codes: np.ndarray, seasons: Cells, occasions: Table | None, reading: Reading
 ) -> tuple[Schedule, np.ndarray]:
     """The occasions that the positions in the histories stand for, and each row's season."""
-    rows_of = dict(zip(seasons.texts, rows_by_code(seasons.codes, len(seasons.texts)), strict=True))
+    rows_of = seasons.rows_by_text()
     lengths = {
         label: history_length(codes, rows, table, layout.history) if layout.history else codes.shape[1]
         for label, rows in rows_of.items()

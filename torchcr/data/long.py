@@ -15,9 +15,10 @@ from torchcr.data.long_notes import note_nights, note_replaced_marks, note_resig
 from torchcr.data.losses import parse_losses
 from torchcr.data.matching import match_occasions, match_seasons, pool_days, pooled, seasons_by_date
 from torchcr.data.moments import Moments, parse_moments
+from torchcr.data.names import natural_order
 from torchcr.data.options import Reading
 from torchcr.data.schedule import Schedule, read_schedule, season_at
-from torchcr.data.selection import find_seasons, natural_order, one_season, rows_by_code
+from torchcr.data.selection import find_seasons
 from torchcr.data.table import Cells, Table
 from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
@@ -46,7 +47,7 @@ def read_long(
     if occasions is None:
         if reading.season is not None and seasons is None:
             table.require(reading.season, option("season"))
-        seasons = seasons or one_season(len(table))
+        seasons = seasons or Cells.blank(len(table))
         check_spacing(table, moments, seasons, reading)
         moments = pooled(moments, seasons, reading)
         schedule = _distinct_times(table, moments, seasons, reading)
@@ -106,7 +107,7 @@ def _occasion_values(moments: Moments, rows: np.ndarray, reading: Reading) -> np
 def _distinct_times(table: Table, moments: Moments, seasons: Cells, reading: Reading) -> Schedule:
     built = [
         season_at(label, _occasion_values(moments, rows, reading), dated=moments.dated, place=table.name)
-        for label, rows in zip(seasons.texts, rows_by_code(seasons.codes, len(seasons.texts)), strict=True)
+        for label, rows in seasons.rows_by_text().items()
     ]
     built.sort(key=lambda season: (season.occasions[0] if moments.dated else "", natural_order(season.label)))
     if reading.pool is not None:

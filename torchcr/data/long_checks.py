@@ -10,7 +10,6 @@ from torchcr.data.dates import as_dates, years_of
 from torchcr.data.limits import LIMITS
 from torchcr.data.moments import Moments, dated_columns
 from torchcr.data.options import Reading
-from torchcr.data.selection import natural_order, rows_by_code
 from torchcr.data.table import Cells, Table, is_missing
 from torchcr.data.wording import option, quote
 from torchcr.errors import InputError
@@ -45,14 +44,14 @@ def check_one_season(table: Table, moments: Moments, reading: Reading) -> None:
 def _starts_again(moments: Moments, periods: Cells, name: str) -> bool:
     if not 1 < len(periods.texts) <= LIMITS["seasons"]:
         return False
-    groups = zip(periods.texts, rows_by_code(periods.codes, len(periods.texts)), strict=True)
+    groups = periods.rows_by_text().items()
     spans = sorted(
         (moments.values[rows].min(), moments.values[rows].max(), text) for text, rows in groups if not is_missing(text)
     )
     if names.fold(name) in names.YEARS and len(spans) > 1:
         if names.fold(moments.columns[0]) in names.DAYS_OF_YEAR and moments.values.max() <= 366:
             return True
-        if any(natural_order(later[2]) < natural_order(earlier[2]) for earlier, later in pairwise(spans)):
+        if any(names.natural_order(later[2]) < names.natural_order(earlier[2]) for earlier, later in pairwise(spans)):
             return True
     return any(later[0] <= earlier[1] for earlier, later in pairwise(spans))
 
@@ -75,7 +74,7 @@ def check_spacing(table: Table, moments: Moments, seasons: Cells, reading: Readi
                 f"is {gaps[widest] / 365.25:.0f} years from the other dates. "
                 "Correct the year or, if it is right, list the dates in an occasions table.",
             )
-    for rows in rows_by_code(seasons.codes, len(seasons.texts)):
+    for rows in seasons.rows_by_text().values():
         days = np.unique(moments.values[rows])
         gaps = np.diff(days)
         if len(gaps) > 1 and gaps.max() > max(_LONG_BREAK_DAYS, 5 * np.median(gaps)) and reading.pool != "year":
@@ -100,7 +99,7 @@ def check_detection_flags(table: Table, ids: Cells, season: np.ndarray, occasion
         absent = cells.test(lambda text: text.casefold() in _NOT_DETECTED)
         if absent.all() or not absent.any() or any(re.search(r"\d[.,]\d*[1-9]", text) for text in cells.texts):
             continue
-        wanted = sorted(cells.take(~absent).texts, key=natural_order)
+        wanted = sorted(cells.take(~absent).texts, key=names.natural_order)
         remedy = f"keep only the captures with {option('where', ' --where '.join(f'{name}={v}' for v in wanted[:5]))}"
         varies = len(np.unique(ids.codes * 2 + absent)) > len(ids.texts)
         if complete and varies and (is_named or len(table) >= _FEWEST_ROWS_TO_JUDGE):

@@ -6,11 +6,10 @@ import numpy as np
 
 from torchcr.data.dates import as_dates, years_of
 from torchcr.data.moments import Moments, parse_moments
-from torchcr.data.names import find_name
+from torchcr.data.names import find_name, natural_order
 from torchcr.data.options import Reading
 from torchcr.data.schedule import Schedule
-from torchcr.data.selection import natural_order, rows_by_code
-from torchcr.data.table import Cells, Table
+from torchcr.data.table import Cells, Table, rows_by_code
 from torchcr.data.wording import listing, option, quote
 from torchcr.errors import InputError
 
@@ -39,7 +38,7 @@ def pooled(moments: Moments, seasons: Cells, reading: Reading, schedule: Schedul
         return replace(moments, values=months.astype("datetime64[D]").astype(float))
     values = moments.values.copy()
     if schedule is None:
-        for rows in rows_by_code(seasons.codes, len(seasons.texts)):
+        for rows in seasons.rows_by_text().values():
             values[rows] -= (values[rows] - values[rows].min()) % days
         return replace(moments, values=values)
     for season in schedule.seasons:

@@ -101,7 +101,7 @@ def parse_moments(table: Table, columns: tuple[str, ...], reading: Reading) -> M
         if is_mostly_numbers(table, name):
             return Moments(columns, _plain_times(table, name, reading), dated=False)
         if (completed := with_years(table, name, reading)) is not None:
-            table = replace(table, columns={**table.columns, name: completed})
+            table = table.with_columns({name: completed})
         elif (numbers := period_numbers(cells)) is not None:
             return Moments(columns, numbers, dated=False)
         elif (days := month_starts(cells)) is not None:
@@ -161,7 +161,7 @@ def _plain_times(table: Table, name: str, reading: Reading) -> np.ndarray:
 def _join_date_parts(table: Table, columns: tuple[str, ...]) -> np.ndarray:
     year, month, day = columns
     months = table.columns[month].rewritten(lambda text: str(month_number(text) or text))
-    numeric = replace(table, columns={**table.columns, month: months})
+    numeric = table.with_columns({month: months})
     parts = np.column_stack([parse_numbers(numeric, name) for name in columns])
     given = ~np.isnan(parts).any(axis=1)
     in_range = given & ((parts % 1 == 0) & (parts >= 0) & (parts < [10_000, 100, 100])).all(axis=1)

@@ -74,3 +74,8 @@ def is_date_name(name: str) -> bool:
 def is_other_event(name: str) -> bool:
     """Whether a column's name speaks of something other than the capture: birth_date, DateEntered, DOB."""
     return bool(_OTHER_EVENTS & set(words(name))) or fold(name) in ("dob", "birthdate", "dateofbirth", "hatchdate")
+
+
+def natural_order(text: str) -> list[tuple[str, int, str]]:
+    """A sort key under which 'site 2' comes before 'site 10'."""
+    return [(words, len(digits), digits) for words, digits in re.findall(r"(\D*)(\d*)", text)]

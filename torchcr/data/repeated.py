@@ -33,7 +33,7 @@ def with_repeated_measurements(found: Detections, numbers: list[str], reading: R
             f"{table.name}: {quote(columns[0])} to {quote(columns[-1])} also make one covariate, {quote(name)}, "
             "with their values on the occasions when the animal was detected."
         )
-    return replace(found, table=replace(table, columns={**table.columns, **joined}), row=np.arange(len(table)))
+    return replace(found, table=table.with_columns(joined), row=np.arange(len(table)))
 
 
 def _numbered_sets(table: Table, numbers: list[str]) -> dict[str, list[str]]:

@@ -10,8 +10,8 @@ from torchcr.data.moments import find_date_columns, find_time_columns, parse_mom
 from torchcr.data.numbers import parse_counts
 from torchcr.data.options import Reading
 from torchcr.data.schedule import Schedule
-from torchcr.data.selection import find_seasons, rows_by_code, select_rows
-from torchcr.data.table import Table
+from torchcr.data.selection import find_seasons, select_rows
+from torchcr.data.table import Table, rows_by_code
 from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
 

@@ -14,8 +14,8 @@ from torchcr.data.numbers import parse_counts
 from torchcr.data.options import Reading
 from torchcr.data.schedule_notes import note_unused_columns
 from torchcr.data.season import KIND_NAMES, Kind, Season, empty_season
-from torchcr.data.selection import find_seasons, one_season, rows_by_code, select_rows
-from torchcr.data.table import Table
+from torchcr.data.selection import find_seasons, select_rows
+from torchcr.data.table import Cells, Table
 from torchcr.data.wording import counted, listing, number_text, option, quote
 from torchcr.errors import InputError
 
@@ -68,7 +68,7 @@ def read_schedule(table: Table, reading: Reading, *, in_order: bool = False) -> 
     table = select_rows(table, reading, required=False)
     moments = _table_moments(table, reading)
     season_column, seasons = find_seasons(table, moments, reading)
-    seasons = seasons or one_season(len(table))
+    seasons = seasons or Cells.blank(len(table))
     kind_column, count_column = (names.find_name(name, table.columns) for name in ("kind", "unmarked"))
     kinds = _parse_kinds(table, kind_column) if kind_column else np.full(len(table), int(Kind.CAPTURE))
     note_unused_columns(table, kinds, reading)
@@ -82,7 +82,7 @@ def read_schedule(table: Table, reading: Reading, *, in_order: bool = False) -> 
     if moments is not None and not moments.dated and moments.unit != "occasion":
         numbering = names.find_name("occasion", table.columns)
     built, rows_of = [], []
-    for label, rows in zip(seasons.texts, rows_by_code(seasons.codes, len(seasons.texts)), strict=True):
+    for label, rows in seasons.rows_by_text().items():
         if moments is None:
             season = season_at(label, np.arange(1.0, len(rows) + 1), dated=False, place=table.name)
         else:

@@ -3,21 +3,14 @@
 import re
 from collections.abc import Iterable
 
-import numpy as np
-
 from torchcr.data.dates import years_of
 from torchcr.data.limits import require_within_limit
 from torchcr.data.moments import Moments, chosen_time_columns, find_date_columns, parse_moments
-from torchcr.data.names import YEARS, find_name, fold
+from torchcr.data.names import YEARS, find_name, fold, natural_order
 from torchcr.data.options import Reading
 from torchcr.data.table import Cells, Table, cell_text, is_missing
 from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
-
-
-def natural_order(text: str) -> list[tuple[str, int, str]]:
-    """A sort key under which 'site 2' comes before 'site 10'."""
-    return [(words, len(digits), digits) for words, digits in re.findall(r"(\D*)(\d*)", text)]
 
 
 def select_rows(table: Table, reading: Reading, *, required: bool) -> Table:
@@ -68,16 +61,6 @@ def find_seasons(table: Table, moments: Moments | None, reading: Reading) -> tup
         return None, None
     require_within_limit("seasons", len(seasons.texts), table.name, f"Check the column given to {option('season')}.")
     return name, seasons
-
-
-def one_season(rows: int) -> Cells:
-    """The seasons of a study that has none."""
-    return Cells(np.array([""], dtype=object), np.zeros(rows, dtype=np.int32))
-
-
-def rows_by_code(codes: np.ndarray, size: int) -> list[np.ndarray]:
-    """The rows that have each code from 0 to size - 1, in file order."""
-    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes, minlength=size))[:-1])
 
 
 def _without_zero_decimals(text: str) -> str:

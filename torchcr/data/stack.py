@@ -46,7 +46,7 @@ def _stack_cells(part: dict[int, Cells], tables: list[Table]) -> Cells:
     texts: list[str] = []
     codes = []
     for position, table in enumerate(tables):
-        cells = part.get(position) or Cells(np.array([""], dtype=object), np.zeros(len(table), dtype=np.int32))
+        cells = part.get(position) or Cells.blank(len(table))
         codes.append(cells.codes + len(texts))
         texts.extend(cells.texts)
     return Cells.indexed(texts, np.concatenate(codes), is_factor=any(cells.is_factor for cells in part.values()))

@@ -59,6 +59,11 @@ def cell_text(value: object) -> str:
     return str(value)
 
 
+def rows_by_code(codes: np.ndarray, size: int) -> list[np.ndarray]:
+    """The rows that have each code from 0 to size - 1, in file order."""
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes, minlength=size))[:-1])
+
+
 @dataclass(frozen=True, eq=False)
 class Cells:
     """A column, as its distinct texts and an index into them, so that each text is parsed once."""
@@ -81,6 +86,11 @@ class Cells:
         merged = np.array([index.setdefault(text, len(index)) for text in texts], dtype=np.int32)
         return cls(np.array(list(index), dtype=object), merged[codes], is_factor)
 
+    @classmethod
+    def blank(cls, rows: int) -> "Cells":
+        """So many empty cells."""
+        return cls(np.array([""], dtype=object), np.zeros(rows, dtype=np.int32))
+
     def __getitem__(self, row: int | np.integer) -> str:
         return self.texts[self.codes[row]]
 
@@ -93,6 +103,10 @@ class Cells:
         codes = self.codes[rows]
         used = np.bincount(codes, minlength=len(self.texts)) > 0
         return Cells(self.texts[used], (np.cumsum(used, dtype=np.int32) - 1)[codes], self.is_factor)
+
+    def rows_by_text(self) -> dict[str, np.ndarray]:
+        """The rows that hold each text, in file order."""
+        return dict(zip(self.texts, rows_by_code(self.codes, len(self.texts)), strict=True))
 
     def test(self, holds: Callable[[str], object]) -> np.ndarray:
         """(rows,) bool: where the text passes a test."""
@@ -149,6 +163,10 @@ class Table:
         """Some of the rows."""
         columns = {name: cells.take(rows) for name, cells in self.columns.items()}
         return replace(self, columns=columns, source=self.source[rows], line=self.line[rows])
+
+    def with_columns(self, columns: dict[str, Cells]) -> "Table":
+        """The table with these columns added, or in place of those of the same name."""
+        return replace(self, columns=self.columns | columns)
 
     def without(self, names: Iterable[str | None]) -> "Table":
         """The other columns."""

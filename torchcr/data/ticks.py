@@ -1,7 +1,6 @@
 """Wide tables that were ticked by hand, with X or a like mark in place of 1."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from torchcr.data.table import Table, is_missing
 
@@ -24,4 +23,4 @@ def ticks_as_codes(table: Table, columns: Sequence[str]) -> tuple[Table, str | N
 
 def _recoded(table: Table, columns: Sequence[str], codes: dict[str, str]) -> Table:
     coded = {name: table.columns[name].rewritten(lambda text: codes.get(text.casefold(), text)) for name in columns}
-    return replace(table, columns={**table.columns, **coded})
+    return table.with_columns(coded)
