@@ -36,7 +36,7 @@ _SERIAL = re.compile(r"(\d{5})(?:[.,]\d+)?", re.ASCII)
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 _SERIAL_OF_EPOCH = 25_569
-_FIRST_YEAR, _LAST_YEAR = 1800, 2200
+FIRST_YEAR, LAST_YEAR = 1800, 2200
 _LAST_SHORT_YEAR = 49  # 49 is 2049 and 50 is 1950
 
 
@@ -53,7 +53,7 @@ def day_number(year: int, month: int, day: int) -> float:
     """Days since 1970, or NaN if there is no such date."""
     if year < 100:
         year += 2000 if year <= _LAST_SHORT_YEAR else 1900
-    if not (_FIRST_YEAR <= year <= _LAST_YEAR and 1 <= month <= 12 and day <= 31):
+    if not (FIRST_YEAR <= year <= LAST_YEAR and 1 <= month <= 12 and day <= 31):
         return np.nan
     try:
         return datetime.date(year, month, day).toordinal() - _EPOCH
@@ -85,7 +85,7 @@ def parse_dates(table: Table, name: str, reading: Reading) -> np.ndarray:
     table.refuse(
         name,
         given & np.isnan(readings).all(axis=1)[cells.codes],
-        f"is not a full date between {_FIRST_YEAR} and {_LAST_YEAR}. Write it as year-month-day, such as 2024-05-31.",
+        f"is not a full date between {FIRST_YEAR} and {LAST_YEAR}. Write it as year-month-day, such as 2024-05-31.",
     )
     if any(map(_SERIAL.fullmatch, cells.texts)):
         row = int(cells.test(_SERIAL.fullmatch).argmax())

@@ -28,7 +28,7 @@ def describe(data: Captures) -> dict[str, Any]:
 
 def _describe_season(season: Season) -> dict[str, Any]:
     size = len(season.occasions)
-    lost = season.is_last & season.lost[season.animal]
+    lost = season.is_loss
     by_occasion: dict[str, list[Any]] = {
         "occasion": list(season.occasions),
         "time": season.times.tolist(),

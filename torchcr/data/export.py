@@ -39,7 +39,7 @@ def detections_frame(data: "Captures") -> pd.DataFrame:
     when = _when(data, [season.occasion for season in data.seasons])
     columns = {"id": np.concatenate([season.ids[season.animal] for season in data.seasons]), **when}
     if any(season.lost.any() for season in data.seasons):
-        columns["lost"] = np.concatenate([s.lost[s.animal] & s.is_last for s in data.seasons]).astype(np.int64)
+        columns["lost"] = np.concatenate([season.is_loss for season in data.seasons]).astype(np.int64)
     return _with_covariates(columns, data.animal_covariates, data.animal_column)
 
 

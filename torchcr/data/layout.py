@@ -8,7 +8,7 @@ import numpy as np
 
 from torchcr.data import names
 from torchcr.data.animals import id_candidates
-from torchcr.data.dates import parse_dates
+from torchcr.data.dates import FIRST_YEAR, LAST_YEAR, parse_dates
 from torchcr.data.moments import chosen_time_columns, dated_columns, find_time_columns
 from torchcr.data.options import Reading
 from torchcr.data.runs import (
@@ -146,7 +146,7 @@ def _are_times(numbers: list[str]) -> bool:
         return False
     is_count = values[-1] <= 366 and max(map(len, numbers)) < 4
     is_serial_date = values[0] >= 20_000 and values[-1] < 60_000
-    return bool(is_count or is_serial_date or (values[0] >= 1800 and values[-1] <= 2200))
+    return bool(is_count or is_serial_date or (values[0] >= FIRST_YEAR and values[-1] <= LAST_YEAR))
 
 
 def _can_sort(columns: list[str], times: np.ndarray) -> bool:

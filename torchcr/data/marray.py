@@ -8,7 +8,6 @@ from torchcr.data.season import Season
 def m_array(season: Season) -> tuple[np.ndarray, np.ndarray]:
     """Releases (T,) and first recaptures (T, T), by occasion of release and of recapture. A loss is not released."""
     size = len(season.occasions)
-    released = ~(season.is_last & season.lost[season.animal])
     again = np.flatnonzero(~season.is_last)
     recaptures = np.bincount(season.occasion[again] * size + season.occasion[again + 1], minlength=size * size)
-    return np.bincount(season.occasion[released], minlength=size), recaptures.reshape(size, size)
+    return np.bincount(season.occasion[~season.is_loss], minlength=size), recaptures.reshape(size, size)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchcr.data import names
-from torchcr.data.dates import day_number, is_date, month_number, parse_dates
+from torchcr.data.dates import FIRST_YEAR, LAST_YEAR, day_number, is_date, month_number, parse_dates
 from torchcr.data.numbers import is_mostly_numbers, is_number, parse_numbers
 from torchcr.data.options import Reading
 from torchcr.data.periods import month_starts, period_numbers, with_years
@@ -148,7 +148,7 @@ def _plain_times(table: Table, name: str, reading: Reading) -> np.ndarray:
         complaint = "looks like a date with no separators. Write it as year-month-day, such as 2024-05-31."
         table.refuse(name, ~np.isnan(values), complaint)
     if names.is_date_name(name):
-        is_year = (values >= 1800) & (values <= 2200)
+        is_year = (values >= FIRST_YEAR) & (values <= LAST_YEAR)
         table.refuse(
             name,
             ((values > 1000) & ~is_year) | (values % 1 > 0),

@@ -50,6 +50,11 @@ class Season:
         """(c,) bool: the detection is the animal's last."""
         return np.diff(self.animal, append=-1) != 0
 
+    @property
+    def is_loss(self) -> np.ndarray:
+        """(c,) bool: the animal was removed at this detection."""
+        return self.is_last & self.lost[self.animal]
+
     def arrays(self) -> dict[str, np.ndarray]:
         """The fields that are arrays, by name."""
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
