@@ -7,13 +7,12 @@ import numpy as np
 
 from torchcr.data import names
 from torchcr.data.options import Reading
+from torchcr.data.rounding import SAVE_AS_TEXT, is_cut_short, is_scientific
 from torchcr.data.table import Cells, Table, is_missing
 from torchcr.data.wording import listing, option, quote
 from torchcr.errors import InputError
 
 _NO_MARK = frozenset(["unmarked", "unbanded", "unringed", "untagged", "unknown", "unread", "none", "no band", "no tag"])
-_SCIENTIFIC = re.compile(r"\d(?:[.,]\d+)?[eE]\+\d+|\d[.,]\d+[eE]\d\d")
-SPREADSHEET_DIGITS = 15
 _MOST_CLASSES = 4
 _DITTO = frozenset(['"', "''", "〃", "”", "″", ",,", "ditto", "idem", "same"])
 
@@ -21,19 +20,6 @@ _DITTO = frozenset(['"', "''", "〃", "”", "″", ",,", "ditto", "idem", "same
 def lacks_id(text: str) -> bool:
     """Whether an id cell says that the animal was not identified."""
     return is_missing(text) or text.casefold() in _NO_MARK
-
-
-def is_scientific(text: str) -> bool:
-    """Whether a spreadsheet has rounded a long run of digits into something like 1.1E+15."""
-    return bool(_SCIENTIFIC.fullmatch(text))
-
-
-def is_cut_short(cells: Cells) -> np.ndarray:
-    """(rows,) bool: the long runs of digits, if they all end in zeros where a spreadsheet would have lost them."""
-    long_ones = {text for text in cells.texts if len(text) > SPREADSHEET_DIGITS and text.isdigit()}
-    if not long_ones or any(text[SPREADSHEET_DIGITS:].strip("0") for text in long_ones):
-        return np.zeros(len(cells.codes), dtype=bool)
-    return cells.test(long_ones.__contains__)
 
 
 def id_candidates(table: Table, reading: Reading, skip: Iterable[str] = ()) -> list[str]:
@@ -85,8 +71,7 @@ def check_ids(table: Table, name: str, reading: Reading) -> None:
     table.refuse(
         name,
         cells.test(is_scientific) | is_cut_short(cells),
-        "is an id that a spreadsheet has rounded, so different animals may now share it. "
-        "Go back to the original, format the column as text, and save it again.",
+        "is an id that a spreadsheet has rounded, so different animals may now share it. " + SAVE_AS_TEXT,
     )
     ditto = cells.test(lambda text: text.casefold() in _DITTO)
     table.refuse(name, ditto, "seems to mean the id above. Write the id in every row.")

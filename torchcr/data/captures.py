@@ -11,8 +11,8 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from torchcr.data import export
 from torchcr.data.covariates import Column, Covariates
+from torchcr.data.frames import detections_frame, occasions_frame, scans_frame
 from torchcr.data.inp_export import inp_text
 from torchcr.data.names import find_name
 from torchcr.data.season import Kind, Season
@@ -106,15 +106,15 @@ class Captures:
 
     def to_frame(self) -> pd.DataFrame:
         """A row per detection."""
-        return export.detections_frame(self)
+        return detections_frame(self)
 
     def occasions_frame(self) -> pd.DataFrame:
         """A row per occasion."""
-        return export.occasions_frame(self)
+        return occasions_frame(self)
 
     def scans_frame(self) -> pd.DataFrame:
         """A row per scan of the marked share."""
-        return export.scans_frame(self)
+        return scans_frame(self)
 
     def to_inp(
         self, path: str | os.PathLike[str] | None = None, *, group: str | None = None, columns: Sequence[str] = ()

@@ -5,10 +5,10 @@ import unicodedata
 
 import numpy as np
 
-from torchcr.data.animals import SPREADSHEET_DIGITS, is_cut_short, is_scientific
 from torchcr.data.limits import require_within_limit
 from torchcr.data.numbers import is_number
 from torchcr.data.options import Reading
+from torchcr.data.rounding import SAVE_AS_TEXT, SPREADSHEET_DIGITS, is_cut_short, is_scientific
 from torchcr.data.table import Cells, Table, is_missing
 from torchcr.data.ticks import ticks_as_codes
 from torchcr.data.wording import option, quote
@@ -86,8 +86,7 @@ def history_codes(table: Table, name: str, reading: Reading) -> np.ndarray:
     table.refuse(
         name,
         cells.test(is_scientific),
-        "is a history that a spreadsheet has turned into a rounded number, so its digits are lost. "
-        "Go back to the original, format the column as text, and save it again.",
+        "is a history that a spreadsheet has turned into a rounded number, so its digits are lost. " + SAVE_AS_TEXT,
     )
     table.refuse(name, cells.test(lambda text: is_missing(text) and text != "."), "is no history. Fill it in.")
     _refuse_other_codes(table, name, cells, reading)
@@ -140,7 +139,7 @@ def _restore_zeros(table: Table, name: str, cells: Cells, reading: Reading) -> C
         name,
         is_cut_short(cells),
         f"has only zeros after {SPREADSHEET_DIGITS} digits, which is all that a spreadsheet keeps of a number. "
-        "Go back to the original, format the column as text, and save it again.",
+        + SAVE_AS_TEXT,
     )
     reading.note(f"{table.name}: histories were padded with leading zeros to {width} occasions.")
     return cells.rewritten(lambda text: text.zfill(width))

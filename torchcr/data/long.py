@@ -13,10 +13,11 @@ from torchcr.data.long_checks import (
 )
 from torchcr.data.long_notes import note_nights, note_replaced_marks, note_resightings, note_species, note_split_winters
 from torchcr.data.losses import parse_losses
-from torchcr.data.matching import match_occasions, match_seasons, pool_days, pooled, seasons_by_date
+from torchcr.data.matching import match_occasions, match_seasons, seasons_by_date
 from torchcr.data.moments import Moments, parse_moments
 from torchcr.data.names import natural_order
 from torchcr.data.options import Reading
+from torchcr.data.pooling import pool_days, pooled
 from torchcr.data.schedule import Schedule, read_schedule, season_at
 from torchcr.data.selection import find_seasons
 from torchcr.data.table import Cells, Table

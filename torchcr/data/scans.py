@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from torchcr.data import names
-from torchcr.data.matching import match_occasions, match_seasons, pooled, seasons_by_date
+from torchcr.data.matching import match_occasions, match_seasons, seasons_by_date
 from torchcr.data.moments import find_date_columns, find_time_columns, parse_moments
 from torchcr.data.numbers import parse_counts
 from torchcr.data.options import Reading
+from torchcr.data.pooling import pooled
 from torchcr.data.schedule import Schedule
 from torchcr.data.selection import find_seasons, select_rows
 from torchcr.data.table import Table, rows_by_code

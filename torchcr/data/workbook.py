@@ -12,6 +12,7 @@ from torchcr.data.grid import Grid, gather
 from torchcr.data.limits import require_within_limit
 from torchcr.data.names import find_name
 from torchcr.data.options import Reading
+from torchcr.data.rounding import SPREADSHEET_DIGITS
 from torchcr.data.table import cell_text
 from torchcr.data.wording import listing, option, quote
 from torchcr.errors import InputError, suggest
@@ -89,6 +90,6 @@ def _shown(cell: Any) -> str:
     text = cell_text(cell.value)
     if cell.data_type != "n" or not text.isdigit():
         return text
-    if len(text) > 15:  # a spreadsheet keeps 15 digits of a number, so the rest of a history or a tag is gone
+    if len(text) > SPREADSHEET_DIGITS:  # the rest of a history or a tag is gone
         return f"{float(text):.14E}"
     return text.zfill(len(cell.number_format)) if re.fullmatch("0+", cell.number_format or "") else text
