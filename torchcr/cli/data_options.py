@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from torchcr.cli.options import with_options
 from torchcr.errors import InputError
 
 if TYPE_CHECKING:
@@ -49,10 +50,7 @@ def data_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
         return command(*arguments, read=read, **keywords)
 
-    decorated: Callable[..., Any] = with_reader
-    for name, settings in reversed(_OPTIONS.items()):
-        decorated = click.option(f"--{name.replace('_', '-')}", name, **settings)(decorated)
-    return click.argument("files", metavar="FILE...", nargs=-1, required=True)(decorated)
+    return click.argument("files", metavar="FILE...", nargs=-1, required=True)(with_options(with_reader, _OPTIONS))
 
 
 def _conditions(texts: tuple[str, ...]) -> dict[str, list[str]]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from torchcr.cli.options import with_options
 from torchcr.errors import InputError
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ def model_options(command: Callable[..., Any]) -> Callable[..., Any]:
         options = {name: keywords.pop(name) for name in _MODEL_OPTIONS}
         return command(*arguments, build=lambda: _model(**options), **keywords)
 
-    return _with_options(with_builder, _MODEL_OPTIONS)
+    return with_options(with_builder, _MODEL_OPTIONS)
 
 
 def sampling_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -55,7 +56,7 @@ def sampling_options(command: Callable[..., Any]) -> Callable[..., Any]:
         sampling["collapse"] = not sampling.pop("no_collapse")
         return command(*arguments, sampling=sampling, **keywords)
 
-    return _with_options(with_sampling, _SAMPLING_OPTIONS)
+    return with_options(with_sampling, _SAMPLING_OPTIONS)
 
 
 def assignments(option: str, texts: tuple[str, ...], example: str) -> dict[str, str]:
@@ -65,12 +66,6 @@ def assignments(option: str, texts: tuple[str, ...], example: str) -> dict[str, 
         if not (name.strip() and value.strip()):
             raise InputError(f"{option} is '{text}'. Write it as in {option} {example}.")
     return {name.strip(): value.strip() for name, _, value in pairs}
-
-
-def _with_options(command: Callable[..., Any], options: dict[str, dict[str, Any]]) -> Callable[..., Any]:
-    for name, settings in reversed(options.items()):
-        command = click.option(f"--{name.replace('_', '-')}", name, **settings)(command)
-    return command
 
 
 def _model(model: str, covariate: tuple[str, ...], max_n: int | None, **formulas: Any) -> "Family":
