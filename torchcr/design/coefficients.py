@@ -123,7 +123,8 @@ class Coefficients:
         start = fixed.is_intercept * intercept.start + grouped * (grouped.cumsum() - (grouped.sum() + 1) / 2)
         start = np.where(self._slots, intercept.start + grouped.cumsum() % 2 - 0.5, start)
         start = to_sites @ fixed.to_user @ start
-        seasons = _only_season(fixed.terms, np.linalg.inv(to_sites), self._calendar)
+        from_sites = np.linalg.inv(to_sites)
+        seasons = _only_season(fixed.terms, from_sites, self._calendar)
         order: list[int] = []
 
         def add(name: str, members: np.ndarray, prior: Distribution, **options: Any) -> None:
@@ -147,7 +148,7 @@ class Coefficients:
         for j, prior in enumerate(overrides):
             if prior is not None:
                 add(names[j], np.arange(len(names)) == j, prior, unit=abs(fixed.to_user[j, j]))
-        self._from_sites = tensor(np.linalg.inv(to_sites)[:, order].T)
+        self._from_sites = tensor(from_sites[:, order].T)
         return [site.name for site in self.sites]
 
     def _add_penalised(self, block: Penalised, priors: Priors) -> str:

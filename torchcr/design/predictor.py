@@ -152,8 +152,8 @@ class _Piece:
     def __call__(self, coefficients: Tensor, covariates: Covariates, occasion: Tensor | None) -> Tensor:
         product = (self.matrix @ coefficients.T).T if self.matrix.is_sparse else coefficients @ self.matrix.T
         slopes = product.reshape(-1, self.shape[0], 1, self.shape[1], self.width)
-        if occasion is not None and self.shape[1] > 1:
-            slopes = slopes.take_along_dim(occasion[:, :, None, :, None], 3)
+        if self.shape[1] > 1:
+            slopes = Calendar.at(slopes, occasion)
         if not self.bases:
             return slopes
         basis = self._basis(covariates)
