@@ -1,1 +1,1 @@
-"""What a fit reports, and the run folder that keeps it."""
+"""What a fit reports: its summary, checks, figures and report, and its comparison with others."""

@@ -5,6 +5,7 @@ import pandas as pd
 
 from torchcr.families.model import Model
 from torchcr.inference.sampler import State
+from torchcr.results.clock import on_users_clock
 
 _TIMES = ("arrival", "departure", "stay")
 
@@ -28,17 +29,3 @@ def animal_table(model: Model, tallies: State) -> pd.DataFrame:
         columns[name] = mean if name == "stay" else on_users_clock(model, histories.season, mean)
         columns[f"{name}_sd"] = np.sqrt((means.pop(f"{name} squared") - mean**2).clip(0))
     return pd.DataFrame(columns | means)
-
-
-def on_users_clock(model: Model, season: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
-    """Time since a season's first occasion, as a date or as the number that the user's occasions go by."""
-    seasons = model.data.seasons
-    if all(each.dates is not None for each in seasons):
-        dates = [each.dates for each in seasons if each.dates is not None]
-        longest = int(np.argmax([each.times[-1] for each in seasons]))
-        unit = (dates[longest][-1] - dates[longest][0]) / np.timedelta64(1, "s") / seasons[longest].times[-1]
-        origins = np.array([each[0] for each in dates]).astype("datetime64[s]")
-        return origins[season] + np.round(elapsed * unit).astype("timedelta64[s]")
-    labels = [pd.to_numeric(pd.Series(each.occasions), errors="coerce").to_numpy() for each in seasons]
-    pairs = zip(labels, seasons, strict=True)
-    return np.array([x[0] if np.allclose(x - x[0], each.times) else 0.0 for x, each in pairs])[season] + elapsed

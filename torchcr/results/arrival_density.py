@@ -7,7 +7,7 @@ import pandas as pd
 
 from torchcr.errors import InputError
 from torchcr.parts.gamma_process_arrival import DENSITY_GRID, GammaProcessArrival
-from torchcr.results.animals import on_users_clock
+from torchcr.results.clock import on_users_clock
 
 if TYPE_CHECKING:
     from torchcr.results.fit import Fit

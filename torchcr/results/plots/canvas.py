@@ -122,6 +122,17 @@ def without_y(axes: Axes) -> None:
     axes.spines["left"].set_visible(False)
 
 
+def from_zero(axes: Axes) -> None:
+    axes.set_ylim(0, axes.get_ylim()[1])
+
+
+def as_probability(axes: Axes) -> None:
+    """From zero, unless that would flatten values that are all near one, as daily survival is."""
+    low, high = axes.get_ylim()
+    bottom = max(0.0, 2 * low - 1) if low > 0.6 else 0.0
+    axes.set_ylim(bottom, min(high, 1 + 0.02 * (1 - bottom)))
+
+
 def plain(text: str, letters: int) -> str:
     """The user's text, cut to length and never read as mathematics."""
     text = " ".join(text.split())

@@ -11,7 +11,6 @@ from torchcr.results.checks.statistics import LONGEST_GAP, MOST_DETECTIONS
 from torchcr.results.checks.verdicts import applicable
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
-from torchcr.results.plots.population import from_zero
 from torchcr.results.plots.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -94,4 +93,4 @@ def _counts(figure: Picture, axes: Axes, x: np.ndarray, observed: np.ndarray, re
     simulated = canvas.bars(axes, x, canvas.quantiles(replicated))
     canvas.legend(figure, [(simulated, "simulated: median and 95% range"), (canvas.dots(axes, x, observed), "real")])
     if replicated.min() >= 0 and observed.min() >= 0:
-        from_zero(axes)
+        canvas.from_zero(axes)

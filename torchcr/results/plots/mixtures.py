@@ -10,7 +10,6 @@ from torchcr.errors import InputError
 from torchcr.results.arrival_density import arrival_density_table
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
-from torchcr.results.plots.population import from_zero
 from torchcr.results.plots.rates import axis_label
 from torchcr.results.plots.timeline import Timeline
 from torchcr.results.predict import Design
@@ -92,7 +91,7 @@ def arrival_density(fit: "Fit", season: object) -> Picture:
         region = axes.fill_between(x, mean[dense].min(), where=dense, color=canvas.RED, alpha=0.45, linewidth=0)
         canvas.legend(figure, [(mark, "mean and 95% interval"), (region, "where 95% arrive")])
         axes.set_xlim(*x[np.flatnonzero(own["q97.5"] > _SLIGHT * mean.max())[[0, -1]]])
-    from_zero(axes)
+    canvas.from_zero(axes)
     timeline.frame(axes, f"Share per {fit.data.time_unit}", sampled=True)
     return figure
 
@@ -109,7 +108,7 @@ def occasions_present(fit: "Fit", season: object) -> Picture:
         own = [row for row, inside in rows.items() if inside.startswith(f"{label}," * bool(label) + f"{kind},")]
         entries.append((canvas.bars(axes, np.arange(len(own)) + aside, points(fit, own), colour), name))
     canvas.named_ticks(axes, [rows[row].rpartition(",")[2] for row in own])
-    from_zero(axes)
+    canvas.from_zero(axes)
     canvas.label(axes, "Occasions on which an animal was present", "Share")
     canvas.legend(figure, entries)
     return figure

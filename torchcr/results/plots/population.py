@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from torchcr.errors import InputError
 from torchcr.results.plots import canvas
@@ -64,7 +63,7 @@ def over_time(fit: "Fit", name: str, season: object, title: str, y: str, line: b
             entries.append((canvas.dots(axes, x[own.kinds > 0], seen[own.kinds > 0]), "seen"))
         canvas.legend(figure, entries)
     timeline.frame(axes, y, sampled=name == "arrival_share")
-    as_probability(axes) if name.endswith("_probability") else from_zero(axes)
+    canvas.as_probability(axes) if name.endswith("_probability") else canvas.from_zero(axes)
     return figure
 
 
@@ -79,17 +78,6 @@ def arrived(fit: "Fit") -> Picture:
     timeline.frame(axes, "Share arrived so far")
     axes.set_ylim(0, 1.02)
     return figure
-
-
-def from_zero(axes: Axes) -> None:
-    axes.set_ylim(0, axes.get_ylim()[1])
-
-
-def as_probability(axes: Axes) -> None:
-    """From zero, unless that would flatten values that are all near one, as daily survival is."""
-    low, high = axes.get_ylim()
-    bottom = max(0.0, 2 * low - 1) if low > 0.6 else 0.0
-    axes.set_ylim(bottom, min(high, 1 + 0.02 * (1 - bottom)))
 
 
 def stays(fit: "Fit", season: object) -> Picture:

@@ -10,7 +10,7 @@ from torchcr.design.columns import Columns
 from torchcr.errors import InputError, suggest
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
-from torchcr.results.plots.population import as_probability, over_time, posterior
+from torchcr.results.plots.population import over_time, posterior
 from torchcr.results.plots.seasons import trends
 from torchcr.results.plots.timeline import Timeline
 from torchcr.results.predict import STATISTICS, predict
@@ -115,7 +115,7 @@ def _against(fit: "Fit", role: str, name: str, season: object, y: str) -> Pictur
         canvas.named_ticks(axes, [level_text(level) for level in pd.unique(table[name])])
     built_in = variables[name].name == "age"
     canvas.label(axes, f"Time since arrival (age), in {time_units(fit.data)}" if built_in else name, y)
-    as_probability(axes)
+    canvas.as_probability(axes)
     canvas.legend(figure, entries)
     return figure
 

@@ -7,7 +7,6 @@ import numpy as np
 from torchcr.errors import InputError, suggest
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
-from torchcr.results.plots.population import from_zero
 from torchcr.results.plots.timeline import Timeline
 from torchcr.results.rows import by_season, points
 from torchcr.results.wording import time_units
@@ -40,7 +39,7 @@ def trends(fit: "Fit", name: str) -> Picture:
     if name == "N":
         entries.append((canvas.dots(axes, np.arange(len(fit.data.seasons)), fit._built.histories.seen), "seen"))
     if name in ("N", "stay", "passage"):
-        from_zero(axes)
+        canvas.from_zero(axes)
     canvas.named_ticks(axes, [season.label for season in fit.data.seasons])
     canvas.label(axes, "Season", y)
     canvas.legend(figure, entries)

@@ -7,7 +7,7 @@ from matplotlib import colormaps, dates
 from matplotlib.axes import Axes
 
 from torchcr.data.captures import Kind
-from torchcr.results.animals import on_users_clock
+from torchcr.results.clock import on_users_clock
 from torchcr.results.plots.canvas import GREY, Picture, label, legend, whole_ticks
 
 if TYPE_CHECKING:
