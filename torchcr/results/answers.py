@@ -50,7 +50,7 @@ def _one_season(fit: "Fit") -> Iterator[str]:
         season = fit.data.seasons[0]
         when = f"{'' if season.dates is not None else 'occasion '}{season.occasions[present.occasion[peak]]}"
         whose = "Marked animals were most numerous" if fit._built.marked_share else "Numbers peaked"
-        yield "{} on {}, with {} ({} to {}) present.".format(whose, when, *with_interval(middle, low, high, True))
+        yield f"{whose} on {when}, with {with_interval(low, middle, high, whole=True)} present."
     stay = {inside.rpartition(",")[2]: row for row, inside in rows_of(fit, "stay").items()}
     if "seen" in stay:
         mean = _estimate(fit, stay["seen"], f" {time_units(fit.data)}")
@@ -135,14 +135,14 @@ def _chances(fit: "Fit") -> Iterator[str]:
         if not rows or role not in fit._built.predictors:
             continue
         found = points(fit, list(rows)) ** power
-        told = [_interval(*each) for each in found.T[[found[1].argmin(), found[1].argmax()]]]
+        told = [with_interval(*each) for each in found.T[[found[1].argmin(), found[1].argmax()]]]
         if len(rows) == 1:
             typical = " for a typical animal" if Terms(fit, role).curves() else ""
             average = " on average" if Terms(fit, role).has_unknown_groups else ""
             yield f"The chance of {event} was {told[0]}{typical or average}."
         elif len(rows) <= _MOST_LISTED:
             pairs = zip(found.T, rows.values(), strict=True)
-            listed = [f"{_interval(*each)} for {_kind(fit, role, inside)}" for each, inside in pairs]
+            listed = [f"{with_interval(*each)} for {_kind(fit, role, inside)}" for each, inside in pairs]
             yield f"The chance of {event} was {_joined(listed)}."
         else:
             yield f"The chance of {event} ran from {told[0]} to {told[1]}."
@@ -174,11 +174,7 @@ def _kind(fit: "Fit", role: str, inside: str) -> str:
 
 def _estimate(fit: "Fit", row: str, unit: str = "", whole: bool = False) -> str:
     low, middle, high = points(fit, [row])[:, 0]
-    return _interval(low, middle, high, unit, whole)
-
-
-def _interval(low: float, middle: float, high: float, unit: str = "", whole: bool = False) -> str:
-    return "{1}{0} ({2} to {3})".format(unit, *with_interval(middle, low, high, whole))
+    return with_interval(low, middle, high, unit, whole)
 
 
 def _joined(items: list[str], word: str = "and") -> str:

@@ -12,9 +12,10 @@ def figure(number: float) -> str:
     return f"{number:,.0f}" if 1000 <= abs(number) < 1e12 else f"{number:.4g}"
 
 
-def with_interval(middle: float, low: float, high: float, whole: bool = False) -> tuple[str, str, str]:
+def with_interval(low: float, middle: float, high: float, unit: str = "", whole: bool = False) -> str:
+    """Such as '4.2 days (3.1 to 5.6)'."""
     spread = 10 if whole else high - low
-    return to_precision(middle, spread), to_precision(low, spread), to_precision(high, spread)
+    return f"{to_precision(middle, spread)}{unit} ({to_precision(low, spread)} to {to_precision(high, spread)})"
 
 
 def to_precision(number: float, spread: float) -> str:

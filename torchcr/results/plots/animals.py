@@ -14,7 +14,7 @@ from torchcr.families.roster import Roster
 from torchcr.inference.memory import in_batches
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
-from torchcr.results.plots.timeline import Timeline
+from torchcr.results.plots.timeline import Timeline, named_or_last
 
 if TYPE_CHECKING:
     from torchcr.results.fit import Fit
@@ -24,7 +24,7 @@ _MOST_HISTORIES, _PATH_DRAWS, _RARELY_PRESENT = 1000, 400, 0.1
 
 def histories(fit: "Fit", season: object) -> Picture:
     """Animals seen most often come first, and then those seen first. A large study shows evenly spaced ones."""
-    timeline = Timeline(fit, fit.data.seasons[-1].label if season is None else season)
+    timeline = Timeline(fit, named_or_last(fit, season))
     own, x = fit.data.seasons[timeline.shown[0]], timeline.x(timeline.shown[0])
     place = np.lexsort((own.occasion[own.is_first], -np.bincount(own.animal))).argsort()[own.animal]
     stride = -(-len(own.ids) // _MOST_HISTORIES)

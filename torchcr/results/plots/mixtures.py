@@ -11,7 +11,7 @@ from torchcr.results.arrival_density import arrival_density_table
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
 from torchcr.results.plots.rates import axis_label
-from torchcr.results.plots.timeline import Timeline
+from torchcr.results.plots.timeline import Timeline, named_or_last
 from torchcr.results.predict import Design
 from torchcr.results.rows import points, rows_of
 from torchcr.results.terms import Terms
@@ -28,7 +28,7 @@ def numbers(fit: "Fit", season: object) -> Picture:
     mixtures = [mixture for mixture in fit._built.mixtures if mixture.varies]
     if not mixtures:
         raise InputError("This model has no unknown number of groups, as NormalMixture() and mixture() have.")
-    label = fit.data.seasons[-1 if season is None else fit._season_index(season)].label
+    label = named_or_last(fit, season)
     figure, every = panels("Number of groups", len(mixtures), height=2.3 if len(mixtures) == 1 else 1.15)
     for axes, mixture in zip(every, mixtures, strict=True):
         row = f"{mixture.role}_groups" + (f"[{label}]" if mixture.season_axes else "")
@@ -98,7 +98,7 @@ def arrival_density(fit: "Fit", season: object) -> Picture:
 
 def occasions_present(fit: "Fit", season: object) -> Picture:
     """Matechou and Caron's Table 1."""
-    label = fit.data.seasons[-1 if season is None else fit._season_index(season)].label
+    label = named_or_last(fit, season)
     rows, entries = rows_of(fit, "occasions_present"), []
     figure, (axes,) = panels("Occasions present" + f", {label}" * bool(label))
     for kind, name, aside, colour in (

@@ -30,7 +30,7 @@ def posterior(fit: "Fit", rows: list[str], title: str) -> Picture:
         if whole:
             canvas.whole_ticks(axes)
         canvas.without_y(axes)
-        canvas.label(axes, "{}: {} ({} to {})".format(row, *with_interval(middle, low, high, whole)), x_letters=60)
+        canvas.label(axes, f"{row}: {with_interval(low, middle, high, whole=whole)}", x_letters=60)
     canvas.legend(figure, [(median, "median"), (interval, "95% interval")])
     return figure
 

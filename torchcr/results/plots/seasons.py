@@ -7,7 +7,7 @@ import numpy as np
 from torchcr.errors import InputError, suggest
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
-from torchcr.results.plots.timeline import Timeline
+from torchcr.results.plots.timeline import Timeline, named_or_last
 from torchcr.results.rows import by_season, points
 from torchcr.results.wording import time_units
 
@@ -54,7 +54,7 @@ def in_season(fit: "Fit", quantity: str | None, season: object) -> Picture:
     quantity = quantity or ("N" if "N" in known else known[0])
     if quantity not in known:
         raise InputError(f"There is no in-season estimate of '{quantity}'. {suggest(quantity, known)}")
-    timeline = Timeline(fit, fit.data.seasons[-1].label if season is None else season)
+    timeline = Timeline(fit, named_or_last(fit, season))
     own = fit.data.seasons[timeline.shown[0]]
     table = table[(table["quantity"] == quantity) & (table.get("season", own.label) == own.label)]
     x = timeline.x(timeline.shown[0])[[own.occasions.index(label) for label in table["occasion"]]]

@@ -17,6 +17,11 @@ _MOST_NAMED_SEASONS = 12
 _DATE_FORMATS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]
 
 
+def named_or_last(fit: "Fit", season: object) -> str:
+    """The label of the season that the user named, for a figure with room for only one."""
+    return fit.data.seasons[-1 if season is None else fit._season_index(season)].label
+
+
 class Timeline:
     """One season's occasions. With several seasons and none chosen, all of them laid over one another."""
 
