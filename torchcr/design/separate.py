@@ -11,7 +11,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torchcr.design.calendar import Calendar
-from torchcr.design.coefficients import Coefficients, Intercept, Penalised
+from torchcr.design.coefficients import Coefficients, Intercept
 from torchcr.design.columns import Columns
 from torchcr.design.formula import Formula
 from torchcr.design.quantities import Axis, Quantity
@@ -41,7 +41,6 @@ class SeparateCoefficients:
         self._each: dict[int, Coefficients] = {}
         self.columns: list[Columns] = []
         self.fixed_terms: list[Columns] = []
-        self.penalised: list[Penalised] = []
         notes: dict[str, None] = {}
         for s, (own, own_variables) in enumerate(_by_season(formula, variables, calendar)):
             if not applies[s].any():
@@ -57,7 +56,6 @@ class SeparateCoefficients:
                 placed = {columns: _placed(columns, s, calendar) for columns in predictor.columns}
                 self.columns += placed.values()
                 self.fixed_terms += [placed[columns] for columns in predictor.fixed_terms]
-                self.penalised += [replace(block, columns=placed[block.columns]) for block in self._each[s].penalised]
         self.notes = list(notes)
         self._members: dict[str, dict[int, Site]] = {}
         for s, coefficients in self._each.items():
