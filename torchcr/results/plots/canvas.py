@@ -158,9 +158,9 @@ def bars(axes: Axes, x: np.ndarray, points: np.ndarray, colour: Any = BLUE) -> A
     return axes.plot(x, points[1], "o", color=colour, markersize=4.5 if few else 2.5)[0]
 
 
-def dots(axes: Axes, x: np.ndarray, y: np.ndarray, colour: str = RED) -> Any:
+def dots(axes: Axes, x: np.ndarray, y: np.ndarray) -> Any:
     """What was observed."""
-    return axes.plot(x, y, "D", color=colour, markersize=4 if len(x) < 30 else 2.4, clip_on=False, zorder=3)[0]
+    return axes.plot(x, y, "D", color=RED, markersize=4 if len(x) < 30 else 2.4, clip_on=False, zorder=3)[0]
 
 
 def histogram(axes: Axes, draws: np.ndarray, colour: str = BLUE, span: Sequence[float] | None = None) -> Any:
