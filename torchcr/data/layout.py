@@ -8,7 +8,7 @@ import numpy as np
 
 from torchcr.data import names
 from torchcr.data.animals import id_candidates
-from torchcr.data.dates import parse_dates
+from torchcr.data.dates import FIRST_YEAR, LAST_YEAR, parse_dates
 from torchcr.data.moments import chosen_time_columns, dated_columns, find_time_columns
 from torchcr.data.options import Reading
 from torchcr.data.runs import (
@@ -58,8 +58,7 @@ def find_layout(table: Table, reading: Reading) -> Layout:
     if runs and is_indicator(table, runs[0]) and _unnamed_histories(table):
         runs = []
     if not (runs and has_row_per_animal(table, runs[0], reading)):
-        season = reading.season and names.find_name(reading.season, table.columns)
-        time = find_time_columns(table, reading, [season])
+        time = find_time_columns(table, reading)
         if time and (id_candidates(table, reading, time) or not (runs or _unnamed_histories(table))):
             return Layout(time=time)
     if runs:
@@ -147,7 +146,7 @@ def _are_times(numbers: list[str]) -> bool:
         return False
     is_count = values[-1] <= 366 and max(map(len, numbers)) < 4
     is_serial_date = values[0] >= 20_000 and values[-1] < 60_000
-    return bool(is_count or is_serial_date or (values[0] >= 1800 and values[-1] <= 2200))
+    return bool(is_count or is_serial_date or (values[0] >= FIRST_YEAR and values[-1] <= LAST_YEAR))
 
 
 def _can_sort(columns: list[str], times: np.ndarray) -> bool:

@@ -1,13 +1,12 @@
 """When each row of a table happened: which column says so, and its dates or numbers."""
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from torchcr.data import names
-from torchcr.data.dates import day_number, is_date, month_number, parse_dates
+from torchcr.data.dates import FIRST_YEAR, LAST_YEAR, day_number, is_date, month_number, parse_dates
 from torchcr.data.numbers import is_mostly_numbers, is_number, parse_numbers
 from torchcr.data.options import Reading
 from torchcr.data.periods import month_starts, period_numbers, with_years
@@ -41,7 +40,7 @@ class Moments:
         table.refuse(self.columns[0], np.isnan(self.values), "gives no date or time. Fill it in, or remove the row.")
 
 
-def find_date_columns(table: Table, reading: Reading) -> tuple[str, ...]:
+def find_date_columns(table: Table) -> tuple[str, ...]:
     """The column of dates, or the columns of year, month and day, or nothing."""
     known = [name for name in table.columns if not names.is_other_event(name)]
     dates = [name for name in known if names.is_date_name(name) and _holds_dates(table.columns[name], name)]
@@ -57,11 +56,12 @@ def find_date_columns(table: Table, reading: Reading) -> tuple[str, ...]:
     return ()
 
 
-def find_time_columns(table: Table, reading: Reading, skip: Iterable[str | None] = ()) -> tuple[str, ...]:
+def find_time_columns(table: Table, reading: Reading) -> tuple[str, ...]:
     """The columns that say when, going by their names: dates first, then times, occasions and years."""
-    if dates := find_date_columns(table, reading):
+    if dates := find_date_columns(table):
         return dates
-    known = [name for name in table.columns if name not in skip and not names.is_other_event(name)]
+    season = reading.season and names.find_name(reading.season, table.columns)
+    known = [name for name in table.columns if name != season and not names.is_other_event(name)]
     loose_dates = [name for name in known if names.is_date_name(name) and names.fold(name) != "data"]
     times = [name for name in names.named(names.TIMES, known) if not _holds_clock_times(table.columns[name])]
     times = list(dict.fromkeys(loose_dates + times))
@@ -101,7 +101,7 @@ def parse_moments(table: Table, columns: tuple[str, ...], reading: Reading) -> M
         if is_mostly_numbers(table, name):
             return Moments(columns, _plain_times(table, name, reading), dated=False)
         if (completed := with_years(table, name, reading)) is not None:
-            table = replace(table, columns={**table.columns, name: completed})
+            table = table.with_columns({name: completed})
         elif (numbers := period_numbers(cells)) is not None:
             return Moments(columns, numbers, dated=False)
         elif (days := month_starts(cells)) is not None:
@@ -148,7 +148,7 @@ def _plain_times(table: Table, name: str, reading: Reading) -> np.ndarray:
         complaint = "looks like a date with no separators. Write it as year-month-day, such as 2024-05-31."
         table.refuse(name, ~np.isnan(values), complaint)
     if names.is_date_name(name):
-        is_year = (values >= 1800) & (values <= 2200)
+        is_year = (values >= FIRST_YEAR) & (values <= LAST_YEAR)
         table.refuse(
             name,
             ((values > 1000) & ~is_year) | (values % 1 > 0),
@@ -161,7 +161,7 @@ def _plain_times(table: Table, name: str, reading: Reading) -> np.ndarray:
 def _join_date_parts(table: Table, columns: tuple[str, ...]) -> np.ndarray:
     year, month, day = columns
     months = table.columns[month].rewritten(lambda text: str(month_number(text) or text))
-    numeric = replace(table, columns={**table.columns, month: months})
+    numeric = table.with_columns({month: months})
     parts = np.column_stack([parse_numbers(numeric, name) for name in columns])
     given = ~np.isnan(parts).any(axis=1)
     in_range = given & ((parts % 1 == 0) & (parts >= 0) & (parts < [10_000, 100, 100])).all(axis=1)

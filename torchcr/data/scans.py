@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from torchcr.data import names
-from torchcr.data.matching import match_occasions, match_seasons, pooled, seasons_by_date
+from torchcr.data.matching import match_occasions, match_seasons, seasons_by_date
 from torchcr.data.moments import find_date_columns, find_time_columns, parse_moments
 from torchcr.data.numbers import parse_counts
 from torchcr.data.options import Reading
+from torchcr.data.pooling import pooled
 from torchcr.data.schedule import Schedule
-from torchcr.data.selection import find_seasons, rows_by_code, select_rows
-from torchcr.data.table import Table
+from torchcr.data.selection import find_seasons, select_rows
+from torchcr.data.table import Table, rows_by_code
 from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
 
@@ -63,9 +64,8 @@ def _time_columns(table: Table, schedule: Schedule, reading: Reading) -> tuple[s
     """Scans often have both a date and a week: take the one that the occasions can be matched by."""
     if occasion := names.find_name("occasion", table.columns):
         return (occasion,)
-    dates = find_date_columns(table, reading)
-    season = reading.season and names.find_name(reading.season, table.columns)
-    numbers = find_time_columns(table.without(dates), reading, [season])
+    dates = find_date_columns(table)
+    numbers = find_time_columns(table.without(dates), reading)
     shared = bool(numbers and schedule.table and names.find_name(numbers[0], schedule.table.columns))
     shared = shared and names.fold(numbers[0]) not in names.YEARS
     use_dates = (schedule.time_unit == "day" or reading.pool) and not shared

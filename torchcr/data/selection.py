@@ -3,21 +3,14 @@
 import re
 from collections.abc import Iterable
 
-import numpy as np
-
 from torchcr.data.dates import years_of
 from torchcr.data.limits import require_within_limit
 from torchcr.data.moments import Moments, chosen_time_columns, find_date_columns, parse_moments
-from torchcr.data.names import YEARS, find_name, fold
+from torchcr.data.names import YEARS, find_name, fold, natural_order
 from torchcr.data.options import Reading
 from torchcr.data.table import Cells, Table, cell_text, is_missing
 from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
-
-
-def natural_order(text: str) -> list[tuple[str, int, str]]:
-    """A sort key under which 'site 2' comes before 'site 10'."""
-    return [(words, len(digits), digits) for words, digits in re.findall(r"(\D*)(\d*)", text)]
 
 
 def select_rows(table: Table, reading: Reading, *, required: bool) -> Table:
@@ -70,16 +63,6 @@ def find_seasons(table: Table, moments: Moments | None, reading: Reading) -> tup
     return name, seasons
 
 
-def one_season(rows: int) -> Cells:
-    """The seasons of a study that has none."""
-    return Cells(np.array([""], dtype=object), np.zeros(rows, dtype=np.int32))
-
-
-def rows_by_code(codes: np.ndarray, size: int) -> list[np.ndarray]:
-    """The rows that have each code from 0 to size - 1, in file order."""
-    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes, minlength=size))[:-1])
-
-
 def _without_zero_decimals(text: str) -> str:
     return re.sub(r"^(\d+)[.,]0+$", r"\1", text)
 
@@ -94,7 +77,7 @@ def _column_or_years(table: Table, name: str, reading: Reading) -> Cells | None:
     if fold(name) not in YEARS:
         return None
     chosen = reading.time and find_name(reading.time, table.columns)
-    columns = chosen_time_columns(table, chosen) if chosen else find_date_columns(table, reading)
+    columns = chosen_time_columns(table, chosen) if chosen else find_date_columns(table)
     moments = parse_moments(table, columns, reading) if columns else None
     if moments is None or not moments.dated:
         return None

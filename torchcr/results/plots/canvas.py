@@ -122,6 +122,17 @@ def without_y(axes: Axes) -> None:
     axes.spines["left"].set_visible(False)
 
 
+def from_zero(axes: Axes) -> None:
+    axes.set_ylim(0, axes.get_ylim()[1])
+
+
+def as_probability(axes: Axes) -> None:
+    """From zero, unless that would flatten values that are all near one, as daily survival is."""
+    low, high = axes.get_ylim()
+    bottom = max(0.0, 2 * low - 1) if low > 0.6 else 0.0
+    axes.set_ylim(bottom, min(high, 1 + 0.02 * (1 - bottom)))
+
+
 def plain(text: str, letters: int) -> str:
     """The user's text, cut to length and never read as mathematics."""
     text = " ".join(text.split())
@@ -147,9 +158,9 @@ def bars(axes: Axes, x: np.ndarray, points: np.ndarray, colour: Any = BLUE) -> A
     return axes.plot(x, points[1], "o", color=colour, markersize=4.5 if few else 2.5)[0]
 
 
-def dots(axes: Axes, x: np.ndarray, y: np.ndarray, colour: str = RED) -> Any:
+def dots(axes: Axes, x: np.ndarray, y: np.ndarray) -> Any:
     """What was observed."""
-    return axes.plot(x, y, "D", color=colour, markersize=4 if len(x) < 30 else 2.4, clip_on=False, zorder=3)[0]
+    return axes.plot(x, y, "D", color=RED, markersize=4 if len(x) < 30 else 2.4, clip_on=False, zorder=3)[0]
 
 
 def histogram(axes: Axes, draws: np.ndarray, colour: str = BLUE, span: Sequence[float] | None = None) -> Any:

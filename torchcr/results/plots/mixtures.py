@@ -10,9 +10,8 @@ from torchcr.errors import InputError
 from torchcr.results.arrival_density import arrival_density_table
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
-from torchcr.results.plots.population import from_zero
 from torchcr.results.plots.rates import axis_label
-from torchcr.results.plots.timeline import Timeline
+from torchcr.results.plots.timeline import Timeline, named_or_last
 from torchcr.results.predict import Design
 from torchcr.results.rows import points, rows_of
 from torchcr.results.terms import Terms
@@ -29,7 +28,7 @@ def numbers(fit: "Fit", season: object) -> Picture:
     mixtures = [mixture for mixture in fit._built.mixtures if mixture.varies]
     if not mixtures:
         raise InputError("This model has no unknown number of groups, as NormalMixture() and mixture() have.")
-    label = fit.data.seasons[-1 if season is None else fit._season_index(season)].label
+    label = named_or_last(fit, season)
     figure, every = panels("Number of groups", len(mixtures), height=2.3 if len(mixtures) == 1 else 1.15)
     for axes, mixture in zip(every, mixtures, strict=True):
         row = f"{mixture.role}_groups" + (f"[{label}]" if mixture.season_axes else "")
@@ -92,14 +91,14 @@ def arrival_density(fit: "Fit", season: object) -> Picture:
         region = axes.fill_between(x, mean[dense].min(), where=dense, color=canvas.RED, alpha=0.45, linewidth=0)
         canvas.legend(figure, [(mark, "mean and 95% interval"), (region, "where 95% arrive")])
         axes.set_xlim(*x[np.flatnonzero(own["q97.5"] > _SLIGHT * mean.max())[[0, -1]]])
-    from_zero(axes)
+    canvas.from_zero(axes)
     timeline.frame(axes, f"Share per {fit.data.time_unit}", sampled=True)
     return figure
 
 
 def occasions_present(fit: "Fit", season: object) -> Picture:
     """Matechou and Caron's Table 1."""
-    label = fit.data.seasons[-1 if season is None else fit._season_index(season)].label
+    label = named_or_last(fit, season)
     rows, entries = rows_of(fit, "occasions_present"), []
     figure, (axes,) = panels("Occasions present" + f", {label}" * bool(label))
     for kind, name, aside, colour in (
@@ -109,7 +108,7 @@ def occasions_present(fit: "Fit", season: object) -> Picture:
         own = [row for row, inside in rows.items() if inside.startswith(f"{label}," * bool(label) + f"{kind},")]
         entries.append((canvas.bars(axes, np.arange(len(own)) + aside, points(fit, own), colour), name))
     canvas.named_ticks(axes, [rows[row].rpartition(",")[2] for row in own])
-    from_zero(axes)
+    canvas.from_zero(axes)
     canvas.label(axes, "Occasions on which an animal was present", "Share")
     canvas.legend(figure, entries)
     return figure

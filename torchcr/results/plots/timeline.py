@@ -7,7 +7,7 @@ from matplotlib import colormaps, dates
 from matplotlib.axes import Axes
 
 from torchcr.data.captures import Kind
-from torchcr.results.animals import on_users_clock
+from torchcr.results.clock import on_users_clock
 from torchcr.results.plots.canvas import GREY, Picture, label, legend, whole_ticks
 
 if TYPE_CHECKING:
@@ -15,6 +15,11 @@ if TYPE_CHECKING:
 
 _MOST_NAMED_SEASONS = 12
 _DATE_FORMATS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]
+
+
+def named_or_last(fit: "Fit", season: object) -> str:
+    """The label of the season that the user named, for a figure with room for only one."""
+    return fit.data.seasons[-1 if season is None else fit._season_index(season)].label
 
 
 class Timeline:
