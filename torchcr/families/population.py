@@ -7,11 +7,12 @@ from torch import Tensor
 from torchcr.design.sites import Values
 from torchcr.families.likelihood import Likelihood
 from torchcr.families.model import JUST_SEEN, UNMARKED
-from torchcr.families.paths import Paths, draw_paths
+from torchcr.families.paths import draw_paths
 from torchcr.families.roster import Roster
 from torchcr.families.stays import SeenEnds, SeenWalk, UnseenWalk
 from torchcr.families.tables import Tables
 from torchcr.families.unmeasured_ends import UnmeasuredEnds
+from torchcr.ops.precision import lowered
 from torchcr.ops.random import categorical, multinomial_counts
 from torchcr.ops.scan import LAGS_AT_ONCE, lingering
 from torchcr.parts.census import Census, Cohort
@@ -63,18 +64,21 @@ class PopulationSampler:
 
     def __call__(self, values: Values, generator: torch.Generator) -> Census:
         model, roster, tables = self.model, self.roster, self.likelihood.tabulator(values)
-        option, traits = self._draw_traits(values, tables, generator)
+        option, traits = self.draw_traits(values, tables, generator)
         walks: list[SeenWalk | UnseenWalk] = []
+        # Products with a kernel are most of a walk's cost, and its chances need far fewer digits than a log density.
+        dtype = torch.float64 if tables.kernel is None else torch.float32
         if self._ends:
             drawn = self._unmeasured(values, tables, option, generator) if self._unmeasured else None
-            walks.append(seen_walk := SeenWalk(self._ends, tables, option, drawn, generator))
+            walks.append(seen_walk := SeenWalk(self._ends, tables, option, drawn, dtype, generator))
         if model.abundance:
             ending, mass = self._leaving_unseen(tables)
             departing, never_present = self._draw_unseen(values, tables, mass, generator)
             if not model.closed:
-                walks.append(unseen_walk := UnseenWalk(ending, self._class_of_profile, departing, mass, generator))
+                unseen_walk = UnseenWalk(lowered(ending, dtype), self._class_of_profile, departing, mass, generator)
+                walks.append(unseen_walk)
         if walks:
-            _walk(walks, tables)
+            _walk(walks, tables, dtype)
 
         if model.closed:
             arrival, departure = torch.zeros_like(roster.first), torch.where(roster.lost, roster.last, self._season_end)
@@ -89,13 +93,7 @@ class PopulationSampler:
         counts = (departing if model.closed else unseen_walk.counts()).flatten(2)
         return Census(seen, Cohort(counts, self._arrival, self._departure, self._class_traits), never_present)
 
-    def paths(self, values: Values, generator: torch.Generator) -> tuple[dict[str, Tensor], Paths]:
-        """Traits, stays and covariate paths of every animal seen. This costs a pass over animal × occasion × node."""
-        tabulator = self.likelihood.tabulator
-        _, traits = self._draw_traits(values, tabulator(values), generator)
-        return traits, draw_paths(tabulator, values, self.roster, traits, generator)
-
-    def _draw_traits(
+    def draw_traits(
         self, values: Values, tables: Tables, generator: torch.Generator
     ) -> tuple[Tensor, dict[str, Tensor]]:
         if not len(self.likelihood.uncertain):
@@ -131,9 +129,10 @@ class PopulationSampler:
         return counts[..., :-1].unflatten(2, mass.shape[2:]), counts[..., -1]
 
 
-def _walk(walks: list[SeenWalk | UnseenWalk], tables: Tables) -> None:
+def _walk(walks: list[SeenWalk | UnseenWalk], tables: Tables, dtype: torch.dtype) -> None:
     _, decay, kernel = tables.recurrence.batched()
-    for lag, table in enumerate(lingering(tables.scanned, decay, kernel)):
+    kernel = None if kernel is None else lowered(kernel, dtype)
+    for lag, table in enumerate(lingering(lowered(tables.scanned, dtype), lowered(decay, dtype), kernel)):
         table = table.reshape(-1, *tables.recurrence.source.shape[1:])
         walks = [walk for walk in walks if walk.advance(lag, table)]
         if not walks:

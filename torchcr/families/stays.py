@@ -14,6 +14,8 @@ from torchcr.families.roster import Roster
 from torchcr.families.tables import SMALLEST, Tables
 from torchcr.ops.random import binomial, uniform_like
 
+_WORTH_DROPPING = 0.6  # settled animals are carried along until no more than this share is left
+
 
 class SeenEnds:
     """Where each animal's first and last detection lie in the tables, between the nodes."""
@@ -32,51 +34,70 @@ class SeenEnds:
         self._option_weight = tensor(profiles.option_weight).float()
 
     def reads(self, shape: torch.Size, option: Tensor, drawn: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Places in a flattened (step, direction, chain, season, profile, node) table, and their weights.
+        """Places in a flattened (step, direction, season, profile, node) table, and their weights.
 
-        Both are (direction, chain, season, animal, corner). An unmeasured end is read at its `drawn` node.
+        Both are (direction, chain or 1, season, animal, corner). An unmeasured end is read at its `drawn` node.
         """
-        _, _, chains, seasons, profiles, nodes = shape
-        within = (self._step * (2 * chains * seasons * profiles))[..., None] + self._option_profile[option]
-        batch = torch.arange(2 * chains * seasons, device=option.device).view(2, chains, seasons, 1, 1)
+        _, _, seasons, profiles, nodes = shape
+        batch = torch.arange(2 * seasons, device=option.device).view(2, 1, seasons, 1)
+        within = ((self._step * (2 * seasons) + batch) * profiles)[..., None] + self._option_profile[option]
         node = self._node if drawn is None else self._node + drawn[..., None, None]
-        place = (within[..., None] * nodes + node).flatten(4) + batch * (profiles * nodes)
+        place = (within[..., None] * nodes + node).flatten(4)
         return place, (self._share * self._option_weight[option][..., None]).flatten(4).expand_as(place)
 
 
 class SeenWalk:
     """Given the covariate at an animal's first and last detection, its arrival and departure are independent.
 
-    P(arrival < f − k) = forward_k / λ_f, and P(departure > l + k) = s_l backward_k / χ_l.
+    P(arrival < f − k) = forward_k / λ_f, and P(departure > l + k) = s_l backward_k / χ_l. The chains lie innermost, so
+    that where they all read the same places an animal's chances are one short row.
     """
 
     def __init__(
-        self, ends: SeenEnds, tables: Tables, option: Tensor, drawn: Tensor | None, generator: torch.Generator
+        self,
+        ends: SeenEnds,
+        tables: Tables,
+        option: Tensor,
+        drawn: Tensor | None,
+        dtype: torch.dtype,
+        generator: torch.Generator,
     ) -> None:
         scales = [1 / (tables.unmarked + SMALLEST), (tables.survival / (tables.vanishing + SMALLEST)).flip(3)]
-        self._roster, self._scale = ends.roster, torch.stack([scale.movedim(3, 0) for scale in scales], 1)
+        scale = torch.stack(scales).clamp_(max=torch.finfo(dtype).max).to(dtype)
+        self._roster, self._scale, chains = ends.roster, scale.movedim(4, 0), scale.shape[1]
         # Single precision serves a chance that is only compared with a uniform draw.
-        self._chance = torch.empty_like(self._scale, dtype=torch.float32)
-        place, weight = ends.reads(self._scale.shape, option, drawn)
-        self._lag = torch.zeros_like(place[..., 0], memory_format=torch.contiguous_format)
-        who = torch.arange(self._lag.numel(), device=place.device)
-        weight = weight.flatten(0, 3)
-        self._pending = (who, place.flatten(0, 3), weight, uniform_like(weight[:, 0], generator))
+        self._chance = scale.new_empty(self._scale.movedim(2, 5).shape, dtype=torch.float32)
+        place, weight = ends.reads(self._chance.shape[:5], option, drawn)
+        self._shape = (*place.shape[:4], chains // place.shape[1])
+        if place.shape[1] > 1:
+            place = place * chains + torch.arange(chains, device=place.device)[:, None, None, None]
+        self._lag = self._chance.new_zeros(self._shape).flatten(0, 3)
+        who, level = torch.arange(len(self._lag), device=place.device), uniform_like(self._lag, generator)
+        self._pending: tuple[Tensor, ...] = (
+            who,
+            place.flatten(0, 3),
+            weight.flatten(0, 3),
+            level,
+            torch.zeros_like(level),
+        )
 
     def advance(self, lag: int, lingering: Tensor) -> bool:
         """`lingering` is (step, direction, chain, season, profile, node), from step `lag` on. True if any are left."""
-        _, place, weight, level = self._pending
-        self._chance[lag:] = lingering * self._scale[lag:]
-        chance = embedding_bag(place, self._chance.view(-1, 1), mode="sum", per_sample_weights=weight)
-        longer = (level < chance[:, 0]).nonzero()[:, 0]
-        who, place, weight, level = (each.index_select(0, longer) for each in self._pending)
-        self._lag.view(-1).index_fill_(0, who, lag + 1)
-        self._pending = (who, place, weight, level)
-        return len(who) > 0
+        who, place, weight, level, lags = self._pending
+        self._chance[lag:] = (lingering * self._scale[lag:]).movedim(2, 5)
+        rows = self._chance.view(-1, level.shape[1])
+        longer = embedding_bag(place, rows, mode="sum", per_sample_weights=weight).gt_(level)
+        lags += longer
+        going_on = longer.sum(1).nonzero()[:, 0]
+        if len(going_on) < _WORTH_DROPPING * len(who):
+            self._lag.index_copy_(0, who, lags)
+            self._pending = tuple(each.index_select(0, going_on) for each in self._pending)
+        return len(going_on) > 0
 
     def stays(self) -> tuple[Tensor, Tensor]:
         """Arrival and departure, (chain, season, animal)."""
-        return self._roster.first - self._lag[0], self._roster.last + self._lag[1]
+        before, after = self._lag.view(self._shape).movedim(4, 1).flatten(1, 2).contiguous().long()
+        return self._roster.first - before, self._roster.last + after
 
 
 class UnseenWalk:
@@ -96,7 +117,7 @@ class UnseenWalk:
     def advance(self, lag: int, lingering: Tensor) -> bool:
         """`lingering` is as for the animals seen. True if any are left."""
         by_profile = (lingering[:, 0, :, :, : len(self._class_of_profile)] * self._ending[lag:]).sum(4)
-        mass = torch.zeros_like(self._mass).index_add_(3, self._class_of_profile, by_profile)
+        mass = torch.zeros_like(self._mass).index_add_(3, self._class_of_profile, by_profile.double())
         longer = binomial(self._pending, (mass / self._mass).nan_to_num_(0.0).clamp_(max=1), self._generator)
         self._settled.append(self._pending - longer)
         self._pending, self._mass = longer[1:], mass[1:]

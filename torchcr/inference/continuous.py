@@ -17,6 +17,7 @@ _WINDOWS = (12, 20, 35, 70, 140)  # sweeps of eight chains between updates of th
 _LAST_WINDOW = 12  # tunes the step size alone
 _TARGET_ACCEPTANCE = 0.84
 _QUARTER_TURN = 1.6  # a path this long leaves a standard normal uncorrelated with where it was
+_OVERSHOOT = 1.15  # where the steps allow it at no cost, a longer path makes up for the rejections
 _FEW_STEPS, _MOST_STEPS = 4, 48
 _DISPERSION = 1.5
 
@@ -67,8 +68,7 @@ def continuous_step(
 
     tuning = state["tuning"]
     steps = _steps(state, _MOST_STEPS // (2 if tuning else 1))
-    # Once tuned, the steps are shortened to make the path's length exact.
-    step_size = state["step_size"] if tuning else min(state["step_size"], state["length"] / steps)
+    step_size = state["step_size"] if tuning else min(state["step_size"], _OVERSHOOT * state["length"] / steps)
     kernel = BatchedHMC(transported, step_size, steps, generator)
     known = kernel.sample(state["known"] or {"z": transport.inverse(state["position"])})
     position, log_jacobian = transport(known["z"])

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 # Products of smaller masses would be subnormal numbers, which are many times slower to multiply.
-_LOG_SMALLEST_MASS = -300.0
+_SMALLEST_MASS = 1e-130
 
 
 def normal_log_density(x: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
@@ -15,7 +15,11 @@ def normal_log_density(x: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
 
 def normal_on_nodes(nodes: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
     """Masses on the last axis that sum to one, so that a density narrower than the grid makes no false spike."""
-    return torch.log_softmax((nodes - mean).square() * (-0.5 / variance), -1).clamp(min=_LOG_SMALLEST_MASS).exp()
+    middle = nodes[len(nodes) // 2]
+    away, pull = nodes - middle, (mean - middle) / variance
+    # As a product with the nodes' powers, the exponent takes one pass over the result, and so does its gradient.
+    exponent = torch.cat([pull, (-0.5 / variance).expand_as(pull)], -1) @ torch.stack([away, away.square()])
+    return exponent.softmax(-1) + _SMALLEST_MASS
 
 
 def ou_step(x: Tensor, elapsed: Tensor, mean: Tensor, rate: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,4 +11,10 @@ def lowered(probabilities: Tensor, dtype: torch.dtype) -> Tensor:
     """As `dtype`, with the tiniest set to zero. What already has that type is returned as it is."""
     if probabilities.dtype == dtype:
         return probabilities
-    return torch.threshold(probabilities.to(dtype), _SMALLEST_SINGLE, 0.0)
+    return flushed(probabilities.to(dtype))
+
+
+def flushed(probabilities: Tensor) -> Tensor:
+    """With the tiniest set to zero, if they are in single precision."""
+    is_single = probabilities.dtype == torch.float32
+    return torch.threshold(probabilities, _SMALLEST_SINGLE, 0.0) if is_single else probabilities

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcr.ops.precision import flushed
+
 LAGS_AT_ONCE = 16
 
 
@@ -30,7 +32,7 @@ def lingering(carried: Tensor, decay: Tensor, kernel: Tensor | None) -> Iterator
         carried, decay = (x.transpose(0, 1).contiguous().transpose(0, 1) for x in (carried, decay))
     for lag in range(len(decay)):
         yield carried
-        carried = carried[:-1] * decay[lag:-1]
+        carried = flushed(carried[:-1] * decay[lag:-1])
         if kernel is not None:
             rows = carried.transpose(0, 1)
             carried = (rows.flatten(1, 2) @ kernel[0]).view(rows.shape).transpose(0, 1)
@@ -45,7 +47,7 @@ def _lingering_in_blocks(carried: Tensor, decay: Tensor, kernel: Tensor) -> Iter
         block[:, :, 0] = carried
         before, after = block[:, :, :-1].unbind(), block[:, :, 1:].flatten(2, 3).unbind()
         for t in range(first, steps - 1):
-            after[t - first + 1].copy_(torch.bmm((before[t - first] * decays[t]).flatten(1, 2), kernels[t]))
+            after[t - first + 1].copy_(torch.bmm(flushed(before[t - first] * decays[t]).flatten(1, 2), kernels[t]))
         for lag in range(min(lags, steps - first)):
             yield block[lag:, :, lag]
         carried = block[lags:, :, lags]

@@ -56,7 +56,7 @@ def path(fit: "Fit", animal: object, season: object) -> Picture:
     roster, generator = Roster(model, np.array([index])), torch.Generator("cpu").manual_seed(0)
     tabulator, occasion, drawn = collapsed.likelihood.tabulator, np.arange(model.calendar.occasions), []
     for values in in_batches(fit._thinned(_PATH_DRAWS), min(collapsed.batch, 50)):
-        _, traits = collapsed.population._draw_traits(values, tabulator(values), generator)
+        _, traits = collapsed.population.draw_traits(values, tabulator(values), generator)
         theirs = {name: value.take_along_dim(roster.place, 2) for name, value in traits.items()}
         arrival, departure, changing = draw_paths(tabulator, values, roster, theirs, generator)
         present = (arrival[:, s].numpy() <= occasion) & (occasion <= departure[:, s].numpy())
