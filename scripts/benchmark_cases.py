@@ -13,7 +13,7 @@ from torchcr.cli.example import MODEL, PARAMETERS
 from torchcr.cli.simulate import write_study
 
 STOPOVER = ["--arrival", MODEL.arrival, "--survival", MODEL.survival, "--capture", MODEL.capture]
-HUMMINGBIRDS = '--id band --arrival "~ first + time"'
+WAVES = [(0.2, 0.2, 0.55), (0.25, 3.4, 0.55), (0.25, 6.4, 0.55), (0.18, 8.3, 0.55), (0.12, 11.3, 0.55)]
 
 
 class Case(NamedTuple):
@@ -47,9 +47,10 @@ def from_files(shared: Path) -> Iterator[Case]:
         yield case("peers", name, "JAGS", "jags_augmented.py", name, shared / path, jags_draws)
 
     birds, simulated = shared / "data/hummingbirds/captures.csv", shared / "simulated"
-    one, ten = '--where year=2009 --survival "~ mass"', '--season year --survival "~ mass + (1|season)"'
-    yield case("models", "hummingbirds, 2009", "torchcr", birds, options=f"{HUMMINGBIRDS} {one}")
-    yield case("models", "hummingbirds, ten seasons", "torchcr", birds, options=f"{HUMMINGBIRDS} {ten}")
+    one = '--id band --where year=2009 --arrival "~ first + time" --survival "~ mass"'
+    ten = '--id band --season year --survival "~ mass + (1|season)"'
+    yield case("models", "hummingbirds, 2009", "torchcr", birds, options=one)
+    yield case("models", "hummingbirds, ten seasons", "torchcr", birds, options=ten)
     groups = '--arrival normal-mixture --survival "~ mixture() + time + age" --capture "~ effort + location"'
     yield case("models", "sandpipers", "torchcr", *in_folder(simulated / "sandpipers"), options=groups)
     yield case("models", "warblers", "torchcr", simulated / "warblers/captures.csv", options="--arrival gamma-process")
@@ -75,10 +76,22 @@ def simulated_here(scratch: Path) -> Iterator[Case]:
         write_study(*cr.simulate(cr.Closed(capture="~ mass"), 5, parameters, seed=1), scratch)
         return [scratch / "captures.csv", "--model", "closed", "--capture", "~ mass"]
 
+    def warblers(animals: int) -> Case:
+        def arguments() -> list:
+            parameters = {"N": animals, "survival[Intercept]": -0.447, "capture[Intercept]": -1.325}
+            for wave, row in enumerate(WAVES, 1):
+                names = (f"arrival_group_{what}[{wave}]" for what in ("share", "mean", "sd"))
+                parameters |= dict(zip(names, row, strict=True))
+            write_study(*cr.simulate(cr.JollySeber(arrival=cr.GammaProcess()), 14, parameters, seed=1), scratch)
+            return [*in_folder(scratch), "--arrival", "gamma-process"]
+
+        return Case("growth", f"gamma process, N = {animals:,}", "torchcr", arguments)
+
     yield mallards("one season: N = 787, 77 days")
     yield from (mallards(f"N = {animals:,}", animals=animals) for animals in (7_870, 78_700))
     yield mallards("770 days", days=770)
     yield from (mallards(f"{chains} chains", "--chains", chains) for chains in (4, 64))
     yield from (mallards(f"{seasons} seasons", "--season", "season", seasons=seasons) for seasons in (8, 80))
     yield mallards("N = 50,000, 365 days", animals=50_000, days=365)
+    yield from map(warblers, (2_957, 29_570))
     yield Case("growth", "closed, about 100,000 seen, one covariate", "torchcr", closed)

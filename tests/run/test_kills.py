@@ -11,8 +11,8 @@ import xarray as xr
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchcr as cr
-from tests.support.killed_runs import SHORT_WARM_UP, fit_until
-from torchcr.inference import continuous
+from tests.support.killed_runs import IN_TURNS, SHORT_WARM_UP, fit_until
+from torchcr.inference import arrival_sweep, continuous
 from torchcr.run.folder import RunFolder
 
 pytestmark = [
@@ -23,6 +23,7 @@ pytestmark = [
 
 SAMPLERS = {
     "collapsed": lambda: (cr.JollySeber(), {}),
+    "arrivals": lambda: (cr.JollySeber(), {}),
     "augmented": lambda: (cr.JollySeber(arrival="~ time"), {"collapse": False}),
     "jumps": lambda: (cr.JollySeber(arrival=cr.NormalMixture()), {}),
     "atoms": lambda: (cr.JollySeber(arrival=cr.GammaProcess()), {}),
@@ -61,19 +62,24 @@ def assert_same_run(one, other):
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
-def test_sigkill_at_any_moment_changes_no_draw(sampler, study, tmp_path):
+def test_sigkill_at_any_moment_changes_no_draw(sampler, study, tmp_path, monkeypatch):
     model, options = SAMPLERS[sampler]()
     options |= {"seed": 3, "chains": 4, "draws": 20}
+    in_turns = sampler == "arrivals"
+    for name, value in IN_TURNS.items() if in_turns else ():
+        monkeypatch.setattr(arrival_sweep, name, value)
     cr.fit(model, study, out=tmp_path / "whole", progress=False, **options)
     early, late = np.random.default_rng(len(sampler)).integers(7, 12, 2)
     moments = [("run.json", 2), ("warm-up", early), ("checkpoint-next.npz", 2), ("sampling", late), ("summary.csv", 1)]
     for moment in moments:
-        assert exit_code(*moment, signal.SIGKILL, tmp_path / "broken", model, study, options) == -signal.SIGKILL
+        code = exit_code(*moment, signal.SIGKILL, tmp_path / "broken", model, study, options, in_turns)
+        assert code == -signal.SIGKILL
         with pytest.raises(cr.InputError, match=r"did not finish|stopped before"):
             cr.load(tmp_path / "broken")
     cr.resume(tmp_path / "broken", progress=False)
     assert_same_run(tmp_path / "whole", tmp_path / "broken")
     assert not list((tmp_path / "broken").glob(".partial*"))
+    assert ("arrivals" in RunFolder(tmp_path / "broken").checkpoint("cpu")["sampler"]) == in_turns
 
 
 def test_sigterm_and_ctrl_c_lose_no_sweep_of_a_run_to_convergence(study, tmp_path):

@@ -8,8 +8,8 @@ import torchcr as cr
 from tests.support.killed_runs import SHORT_WARM_UP
 from tests.support.monte_carlo import assert_same_posterior
 from torchcr.families.model import Model
-from torchcr.inference import arrival_sweep, continuous
-from torchcr.inference.arrival_block import ArrivalBlock
+from torchcr.inference import arrival_block, arrival_sweep, continuous
+from torchcr.inference.arrival_block import ArrivalBlock, StandIn
 from torchcr.inference.collapsed import Collapsed
 from torchcr.run import driver, fitting
 from torchcr.run.folder import RunFolder
@@ -42,13 +42,8 @@ def fit_in_turns(data, monkeypatch, draws):
 
 def mislead(monkeypatch, pull):
     """The stand-in is made to favour a larger `arrival[first]`."""
-    honest = ArrivalBlock.stand_in
-
-    def stand_in(*arguments):
-        log_density = honest(*arguments)
-        return lambda arrivals: log_density(arrivals) + pull * arrivals[:, 0]
-
-    monkeypatch.setattr(ArrivalBlock, "stand_in", stand_in)
+    honest = StandIn.__call__
+    monkeypatch.setattr(StandIn, "__call__", lambda stand_in, x: honest(stand_in, x) + pull * x[:, 0])
 
 
 def test_without_individual_covariates_the_stand_in_is_exact(data):
@@ -59,6 +54,34 @@ def test_without_individual_covariates_the_stand_in_is_exact(data):
     stand_in, exact = block.stand_in(collapsed, others, arrivals[0]), collapsed.log_posterior
     change = exact(block.join(arrivals.flip(0), others)) - exact(block.join(arrivals, others))
     torch.testing.assert_close(stand_in(arrivals.flip(0)) - stand_in(arrivals), change)
+
+
+def test_swaps_keep_the_posterior_and_move_flocks(monkeypatch):
+    """Exact draws come from the prior by rejection. The intervals are uneven, so a swap changes the prior too."""
+    occasions = pd.DataFrame({"year": [1] * 4 + [2] * 3, "time": [0, 1, 6, 7, 0, 4, 5]})
+    parameters = {"N": 5, "survival[Intercept]": 1.5, "capture[Intercept]": 1, "arrival_sd[1|occasion]": 1}
+    spec, generator = cr.JollySeber(arrival="~ (1|occasion)"), torch.Generator().manual_seed(1)
+    model = Model(spec, cr.simulate(spec, occasions, parameters, season="year", seed=1)[0], torch.device("cpu"))
+    block = ArrivalBlock(model)
+    reference, others = block.split(model.space.start)
+    one = block.stand_in(Collapsed(model, (0, None)), others[None], reference)
+    prior = block.space.unconstrain(block.space.draw(150_000, generator))
+    height = one(prior) - block.space.log_prior(prior)[0]
+    exact = prior[torch.rand(len(prior), generator=generator) < (height - height.max()).exp()]
+    stand_in = StandIn(block, one._to_cells.expand(len(exact), -1, -1, -1))
+
+    def largest_shift():
+        moved = exact
+        for _ in range(6):
+            moved = stand_in.swapped(moved, generator)
+        assert (moved != exact).any(1).double().mean() > 0.5
+        change = torch.cat([moved - exact, moved.abs() - exact.abs()], 1)
+        return (change.mean(0) / change.std(0) * len(exact) ** 0.5).nan_to_num(0.0).abs().max()
+
+    assert largest_shift() < 4
+    honest = arrival_block.accepted_changes
+    monkeypatch.setattr(arrival_block, "accepted_changes", lambda a, b, ratio, *rest: honest(a, b, 0 * ratio, *rest))
+    assert largest_shift() > 6
 
 
 def test_acceptance_corrects_a_wrong_stand_in(data, monkeypatch):

@@ -6,19 +6,22 @@ import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
-from torchcr.inference import continuous
+from torchcr.inference import arrival_sweep, continuous
 from torchcr.inference.trace import Trace
 from torchcr.run import atomic, fitting, loop
 from torchcr.run.folder import RunFolder
 
 SHORT_WARM_UP = {"_WINDOWS": (4, 4), "_LAST_WINDOW": 4, "_MOST_STEPS": 4}
 """Settings of `continuous`, for tests in which mixing does not matter."""
+IN_TURNS = {"_FEWEST_EFFECTS": 1, "_MOST_NARROWING": 100, "_TRANSITIONS": 2}
+"""Settings of `arrival_sweep`, under which it serves a small study too."""
 
 
-def fit_until(moment, count, signal, folder, model, data, options):
+def fit_until(moment, count, signal, folder, model, data, options, in_turns=False):
     """Begin or resume the run. `moment` is "warm-up", "sampling", or the name of a file that is being written."""
     warnings.simplefilter("ignore")
     vars(continuous).update(SHORT_WARM_UP)
+    vars(arrival_sweep).update(IN_TURNS if in_turns else {})
     loop.time = SimpleNamespace(monotonic=itertools.count().__next__)
     loop.CHECKPOINT_SECONDS = loop._SECONDS_PER_SECOND_WRITING = 5  # a checkpoint every five sweeps
     fitting.publish = lambda *_: None

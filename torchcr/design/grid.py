@@ -29,5 +29,12 @@ class Grid(NamedTuple):
         """The nodes around each x and their Lagrange weights, both (..., point)."""
         position, offsets = (x - self.low) / self.spacing, np.arange(points)
         left = (np.floor(position).astype(np.int64) + 1 - points // 2).clip(0, self.size - points)
-        weights = [np.prod([(position - left - k) / (j - k) for k in offsets if k != j], 0) for j in offsets]
-        return left[..., None] + offsets, np.stack(weights, -1)
+        # The product over the other nodes is that over those before, times that over those after.
+        away, weights = [position - left - k for k in offsets], np.ones((points, *position.shape))
+        for order in (offsets, offsets[::-1]):
+            product = np.ones(position.shape)
+            for j in order:
+                weights[j] *= product
+                product *= away[j]
+        scales = [np.prod(j - np.delete(offsets, j)) for j in offsets]
+        return left[..., None] + offsets, np.divide(np.moveaxis(weights, 0, -1), scales, order="C")

@@ -15,7 +15,8 @@ from torchcr.families.reads import Readers, Reads, detection_state
 from torchcr.families.segments import cut_segments, share_rows
 from torchcr.families.tables import SMALLEST, Tables, Tabulator
 from torchcr.ops.gaussian import normal_on_nodes
-from torchcr.ops.precision import lowered
+from torchcr.ops.kernels import Kernels
+from torchcr.ops.precision import flushed, lowered
 
 _WORTH_DROPPING = 0.8  # finished rows are carried along until dropping them saves a fifth of the work
 
@@ -88,16 +89,13 @@ class Bridges:
         if not measured.all():
             yield Reads("bridge end", option[~measured], self._end_of_segment.to_numpy(), weight[~measured])
 
-    def _scan(self, openings: Tensor, kernel: Tensor, factor: Tensor | None) -> Tensor:
+    def _scan(self, openings: Tensor, kernel: Kernels, factor: Tensor | None) -> Tensor:
         """The rows' masses at each step on which they are read, (chain, read, node)."""
         chains, seasons, _, nodes = openings.shape
         dtype = self.model.dense_dtype
-        factors: tuple[Tensor, ...] = ()
-        if factor is not None and self._steps[0].factor is not None:
-            factors = lowered(factor, dtype).flatten(2, 3).unbind()
-        elif factor is not None:  # the same for every row, so it can be part of the kernel
-            kernel = factor[: len(self._steps) - 1].mT * kernel[: len(self._steps) - 1]
-        kernels = lowered(kernel, dtype).expand(-1, chains, seasons, -1, -1).flatten(1, 2).unbind()
+        factors = () if factor is None else lowered(factor, dtype).unbind()
+        is_shared = bool(factors) and self._steps[0].factor is None  # by every row, so it can be part of the kernel
+        kernel = Kernels(lowered(kernel.distinct, dtype), kernel.kind.expand(-1, chains, seasons))
         opened = lowered(openings, dtype).flatten(0, 1).split([step.opened for step in self._steps], 1)
         carried, ended = opened[0], []
         for t, step in enumerate(self._steps):
@@ -111,8 +109,12 @@ class Bridges:
             if step.kept is not None:
                 carried = places.index_select(1, step.kept).view(chains * seasons, -1, nodes)
             if factors and step.factor is not None:
-                carried = carried * factors[min(t, len(factors) - 1)].index_select(1, step.factor).view(carried.shape)
-            carried = torch.bmm(carried, kernels[min(t, len(kernels) - 1)])
+                table = factors[min(t, len(factors) - 1)].flatten(1, 2)
+                carried = carried * table.index_select(1, step.factor).view(carried.shape)
+            if not t or not kernel.is_constant or (is_shared and len(factors) > 1):
+                matrix = flushed(factors[min(t, len(factors) - 1)].mT * kernel.at(t)) if is_shared else kernel.at(t)
+                matrix = matrix.flatten(0, 1)
+            carried = torch.bmm(carried, matrix)
         return torch.cat(ended, 1).double()
 
     def _factors(self, tables: Tables, events: list[Tensor]) -> Tensor | None:

@@ -40,7 +40,9 @@ class Likelihood:
         self._offsets, self._size = dict(zip(self._shapes, np.cumsum([0, *sizes]), strict=False)), sum(sizes)
         self.numbers_per_chain = self._size + 8 * tables.vanishing.numel() + len(profiles.option_pattern)
         if tables.kernel is not None:
-            self.numbers_per_chain += 3 * tables.kernel.numel() + (self._bridges.numbers if self._bridges else 0)
+            self.numbers_per_chain += 2 * tables.kernel.kind.numel() * tables.kernel.distinct[0].numel() + (
+                self._bridges.numbers if self._bridges else 0
+            )
 
         self.uncertain = np.flatnonzero(profiles.option_count > 1)  # patterns with an unknown trait
         is_uncertain = profiles.option_count[profiles.option_pattern] > 1
@@ -128,8 +130,11 @@ class Likelihood:
         """Each option's reads, multiplied and added into its row."""
         total = sparse.csc_array((row.max() + 1, self._size))
         for section, option, index, weight in self._reads():
-            entries = (weight * multiplier[option], (row[option], index + self._offsets[section]))
-            total += sparse.csc_array(entries, total.shape)
+            weight, column = weight * multiplier[option], index + self._offsets[section]
+            if total.shape[0] == 1:  # no sorting is then needed
+                total += sparse.csc_array(np.bincount(column, weight, self._size)[None])
+            else:
+                total += sparse.csc_array((weight, (row[option], column)), total.shape)
         return total.tocsr()
 
     def _sparse_map(self, matrix: sparse.csr_array) -> SparseMap:

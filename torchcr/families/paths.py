@@ -67,7 +67,7 @@ def _on_grid(
     ):
         mass = (moved + new) * detected + SMALLEST
         steps.append(torch.where(known, mass / mass.sum(3, keepdim=True), mass))
-        moved = torch.where(reset, restart, (steps[-1] * stays) @ kernel[min(t, len(kernel) - 1)])
+        moved = torch.where(reset, restart, (steps[-1] * stays) @ kernel.at(min(t, occasions - 2)))
     filtered = torch.stack(steps, 3)
 
     leaving = torch.where(roster.lost[..., None, None], 1.0, 1 - survival + SMALLEST) * roster.may_depart[..., None]

@@ -130,9 +130,8 @@ class PopulationSampler:
 
 
 def _walk(walks: list[SeenWalk | UnseenWalk], tables: Tables, dtype: torch.dtype) -> None:
-    _, decay, kernel = tables.recurrence.batched()
-    kernel = None if kernel is None else lowered(kernel, dtype)
-    for lag, table in enumerate(lingering(lowered(tables.scanned, dtype), lowered(decay, dtype), kernel)):
+    _, decay, kernel = tables.recurrence.batched(dtype)
+    for lag, table in enumerate(lingering(lowered(tables.scanned, dtype), decay, kernel)):
         table = table.reshape(-1, *tables.recurrence.source.shape[1:])
         walks = [walk for walk in walks if walk.advance(lag, table)]
         if not walks:

@@ -12,6 +12,7 @@ from torchcr.design.sites import Values
 from torchcr.families.model import JUST_SEEN, MARKED, UNMARKED, Model, Rates
 from torchcr.families.profiles import Profiles
 from torchcr.ops.gaussian import normal_log_density, normal_on_nodes
+from torchcr.ops.kernels import Kernels
 from torchcr.ops.precision import lowered
 from torchcr.ops.scan import scan
 
@@ -24,13 +25,13 @@ class Recurrence(NamedTuple):
 
     source: Tensor  # (step, direction, chain, season, profile, node)
     decay: Tensor
-    kernel: Tensor | None  # (step - 1 or 1, direction, chain, season or 1, node, node)
+    kernel: Kernels | None  # over (direction, chain, season or 1)
 
-    def batched(self) -> tuple[Tensor, Tensor, Tensor | None]:
+    def batched(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, Kernels | None]:
         """As the scans take them. Seasons that share a kernel are rows of one product."""
-        kernel = None if self.kernel is None else self.kernel.flatten(1, 3)
-        shape = (len(self.source), 1 if kernel is None else kernel.shape[1], -1, self.source.shape[-1])
-        return self.source.reshape(shape), self.decay.reshape(shape), kernel
+        kernel = self.kernel and Kernels(lowered(self.kernel.distinct, dtype), self.kernel.kind.flatten(1))
+        shape = (len(self.source), kernel.kind.shape[1] if kernel else 1, -1, self.source.shape[-1])
+        return lowered(self.source, dtype).reshape(shape), lowered(self.decay, dtype).reshape(shape), kernel
 
 
 class Tables(NamedTuple):
@@ -47,7 +48,7 @@ class Tables(NamedTuple):
     unmarked: Tensor  # λ: present, and not caught before
     log_first: Tensor  # log λ as a density of the covariate
     vanishing: Tensor  # χ: never seen after a detection
-    kernel: Tensor | None  # (step or 1, chain, season or 1, node, node)
+    kernel: Kernels | None  # over (chain, season or 1)
     recurrence: Recurrence
     scanned: Tensor  # its result, as the scan gives it
 
@@ -90,18 +91,16 @@ class Tabulator:
         recurrence = Recurrence(
             _side_by_side(entry * staying, missed[state[MARKED]] * leaving, shape),
             _side_by_side(staying, staying_marked, shape),
-            None if kernel is None else torch.stack([kernel, kernel.flip(0).mT], 1),
+            kernel and kernel.both_ways(),
         )
-        (source, decay, kernels), dtype = recurrence.batched(), model.dense_dtype
-        kernels = None if kernels is None else lowered(kernels, dtype)
-        scanned = scan(lowered(source, dtype), lowered(decay, dtype), kernels).double()
+        scanned = scan(*recurrence.batched(model.dense_dtype)).double()
         carried, unseen_later = scanned.view(recurrence.source.shape).movedim(0, 4).unbind()
         unmarked = entry.expand(shape) if model.from_marking else entry + carried
         vanishing = torch.addcmul(leaving, survival, unseen_later.flip(3))
         if state[JUST_SEEN] == JUST_SEEN:
             following = (missed[JUST_SEEN] * vanishing)[:, :, :, 1:]
             if kernel is not None:
-                following = (following.movedim(3, 0) @ kernel.mT).movedim(0, 3)
+                following = (following.movedim(3, 0) @ kernel.distinct[kernel.kind].mT).movedim(0, 3)
             vanishing = leaving + survival * torch.nn.functional.pad(following, (0, 0, 0, 1))
 
         log_first = (unmarked + SMALLEST).log()
@@ -116,14 +115,14 @@ class Tabulator:
             unmarked, log_first, vanishing, kernel, recurrence, scanned,
         )  # fmt: skip
 
-    def kernel(self, values: Values) -> Tensor | None:
+    def kernel(self, values: Values) -> Kernels | None:
         """The chance of moving from node to node over each interval."""
         if not self.grid:
             return None
         start = self.nodes.reshape(1, 1, 1, -1, 1)
         distinct = normal_on_nodes(self.nodes, *self.model.changing[0].step(values, start, self._distinct))
-        index = self._interval_index
-        return distinct.flatten(1, 2).index_select(1, index.flatten()).unflatten(1, index.shape).movedim(1, 0)
+        first_of_chain = torch.arange(len(distinct), device=distinct.device) * distinct.shape[1:3].numel()
+        return Kernels(distinct.flatten(0, 2), self._interval_index[:, None] + first_of_chain[:, None])
 
     def population_sum(self, tables: Tables, table: Tensor) -> Tensor:
         """The mean of a table over all N animals, (chain, season, occasion)."""

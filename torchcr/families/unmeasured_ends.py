@@ -70,8 +70,9 @@ class UnmeasuredEnds:
             if (log_chance := (tables.log_caught if caught else tables.log_missed)[table]).shape[-1] > 1:
                 log_event = log_event + read(log_chance) * applies
         events, survivals = (x.softmax(2).split(self._open) for x in (log_event, log_survival))
-        kernel = tables.kernel.expand(shape[3] - 1, -1, shape[1], -1, -1).transpose(1, 2)
-        kernels = [kernel[self._occasion[:n] + step, season[:n]] for step, n in enumerate(self._open[1:])]
+        kind = tables.kernel.kind.expand(shape[3] - 1, -1, shape[1]).mT
+        kinds = (kind[self._occasion[:n] + step, season[:n]] for step, n in enumerate(self._open[1:]))
+        kernels = [tables.kernel._replace(kind=each[None]).at(0) for each in kinds]
 
         start_unknown, end_unknown = self._start_x.isnan(), self._end_x.isnan()
         opening, reaching = self._measured_sides(values, shape[1])
@@ -80,7 +81,7 @@ class UnmeasuredEnds:
 
         later = closing.softmax(2)
         for step, n in reversed(list(enumerate(self._open[1:]))):
-            moved = (kernels[step] * (later[:n] * events[step + 1])[:, :, None]).sum(3) * survivals[step][:n]
+            moved = ((later[:n] * events[step + 1])[:, :, None] @ kernels[step].mT)[:, :, 0] * survivals[step][:n]
             later[:n] = moved / moved.sum(2, keepdim=True)
         unmarked = read((tables.unmarked + SMALLEST).log(), slice(count))
         first = categorical(unmarked + (later * events[0]).log(), generator)
@@ -88,7 +89,7 @@ class UnmeasuredEnds:
         drawn = torch.zeros_like(opening).scatter_(2, first[..., None], 1.0)
         earlier = torch.where(start_unknown[:, None, None], drawn, opening * events[0])
         for step, n in enumerate(self._open[1:]):
-            moved = ((earlier[:n] * survivals[step][:n])[..., None] * kernels[step]).sum(2) * events[step + 1]
+            moved = ((earlier[:n] * survivals[step][:n])[:, :, None] @ kernels[step])[:, :, 0] * events[step + 1]
             earlier[:n] = moved / moved.sum(2, keepdim=True)
         last = categorical(earlier.log() + closing, generator)
 

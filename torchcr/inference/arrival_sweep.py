@@ -20,8 +20,8 @@ from torchcr.ops.random import uniform_like
 from torchcr.parts.arrival import FormulaArrival
 
 _FEWEST_EFFECTS = 150
-_TRANSITIONS = 8  # on the stand-in, in each sweep
-_SWAPS = 2  # between one transition and the next
+_TRANSITIONS = 3  # on the stand-in, in each sweep; three times as many while they are tuned
+_SWAPS = 4  # between one transition and the next
 _TRIAL_SWEEPS, _LEAST_ACCEPTANCE = 8, 0.4
 _MOST_NARROWING = 2.0  # of another parameter's posterior, by knowing the arrivals
 
@@ -70,7 +70,7 @@ class ArrivalSweep(CollapsedSweep):
         )
         stand_in = block.stand_in(collapsed, others["position"], state["reference"])
         arrivals = state["arrivals"]
-        for transition in range(_TRANSITIONS):
+        for transition in range(_TRANSITIONS * (3 if arrivals["tuning"] else 1)):
             for _ in range(_SWAPS if transition else 0):
                 arrivals = moved_to(arrivals, stand_in.swapped(arrivals["position"], generator))
             arrivals, own = continuous_step(stand_in, block.space, arrivals, generator)

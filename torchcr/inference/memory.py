@@ -17,7 +17,8 @@ BUDGET_VARIABLE = "TORCHCR_MEMORY_GB"
 _BYTES_EACH = 8
 _USABLE_SHARE = 0.8
 _WORKING_SHARE = 0.25  # of the budget, for one batch
-_MOST_NUMBERS_ON_CPU = 30_000_000  # larger batches are no faster there
+# On a CPU a larger batch is no faster, unless it holds so few chains that the scans' steps are small.
+_ENOUGH_ON_CPU, _MOST_ON_CPU, _ENOUGH_CHAINS = 30_000_000, 120_000_000, 8
 _CPU = torch.device("cpu")
 
 
@@ -50,7 +51,9 @@ def require_room(numbers: float, device: torch.device, what: str, remedy: str = 
 
 def batch_size(numbers_each: int, device: torch.device = _CPU) -> int:
     at_once = int(_WORKING_SHARE * numbers_allowed(device))
-    return max(1, (min(at_once, _MOST_NUMBERS_ON_CPU) if device.type == "cpu" else at_once) // numbers_each)
+    if device.type == "cpu":
+        at_once = min(at_once, max(_ENOUGH_ON_CPU, min(_ENOUGH_CHAINS * numbers_each, _MOST_ON_CPU)))
+    return max(1, at_once // numbers_each)
 
 
 def in_batches(values: Values, size: int) -> Iterator[Values]:

@@ -1,94 +1,101 @@
 """The linear recurrence under both the forward and the backward pass."""
 
 from collections.abc import Iterator
+from itertools import repeat
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchcr.ops.kernels import Kernels
 from torchcr.ops.precision import flushed
 
 LAGS_AT_ONCE = 16
 
 
-def scan(source: Tensor, decay: Tensor, kernel: Tensor | None) -> Tensor:
+def scan(source: Tensor, decay: Tensor, kernel: Kernels | None) -> Tensor:
     """v_0 = 0,  v_{t+1} = (source_t + decay_t ⊙ v_t) @ kernel_t.
 
-    `source`, `decay` and the result are (step, batch, row, node). `kernel` is (step - 1 or 1, batch, node, node),
-    and None stands for the identity.
+    `source`, `decay` and the result are (step, batch, row, node). Each step's kernel is (batch, node, node), and
+    None stands for the identity.
     """
-    return _Scan.apply(source, decay, kernel)
+    return _Scan.apply(source, decay, *(kernel or (None, None)))
 
 
-def lingering(carried: Tensor, decay: Tensor, kernel: Tensor | None) -> Iterator[Tensor]:
+def lingering(carried: Tensor, decay: Tensor, kernel: Kernels | None) -> Iterator[Tensor]:
     """For k = 0, 1, ...: the part of the result of `scan` that its sources gave more than k steps before.
 
     r⁰ = v,  rᵏ⁺¹_{t+1} = (decay_t ⊙ rᵏ_t) @ kernel_t. Each is (step - k, batch, row, node), from step k on.
     """
-    if kernel is not None and len(kernel) > 1:
+    if kernel is not None and not kernel.is_constant:
         yield from _lingering_in_blocks(carried, decay, kernel)
         return
-    if kernel is not None:  # all steps are then rows of one product
+    matrix = None if kernel is None else kernel.at(0)
+    if matrix is not None:  # all steps are then rows of one product
         carried, decay = (x.transpose(0, 1).contiguous().transpose(0, 1) for x in (carried, decay))
     for lag in range(len(decay)):
         yield carried
         carried = flushed(carried[:-1] * decay[lag:-1])
-        if kernel is not None:
+        if matrix is not None:
             rows = carried.transpose(0, 1)
-            carried = (rows.flatten(1, 2) @ kernel[0]).view(rows.shape).transpose(0, 1)
+            carried = (rows.flatten(1, 2) @ matrix).view(rows.shape).transpose(0, 1)
 
 
-def _lingering_in_blocks(carried: Tensor, decay: Tensor, kernel: Tensor) -> Iterator[Tensor]:
+def _lingering_in_blocks(carried: Tensor, decay: Tensor, kernel: Kernels) -> Iterator[Tensor]:
     """A kernel that differs by step is costly to read, so several lags are rows of each product with it."""
     steps, batch, rows, nodes = carried.shape
-    lags, decays, kernels = max(1, LAGS_AT_ONCE // rows), decay[:, :, None].unbind(), kernel.unbind()
+    lags, decays = max(1, LAGS_AT_ONCE // rows), decay[:, :, None].unbind()
     for first in range(0, steps, lags):
         block = carried.new_zeros(steps - first, batch, lags + 1, rows, nodes)
         block[:, :, 0] = carried
         before, after = block[:, :, :-1].unbind(), block[:, :, 1:].flatten(2, 3).unbind()
         for t in range(first, steps - 1):
-            after[t - first + 1].copy_(torch.bmm(flushed(before[t - first] * decays[t]).flatten(1, 2), kernels[t]))
+            after[t - first + 1].copy_(torch.bmm(flushed(before[t - first] * decays[t]).flatten(1, 2), kernel.at(t)))
         for lag in range(min(lags, steps - first)):
             yield block[lag:, :, lag]
         carried = block[lags:, :, lags]
 
 
-def _per_step(kernel: Tensor | None, steps: int) -> tuple[Tensor, ...]:
-    if kernel is None:
-        return ()
-    return kernel.unbind() if len(kernel) > 1 else (kernel[0],) * steps
+def _per_step(kernel: Kernels, steps: range) -> Iterator[Tensor]:
+    return repeat(kernel.at(0)) if kernel.is_constant else map(kernel.at, steps)
 
 
 class _Scan(torch.autograd.Function):
     """The gradient is the same recurrence run backwards, at a fifth of the operations that autograd would record."""
 
     @staticmethod
-    def forward(ctx: Any, source: Tensor, decay: Tensor, kernel: Tensor | None) -> Tensor:
+    def forward(ctx: Any, source: Tensor, decay: Tensor, distinct: Tensor | None, kind: Tensor) -> Tensor:
         carried = source.new_zeros(source.shape)
-        mixed = carried[1:] if kernel is None else torch.empty_like(carried[1:])
-        states, kernels = carried.unbind(), _per_step(kernel, len(source))
+        mixed = carried[1:] if distinct is None else torch.empty_like(carried[1:])
+        states = carried.unbind()
+        kernels = None if distinct is None else _per_step(Kernels(distinct, kind), range(len(mixed)))
         for t, (source_t, decay_t, mixed_t) in enumerate(zip(source, decay, mixed, strict=False)):
             torch.addcmul(source_t, decay_t, states[t], out=mixed_t)
-            if kernel is not None:
-                torch.bmm(mixed_t, kernels[t], out=states[t + 1])
-        ctx.save_for_backward(carried, decay, kernel, None if kernel is None else mixed)
+            if kernels:
+                torch.bmm(mixed_t, next(kernels), out=states[t + 1])
+        ctx.save_for_backward(carried, decay, distinct, kind, None if distinct is None else mixed)
         return carried
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        carried, decay, kernel, mixed = ctx.saved_tensors
-        to_source = torch.zeros_like(carried)
-        to_state = to_source[:-1] if kernel is None else torch.empty_like(carried[1:])
-        kernels = _per_step(None if kernel is None else kernel.mT, len(carried))
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, Tensor | None, None]:
+        carried, decay, distinct, kind, mixed = ctx.saved_tensors
+        to_source, steps = torch.zeros_like(carried), range(len(carried) - 1)[::-1]
+        to_state = to_source[:-1] if distinct is None else torch.empty_like(carried[1:])
+        kernels = None if distinct is None else _per_step(Kernels(distinct.mT.contiguous(), kind), steps)
         direct, decays, sources, states = (x.unbind() for x in (gradients[0], decay, to_source, to_state))
-        for t in reversed(range(len(carried) - 1)):
+        for t in steps:
             torch.addcmul(direct[t + 1], decays[t + 1], sources[t + 1], out=states[t])
-            if kernel is not None:
-                torch.bmm(states[t], kernels[t], out=sources[t])
-        if kernel is None:
-            to_kernel = None
-        elif len(kernel) > 1:
-            to_kernel = mixed.mT @ to_state
-        else:
-            to_kernel = (mixed.transpose(0, 1).flatten(1, 2).mT @ to_state.transpose(0, 1).flatten(1, 2))[None]
-        return to_source, to_source * carried, to_kernel
+            if kernels:
+                torch.bmm(states[t], next(kernels), out=sources[t])
+        to_distinct = None if distinct is None else _summed_products(mixed, to_state, Kernels(distinct, kind))
+        return to_source, to_source * carried, to_distinct, None
+
+
+def _summed_products(left: Tensor, right: Tensor, kernel: Kernels) -> Tensor:
+    """Σ leftᵀ right over the steps and places that each distinct kernel serves."""
+    if kernel.is_constant:
+        left, right = (x.transpose(0, 1).flatten(1, 2)[None] for x in (left, right))
+    total = torch.zeros_like(kernel.distinct)
+    for kind, one, other in zip(kernel.kind, left.mT, right, strict=True):
+        total.index_add_(0, kind, one * other if other.shape[1] == 1 else one @ other)
+    return total

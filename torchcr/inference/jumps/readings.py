@@ -73,7 +73,7 @@ class Reader:
         entry = tables.entry.expand(shape)[:, :, :population, None] * alone
         staying = (tables.log_missed[UNMARKED].exp() * tables.survival).expand(shape)[:, :, :population, None]
         source, decay = (x.expand_as(entry).flatten(2, 3).movedim(3, 0)[:, None] for x in (entry * staying, staying))
-        carried = scan(*Recurrence(source, decay, None if tables.kernel is None else tables.kernel[:, None]).batched())
+        carried = scan(*Recurrence(source, decay, tables.kernel).batched(torch.float64))
         unmarked = entry + carried.view(source.shape)[:, 0].movedim(0, 3).unflatten(2, (population, occasions))
         return (unmarked * chance[:, :, :, None]).sum((2, 5))
 
