@@ -35,6 +35,18 @@ def test_likelihood_equals_enumeration(name):
     assert float(likelihood(values)) == pytest.approx(expected.sum() + summed_over_n, abs=5 * tolerance)
 
 
+@pytest.mark.parametrize("name", STUDIES)
+def test_occasions_still_to_come_can_be_left_out(name):
+    whole, _ = STUDIES[name].likelihood(0)
+    if np.isfinite(whole.model.calendar.unmarked).any():
+        pytest.skip("tables are never cut where there are counts")
+    spec, data, occasions = whole.model.spec, whole.model.data, whole.model.calendar.occasions - 1
+    model = Model(spec, data.until([occasions]), CPU)
+    noise = torch.randn(3, model.space.size, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
+    full, cut = (Likelihood(model, whole.resolution, size).log_posterior for size in (None, occasions))
+    torch.testing.assert_close(cut(model.space.start + noise / 3), full(model.space.start + noise / 3))
+
+
 def test_summing_over_n_gives_the_factor_that_stands_for_it():
     tiny = STUDIES["open, with an unsampled occasion"]
     likelihood, values = tiny.likelihood(0)

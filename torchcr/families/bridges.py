@@ -34,7 +34,7 @@ class Bridges:
     def __init__(self, model: Model, tabulator: Tabulator, readers: Readers, example: Tables) -> None:
         assert tabulator.grid is not None
         self.model, self.grid, self.nodes = model, tabulator.grid, tabulator.nodes
-        self._profiles, calendar = tabulator.profiles.size, model.calendar
+        self._profiles, self._occasions, calendar = tabulator.profiles.size, tabulator.occasions, model.calendar
         self._survival_on_grid = example.survival.shape[-1] > 1
         self._detection_on_grid = any(table.shape[-1] > 1 for table in example.log_missed.values())
         survival = model.predictors.get("survival")
@@ -134,9 +134,8 @@ class Bridges:
         return masses.flatten(1, 2).index_copy(1, self._unmeasured_place, unmarked).view(masses.shape)
 
     def _cells(self, frame: pd.DataFrame, occasion: str) -> Tensor:
-        calendar = self.model.calendar
-        cells = (frame["season"] * self._profiles + frame["profile"]) * calendar.occasions + frame[occasion]
-        return calendar.tensor(cells.to_numpy(dtype=np.int64))
+        cells = (frame["season"] * self._profiles + frame["profile"]) * self._occasions + frame[occasion]
+        return self.model.calendar.tensor(cells.to_numpy(dtype=np.int64))
 
     def _event(self, animal: pd.Series | np.ndarray, occasion: pd.Series | np.ndarray) -> np.ndarray:
         """Which chance, of those that depend on the covariate, applies to what each animal did on the occasion."""

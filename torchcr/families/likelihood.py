@@ -24,12 +24,13 @@ class Likelihood:
     """log L = Σ_animals log Σ_options exp <weights, log tables> + the factor for N.
 
     Animals with one option are pooled into one vector of weights, so their number does not affect the cost.
+    Given `occasions`, its tables stop after so many, which changes nothing if no later one was sampled.
     """
 
-    def __init__(self, model: Model, resolution: Resolution) -> None:
+    def __init__(self, model: Model, resolution: Resolution, occasions: int | None = None) -> None:
         self.model, self.resolution = model, resolution
         profiles = self.profiles = Profiles(model, resolution.level)
-        self.tabulator = Tabulator(model, profiles, resolution.grid)
+        self.tabulator = Tabulator(model, profiles, resolution.grid, occasions or model.calendar.occasions)
         self._readers, tensor = Readers.of(profiles), model.calendar.tensor
         values = model.complete(model.space.constrain(model.space.start[None]))
         tables = self.tabulator(values)

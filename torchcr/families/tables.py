@@ -15,6 +15,7 @@ from torchcr.ops.gaussian import normal_log_density, normal_on_nodes
 from torchcr.ops.kernels import Kernels
 from torchcr.ops.precision import lowered
 from torchcr.ops.scan import scan
+from torchcr.parts.part import LOG_ZERO
 
 SMALLEST = 1e-300
 """Added to a probability before its logarithm is taken."""
@@ -54,10 +55,13 @@ class Tables(NamedTuple):
 
 
 class Tabulator:
-    def __init__(self, model: Model, profiles: Profiles, grid: Grid | None) -> None:
-        self.model, self.profiles, self.grid = model, profiles, grid
+    """Its tables have the first so many `occasions`, after which every animal is taken to leave."""
+
+    def __init__(self, model: Model, profiles: Profiles, grid: Grid | None, occasions: int) -> None:
+        self.model, self.profiles, self.grid, self.occasions = model, profiles, grid, occasions
         calendar = model.calendar
-        intervals = calendar.interval[:, :-1]
+        self._all_leave = calendar.tensor([0.0] * (occasions - 1) + [LOG_ZERO])[:, None]
+        intervals = calendar.interval[:, : occasions - 1]
         distinct, index = np.unique(intervals, return_inverse=True)
         self.equal_intervals = len(distinct) == 1
         self._distinct = calendar.tensor(distinct).reshape(1, 1, -1, 1, 1)
@@ -75,17 +79,20 @@ class Tabulator:
         traits, log_weight = self.profiles.evaluate(values)
         rates = model.rates(values, traits, self.on_nodes)
         logits = model.detection_logits(values, rates.covariates)
+        if self.occasions < model.calendar.occasions:
+            logits = {table: self._cut(logit) for table, logit in logits.items()}
+            rates = Rates(rates.covariates, self._cut(rates.log_entry), self._cut(rates.log_survival) + self._all_leave)
         log_missed = {table: logsigmoid(-logit) for table, logit in logits.items()}
         log_caught = {table: log_missed[table] + logit for table, logit in logits.items()}
         missed = {table: log_chance.exp() for table, log_chance in log_missed.items()}
         survival, leaving = rates.log_survival.exp(), -rates.log_survival.expm1()
         entry, kernel = rates.log_entry.exp(), self.kernel(values)
         if self.grid:
-            mean, variance = (moment[:, :, None, :, None] for moment in model.changing[0].on_arrival(values))
+            mean, variance = (self._cut(each[:, :, None, :, None]) for each in model.changing[0].on_arrival(values))
             entry = entry * normal_on_nodes(self.nodes, mean, variance)
 
         calendar, chains = model.calendar, len(next(iter(values.values())))
-        shape = (chains, calendar.seasons, self.profiles.size, calendar.occasions, len(self.nodes))
+        shape = (chains, calendar.seasons, self.profiles.size, self.occasions, len(self.nodes))
         staying = missed[UNMARKED] * survival
         staying_marked = staying if state[MARKED] == UNMARKED else missed[MARKED] * survival
         recurrence = Recurrence(
@@ -106,7 +113,7 @@ class Tabulator:
         log_first = (unmarked + SMALLEST).log()
         if self.grid:
             # Where nobody was there before, the density is known exactly, however narrow it is beside the grid.
-            exact = calendar.occasions if model.from_marking else 1
+            exact = self.occasions if model.from_marking else 1
             density = normal_log_density(self.nodes, mean[:, :, :, :exact], variance[:, :, :, :exact])
             opening = (rates.log_entry[:, :, :, :exact] + density).expand(*shape[:3], -1, -1)
             log_first = torch.cat([opening, log_first[:, :, :, exact:] - np.log(self.grid.spacing)], 3)
@@ -133,6 +140,9 @@ class Tabulator:
     def ever_seen(self, tables: Tables) -> Tensor:
         """p* = Σ_t λ_t p_t, (chain, season)."""
         return self.population_sum(tables, tables.unmarked * tables.log_caught[UNMARKED].exp()).sum(2)
+
+    def _cut(self, table: Tensor) -> Tensor:
+        return table[:, :, :, : self.occasions]
 
 
 def _side_by_side(forward: Tensor, backward: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -3,9 +3,11 @@
 import math
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchcr.data.captures import Kind
 from torchcr.design.grid import Grid
 from torchcr.design.sites import Values
 from torchcr.families.likelihood import Likelihood
@@ -20,6 +22,7 @@ from torchcr.parts.traits import NormalTrait, PoissonTrait
 _FINEST_LEVEL = 6
 _TOLERANCE = 0.05
 _CONFIRMING_DRAWS = 48
+_WORTH_CUTTING = 0.85
 
 SavedResolution = tuple[int, tuple[float, float, int] | None]
 
@@ -33,7 +36,13 @@ class Collapsed:
         numbers = 4 * self.likelihood.numbers_per_chain
         require_room(numbers, model.device, "The likelihood of one chain")
         self.batch = batch_size(numbers, model.device)
-        self.log_posterior = in_chunks(self.likelihood.log_posterior, self.batch)
+        # Early in a season most occasions are still to come, and the density need not pass through them.
+        sampled = max(2, 1 + int(np.flatnonzero((model.calendar.kinds != Kind.NONE).any(0)).max()))
+        is_short = (
+            sampled < _WORTH_CUTTING * model.calendar.occasions and not np.isfinite(model.calendar.unmarked).any()
+        )
+        so_far = Likelihood(model, self.likelihood.resolution, sampled) if is_short else self.likelihood
+        self.log_posterior = in_chunks(so_far.log_posterior, batch_size(4 * so_far.numbers_per_chain, model.device))
 
     @classmethod
     def at_mode(cls, model: Model) -> tuple["Collapsed", Laplace]:
@@ -44,7 +53,7 @@ class Collapsed:
             if collapsed and _serves(collapsed.likelihood.resolution.grid, resolution.grid):
                 break
             collapsed = cls(model, resolution)
-            laplace = find_laplace(collapsed.likelihood.log_posterior, model.space, position, collapsed.batch)
+            laplace = find_laplace(collapsed.log_posterior, model.space, position, collapsed.batch)
             position = laplace.mode
         assert collapsed is not None
         return collapsed, laplace

@@ -7,7 +7,7 @@ from pyro.ops.dual_averaging import DualAveraging
 from torch import Tensor
 
 from torchcr.design.sites import ParameterSpace
-from torchcr.inference.hamiltonian import BatchedHMC
+from torchcr.inference.hamiltonian import QUARTER_TURN, BatchedHMC
 from torchcr.inference.mode import Laplace, LogDensity
 from torchcr.inference.sampler import State
 from torchcr.inference.transport import Transport
@@ -16,7 +16,6 @@ from torchcr.ops.random import normal_like
 _WINDOWS = (12, 20, 35, 70, 140)  # sweeps of eight chains between updates of the metric
 _LAST_WINDOW = 12  # tunes the step size alone
 _TARGET_ACCEPTANCE = 0.84
-_QUARTER_TURN = 1.6  # a path this long leaves a standard normal uncorrelated with where it was
 _OVERSHOOT = 1.15  # where the steps allow it at no cost, a longer path makes up for the rejections
 _FEW_STEPS, _MOST_STEPS = 4, 48
 _DISPERSION = 1.5
@@ -46,7 +45,7 @@ def start_continuous(
         "known": {},
         "transport": transport.tensors,
         "step_size": step_size,
-        "length": _QUARTER_TURN,
+        "length": QUARTER_TURN,
         "tuning": _window(0, step_size, last=False),
     }
 
@@ -93,7 +92,7 @@ def _tuned(state: State, transport: Transport, acceptance: float) -> State:
     averaging = DualAveraging(math.log(tuning["opening_step_size"]), t0=4, gamma=0.25)
     for rate in tuning["acceptance"]:
         averaging.step(_TARGET_ACCEPTANCE - rate)
-    latest, settled = (min(_QUARTER_TURN, math.exp(log_step)) for log_step in averaging.get_state())
+    latest, settled = (min(QUARTER_TURN, math.exp(log_step)) for log_step in averaging.get_state())
     stretch = math.sqrt(max(1.0, 8 / len(known["z"])))
     if len(tuning["z"]) < stretch * (_LAST_WINDOW if tuning["last"] else _WINDOWS[tuning["number"]]):
         return state | {"tuning": tuning, "step_size": latest}
@@ -108,7 +107,7 @@ def _tuned(state: State, transport: Transport, acceptance: float) -> State:
     widths = transport.straight(z).std(0) / adapted.widths()
     noise = math.sqrt(math.log(2 * z.shape[1]) / len(z))
     state = state | {"transport": adapted.tensors, "known": {}, "step_size": settled}
-    state["length"] = _QUARTER_TURN * min(3.0, max(1.0, float(widths.max()) / (1 + noise)))
+    state["length"] = QUARTER_TURN * min(3.0, max(1.0, float(widths.max()) / (1 + noise)))
     number = tuning["number"] + 1
     easy = _steps(state, _MOST_STEPS) <= max(_FEW_STEPS, 1.6 * z.shape[1] ** 0.25) * (number - 1)
     return state | {"tuning": _window(number, settled, last=easy or number == len(_WINDOWS))}

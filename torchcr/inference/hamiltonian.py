@@ -8,6 +8,7 @@ from torch import Tensor
 from torchcr.inference.mode import LogDensity, gradient
 from torchcr.ops.random import normal_like, uniform_like
 
+QUARTER_TURN = 1.6  # a path this long leaves a standard normal uncorrelated with where it was
 _DIVERGENT_ENERGY = 1000.0
 _WIDEST_ANGLE = 1.8
 

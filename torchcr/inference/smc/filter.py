@@ -14,13 +14,15 @@ from torchcr.inference.sampler import State
 from torchcr.inference.smc.carry import carried, guesses, in_place, places
 from torchcr.inference.smc.counts import draw_counts
 from torchcr.inference.smc.evidence import bridged
-from torchcr.inference.smc.moves import FIRST_STEP_SIZE, THOROUGH
+from torchcr.inference.smc.moves import ALONG_THE_RIDGE, FIRST_STEP_SIZE, THOROUGH
 from torchcr.inference.smc.schedule import Moment, known_at
 from torchcr.inference.smc.stage import Stage
 from torchcr.inference.smc.start import starts
 from torchcr.inference.smc.tempering import Departure, resampled, shuffled, temper
 from torchcr.inference.smc.weights import log_evidence
 from torchcr.parts.gamma_process_arrival import DEPTH, GammaProcessArrival
+
+_BARELY_IDENTIFIED = 2.2  # N's 95% point over its median
 
 
 class Filter:
@@ -42,8 +44,10 @@ class Filter:
         model = self._model(data, moment, self._atoms)
         continues = bool(self.clouds) and not (self.spec.separate_seasons and self.clouds[-1]["moment"][0] < moment[0])
         stage, cloud = self._carry(model) if continues else self._settled(Stage.near(model, None), [])
-        position = resampled(cloud, self.generator)["position"]
-        counts = draw_counts(stage.collapsed, moment[1], stage.values(position), self.generator)
+        counts = self._counts(stage, cloud, moment)
+        if "N" in counts and counts["N"].quantile(0.95) > _BARELY_IDENTIFIED * counts["N"].median():
+            cloud = stage.mover(stage.log_posterior, resampled(cloud, self.generator), self.generator, ALONG_THE_RIDGE)
+            counts = self._counts(stage, cloud, moment)
         cloud |= {"moment": moment, "resolution": stage.collapsed.saved, "approximation": stage.approximation}
         cloud["atoms"] = _atoms_of(stage.model)
         self.clouds = [*self.clouds[: len(self.clouds) - continues], cloud]
@@ -66,6 +70,10 @@ class Filter:
             stage, cloud = self._carry(model)
         cloud = bridged(stage, self._mixed(stage, cloud), self.generator)
         return stage, cloud, log_evidence(cloud["log_weight"])
+
+    def _counts(self, stage: Stage, cloud: State, moment: Moment) -> dict[str, Tensor]:
+        position = resampled(cloud, self.generator)["position"]
+        return draw_counts(stage.collapsed, moment[1], stage.values(position), self.generator)
 
     def _carry(self, model: Model) -> tuple[Stage, State]:
         old, cloud = self._stage, self.clouds[-1]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import ParameterSpace
-from torchcr.inference.hamiltonian import BatchedHMC
+from torchcr.inference.hamiltonian import QUARTER_TURN, BatchedHMC
 from torchcr.inference.mode import LogDensity, gradient
 from torchcr.inference.sampler import State
 from torchcr.inference.structure import StructureMoves
@@ -16,7 +16,7 @@ from torchcr.inference.transport import Transport
 
 FIRST_STEP_SIZE = 0.5
 _TARGET_ACCEPTANCE = 0.8
-_QUARTER_TURN, _MOST_STEPS = 1.6, 8
+_MOST_STEPS = 8
 _WILDEST = 0.02  # the share of particles with the steepest gradients, which would otherwise decide the metric
 
 
@@ -24,10 +24,13 @@ class Effort(NamedTuple):
     memory: float  # the correlation with where a coordinate began that may be left
     fewest: int  # rounds
     most: int
+    length: float = QUARTER_TURN  # of each path
 
 
 # No correlation shows that a tail is missing, and it takes a few rounds to fill one.
 BRIEF, TO_THE_TAILS, THOROUGH = Effort(0.5, 1, 4), Effort(0.5, 3, 4), Effort(0.03, 2, 16)
+# Where N is barely identified, its tail is a ridge many times as long as the cloud is wide.
+ALONG_THE_RIDGE = Effort(0.5, 7, 7, 3 * QUARTER_TURN)
 
 
 class Mover:
@@ -56,8 +59,8 @@ class Mover:
                 moved, log_jacobian = metric(z)
                 return log_density(torch.where(self._free, moved, frozen)) + log_jacobian
 
-            steps = min(_MOST_STEPS, math.ceil(_QUARTER_TURN / step_size))
-            kernel = BatchedHMC(transported, min(step_size, _QUARTER_TURN / steps), steps, generator)
+            steps = min(_MOST_STEPS, math.ceil(effort.length / step_size))
+            kernel = BatchedHMC(transported, min(step_size, effort.length / steps), steps, generator)
             known = kernel.sample(known)
             moved, log_jacobian = metric(known["z"])
             position, height = torch.where(self._free, moved, position), known["lp"] - log_jacobian
@@ -66,7 +69,7 @@ class Mover:
             if self._structure:
                 height = log_density(position)
             surplus = float(kernel.statistics["acceptance_rate"].mean()) - _TARGET_ACCEPTANCE
-            step_size = min(_QUARTER_TURN / 2, step_size * math.exp(1.5 * surplus))
+            step_size = min(QUARTER_TURN / 2, step_size * math.exp(1.5 * surplus))
             chance = math.sqrt(2 * math.log(2 * began.shape[1]) / len(began))
             memory = (began * self._ranks(position, height)).mean(0).max()
             if round_ + 1 >= effort.fewest and memory < effort.memory + chance:
