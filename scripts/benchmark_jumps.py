@@ -68,7 +68,7 @@ class PaperMoves:
                     Budding(slots), lambda x: self._evaluate(x)[1], self.position, self._height, every, self._generator
                 )
             )
-        return self.model.complete(space.constrain(self.position))
+        return self.model.values_at(self.position)
 
     def _evaluate(self, position: Tensor) -> tuple[Tensor, Tensor]:
         log_prior, values = self.model.space.log_prior(position)

@@ -25,8 +25,9 @@ from torchcr.data.read import read_occasions
 from torchcr.families.model import Model
 from torchcr.families.simulated_study import simulate_study
 from torchcr.families.tables import Tabulator
+from torchcr.run.parameters import Parameters
+from torchcr.run.pilot import pilot_study
 from torchcr.run.simulation import truth_of
-from torchcr.run.simulation_inputs import Parameters, pilot_study
 
 FALSE_ALARM = 0.01  # for each model, shared among its tests
 FEWEST, MOST = 80, 400  # N is drawn from 1/N between these, and posterior draws outside them are set aside

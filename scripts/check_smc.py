@@ -22,7 +22,8 @@ import torchcr as cr
 from torchcr.data.read import read_occasions
 from torchcr.families.model import Model
 from torchcr.families.simulated_study import simulate_study
-from torchcr.run.simulation_inputs import Parameters, pilot_study
+from torchcr.run.parameters import Parameters
+from torchcr.run.pilot import pilot_study
 
 MOST_ERRORS = 4.5  # the largest of some hundreds of standard scores
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from numbers import Integral
 
 
 class InputError(ValueError):
@@ -22,3 +23,9 @@ def suggest(name: str, known: Iterable[str]) -> str:
     if not options:
         return "There are none to choose from."
     return f"Choose from: {', '.join(options[:30])}{', ...' if len(options) > 30 else ''}."
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**63:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)

@@ -42,7 +42,7 @@ def largest_score(template, rounds):
     prior = statistics(model.arrival, model.space.draw(40, generator))
     position = model.space.unconstrain(model.space.draw(1, generator))
     position[:, :2] = torch.tensor([SURVIVAL, CAPTURE]).double().logit() / model.space.unit[:2]
-    values = model.complete(model.space.constrain(position))
+    values = model.values_at(position)
     assert [float(values[role].sigmoid()) for role in ("survival", "capture")] == pytest.approx([SURVIVAL, CAPTURE])
     for _ in range(rounds):
         log_share, mean, sd = (each[0].numpy() for each in model.arrival.waves(model.space.constrain(position)))

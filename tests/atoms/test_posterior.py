@@ -76,7 +76,7 @@ def assert_kept(name, power, move):
     assert torch.equal(position[:, :2], start[:, :2])
     found, exact = (
         torch.column_stack([statistics(model, each), collapsed.log_likelihood(each)])
-        for each in (model.complete(model.space.constrain(position)), values)
+        for each in (model.values_at(position), values)
     )
     assert_same_means(found, exact, weights)
 

@@ -22,7 +22,7 @@ def built(spec, grams=1.0, days=1.0, **occasion_columns):
 
 
 def reported(model):
-    values = model.complete(model.space.constrain(model.space.start[None]))
+    values = model.values_at(model.space.start[None])
     return [row for quantity in model.report(values) for row in quantity.rows]
 
 

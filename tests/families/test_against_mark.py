@@ -21,7 +21,7 @@ def maximised(spec, data):
     likelihood = Likelihood(model, Resolution())
 
     def values_at(position):
-        return model.complete(model.space.constrain(position))
+        return model.values_at(position)
 
     def log_likelihood(position):
         values = values_at(position)

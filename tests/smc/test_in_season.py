@@ -10,7 +10,7 @@ from torchcr.families.model import Model
 from torchcr.families.resolution import resolution_at
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.smc.counts import draw_counts
-from torchcr.run.sequential_data import so_far
+from torchcr.run.so_far import so_far
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcr.FitWarning")
 

@@ -12,8 +12,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchcr as cr
 from torchcr.cli.main import main
 from torchcr.inference.smc.filter import Filter
+from torchcr.run.edits import edits
 from torchcr.run.folder import RunFolder
-from torchcr.run.sequential_data import edits
 
 pytestmark = [pytest.mark.filterwarnings("ignore::torchcr.FitWarning"), pytest.mark.usefixtures("no_report")]
 

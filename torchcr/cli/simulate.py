@@ -72,6 +72,8 @@ def write_study(data: "Captures", truth: "pd.Series", folder: Path) -> None:
         for name, frame in zip(_FILES, frames, strict=True):
             if len(frame) or name != "scans.csv":
                 write_csv(frame, folder / name)
+            else:  # an overwritten study's scans would otherwise pass for this one's
+                (folder / name).unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another folder.") from None
 

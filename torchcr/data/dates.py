@@ -5,6 +5,7 @@ import re
 import unicodedata
 
 import numpy as np
+import pandas as pd
 
 from torchcr.data.names import fold
 from torchcr.data.options import Reading
@@ -210,3 +211,10 @@ def _refuse_half_converted(days: np.ndarray, is_text: np.ndarray, rows: np.ndarr
             f"converted the dates up to the 12th and left the others as text ({table.place(rows[is_text.argmax()])}). "
             "Check them against the original, and write them all as year-month-day."
         )
+
+
+def occasion_label(occasion: object) -> str:
+    """As the data spell it, from text, a number or any kind of date."""
+    if isinstance(occasion, np.datetime64):
+        occasion = pd.Timestamp(occasion)
+    return str(occasion).removesuffix(" 00:00:00").removesuffix(".0")

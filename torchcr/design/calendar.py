@@ -38,6 +38,7 @@ class Calendar:
         self.typical_interval = float(np.median(typical))
         self.interval_before = np.column_stack([typical, self.interval[:, :-1]])
         self.times = self.interval.cumsum(1) - self.interval
+        self.span = self.times[np.arange(self.seasons), self.lengths - 1]  # (season,)
         self.stay_weights = self.pad([_stay_weights(gap) for gap in gaps], 0.0)
 
     def pad(self, rows: Sequence[np.ndarray], fill: float) -> np.ndarray:

@@ -30,6 +30,15 @@ class Histories:
         index = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
         return np.where(self._keys[index] == keys, index, -1)
 
+    def count(self, animal: np.ndarray, occasion: np.ndarray) -> np.ndarray:
+        """How many of these pairs fall on each (season, occasion)."""
+        shape = len(self.seen), self._stride - 1
+        return np.bincount(self.season[animal] * shape[1] + occasion, minlength=np.prod(shape)).reshape(shape) * 1.0
+
+    @property
+    def first_captures(self) -> np.ndarray:
+        return self.count(np.arange(self.size), self.first)
+
     def per_animal(self, column: Column) -> np.ndarray:
         """Each animal's mean over the detections where it was measured, (n,); NaN if there are none."""
         values = np.concatenate(column.values)

@@ -1,56 +1,17 @@
-"""Default prior families, and the user's overrides."""
+"""The user's priors in place of the defaults, and what can be asked of any prior."""
 
 import copy
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
-import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 from torch.distributions.transforms import _InverseTransform
-from torch.nn.functional import logsigmoid
 
+from torchcr.design.distributions import UniformProbability
 from torchcr.errors import InputError, suggest
-
-
-class UniformProbability(dist.TorchDistribution):
-    """The law of logit φ when φ^power is uniform. With power 1 it is the standard logistic."""
-
-    arg_constraints: ClassVar = {"power": constraints.positive}
-    support = constraints.real
-
-    def __init__(self, power: Tensor, validate_args: bool | None = None) -> None:
-        self.power = power
-        super().__init__(power.shape, validate_args=validate_args)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        return self.power.log() + (self.power + 1) * logsigmoid(value) - value
-
-    def icdf(self, value: Tensor) -> Tensor:
-        log_probability = value.log() / self.power
-        return log_probability - (-log_probability.expm1()).log()
-
-    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
-        return self.icdf(torch.rand_like(self.power.expand(self._extended_shape(torch.Size(sample_shape)))))
-
-
-class LogGamma(dist.TorchDistribution):
-    """The law of the log of a Gamma(concentration, 1). The softmax of several is Dirichlet."""
-
-    arg_constraints: ClassVar = {"concentration": constraints.positive}
-    support = constraints.real
-
-    def __init__(self, concentration: Tensor, validate_args: bool | None = None) -> None:
-        self.concentration = concentration
-        super().__init__(concentration.shape, validate_args=validate_args)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        return self.concentration * value - value.exp() - self.concentration.lgamma()
-
-    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
-        return dist.Gamma(self.concentration, torch.ones_like(self.concentration)).sample(sample_shape).log()
 
 
 class Priors:
@@ -84,8 +45,8 @@ class Priors:
         if prior is None:
             self.described[name] = describe_prior(default)
             return unchecked(default, self._device)
-        if lower_bound(prior) < lower_bound(default):
-            raise InputError(f"'{name}' cannot be negative, but its prior {describe_prior(prior)} allows that.")
+        if lower_bound(default) >= 0:
+            refuse_negative(name, prior)
         return prior
 
     def refuse_unused(self) -> None:
@@ -100,6 +61,20 @@ def support_of(prior: Distribution) -> constraints.Constraint:
 
 def lower_bound(prior: Distribution) -> float:
     return float(getattr(prior.support, "lower_bound", -math.inf))
+
+
+def upper_bound(prior: Distribution) -> float:
+    return float(getattr(prior.support, "upper_bound", math.inf))
+
+
+def is_inside(prior: Distribution, value: Tensor) -> Tensor:
+    """Strictly, so that the value has an unconstrained coordinate."""
+    return (value > lower_bound(prior)) & (value < upper_bound(prior))
+
+
+def refuse_negative(name: str, prior: Distribution) -> None:
+    if (torch.as_tensor(getattr(prior.support, "lower_bound", -math.inf), device="cpu") < 0).any():
+        raise InputError(f"'{name}' cannot be negative, but its prior {describe_prior(prior)} allows that.")
 
 
 def describe_prior(prior: Any) -> str:

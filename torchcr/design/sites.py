@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
@@ -129,21 +128,9 @@ class ParameterSpace:
                 values[name] = value.sort().values if site.ordered else value
         return values
 
-    def pyro_sample(self) -> Values:
-        """The same prior as Pyro sample statements, for one chain."""
-        values: Values = {}
-        for name, site in self.sites.items():
-            if site.scale_site:
-                prior = dist.Normal(torch.zeros_like(site.start), self._scale(site, values)[0]).to_event()
-                values[name] = pyro.sample(name, prior)[None]
-                continue
-            transform = self.transforms[name]
-            support = transform.codomain if transform else constraints.real
-            value = pyro.sample(name, dist.ImproperUniform(support, (), site.start.shape))
-            if (law := site.conditional(values) if site.conditional else site.prior) is not None:
-                pyro.factor(f"{name} prior", law.log_prob(value).sum())
-            values[name] = value[None]
-        return values
+    def sites_in(self, mask: Tensor) -> list[Site]:
+        """Those with all their coordinates in the mask, (dimension,)."""
+        return [site for name, site in self.sites.items() if mask[self.slices[name]].all()]
 
     def _scale(self, site: Site, values: Values) -> Tensor:
         """σ of a penalised site's values. Separate seasons each have their own."""

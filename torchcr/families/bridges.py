@@ -13,10 +13,10 @@ from torchcr.design.sites import Values
 from torchcr.families.model import Model
 from torchcr.families.reads import Readers, Reads, detection_state
 from torchcr.families.segments import cut_segments, share_rows
-from torchcr.families.tables import SMALLEST, Tables, Tabulator
+from torchcr.families.tables import Tables, Tabulator
 from torchcr.ops.gaussian import normal_on_nodes
 from torchcr.ops.kernels import Kernels
-from torchcr.ops.precision import flushed, lowered
+from torchcr.ops.precision import SMALLEST, flushed, lowered
 
 _WORTH_DROPPING = 0.8  # finished rows are carried along until dropping them saves a fifth of the work
 

@@ -15,7 +15,8 @@ from torchcr.families.model import Model
 from torchcr.families.profiles import Profiles
 from torchcr.families.reads import HistoryReads, Readers, Reads
 from torchcr.families.resolution import Resolution
-from torchcr.families.tables import SMALLEST, Tables, Tabulator
+from torchcr.families.tables import Tables, Tabulator
+from torchcr.ops.precision import SMALLEST
 from torchcr.ops.sparse import SparseMap
 from torchcr.parts.traits import Trait
 
@@ -32,7 +33,7 @@ class Likelihood:
         profiles = self.profiles = Profiles(model, resolution.level)
         self.tabulator = Tabulator(model, profiles, resolution.grid, occasions or model.calendar.occasions)
         self._readers, tensor = Readers.of(profiles), model.calendar.tensor
-        values = model.complete(model.space.constrain(model.space.start[None]))
+        values = model.values_at(model.space.start[None])
         tables = self.tabulator(values)
         bridges = Bridges(model, self.tabulator, self._readers, tables) if resolution.grid else None
         self._bridges = bridges if bridges and not bridges.empty else None
@@ -71,8 +72,7 @@ class Likelihood:
         for trait, points, weights in self._measured_traits:
             total = total + (trait.log_density(values, points) * weights).sum((1, 2))
         if model.abundance:
-            counted = self.counted(values, tables) if model.abundance.has_counts else None
-            total = total + model.abundance.log_factor(values, self.tabulator.ever_seen(tables), counted).sum(1)
+            total = total + self._factor_for_n(values, tables, self.tabulator.ever_seen(tables)).sum(1)
         return total + model.marked_share.log_likelihood(values) if model.marked_share else total
 
     def log_posterior(self, position: Tensor) -> Tensor:
@@ -98,6 +98,21 @@ class Likelihood:
             density = trait.log_density(values, tensor(trait.observed)[None, None]).nan_to_num(0.0)
             total = total + density.take_along_dim(season.clamp(max=density.shape[1] - 1)[None, None], 1)[:, 0]
         return total - self.tabulator.ever_seen(tables).log()[:, season] if model.abundance else total
+
+    def by_season(self, values: Values) -> Tensor:
+        """(chain, season), for a model with N; exact but for terms that neither arrivals nor N enter."""
+        model = self.model
+        if model.calendar.seasons == 1:
+            return self(values)[:, None]
+        assert model.abundance is not None
+        ever_seen = self.tabulator.ever_seen(tables := self.tabulator(values))
+        total = self._factor_for_n(values, tables, ever_seen) + model.abundance.seen * ever_seen.log()
+        return total.index_add(1, model.calendar.tensor(model.histories.season), self.by_animal(values, tables))
+
+    def _factor_for_n(self, values: Values, tables: Tables, ever_seen: Tensor) -> Tensor:
+        abundance = self.model.abundance
+        assert abundance is not None
+        return abundance.log_factor(values, ever_seen, self.counted(values, tables) if abundance.has_counts else None)
 
     @cached_property
     def _every_option(self) -> SparseMap:

@@ -25,6 +25,7 @@ from torchcr.parts.linear import Linear
 from torchcr.parts.part import LOG_ZERO, Part, Study
 from torchcr.parts.scans import MarkedShare
 from torchcr.parts.survival import FormulaSurvival, Survival
+from torchcr.parts.traits import NormalTrait, PoissonTrait
 
 UNMARKED, JUST_SEEN, MARKED = range(3)
 """What detection can depend on: never detected so far, detected on the occasion before, or detected earlier."""
@@ -86,6 +87,11 @@ class Model:
         return {part.predictor.role: part.predictor for part in self.parts if isinstance(part, Linear)}
 
     @property
+    def has_quadrature(self) -> bool:
+        """Whether a covariate is summed over nodes, which are laid for plausible values of the parameters alone."""
+        return bool(self.changing) or any(isinstance(trait, NormalTrait | PoissonTrait) for trait in self.traits)
+
+    @property
     def structures(self) -> set[str]:
         return {part.structure for part in self.parts if part.structure}
 
@@ -95,6 +101,10 @@ class Model:
         for part in self.parts:
             part.complete(values)
         return values
+
+    def values_at(self, position: Tensor) -> Values:
+        """Completed, from (chain, dimension)."""
+        return self.complete(self.space.constrain(position))
 
     def given(self, named: Mapping[str, Any], generator: torch.Generator) -> Values:
         """Completed values for one chain, from parameters named as in the summary."""

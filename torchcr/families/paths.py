@@ -9,8 +9,9 @@ from torchcr.design.predictor import Covariates
 from torchcr.design.sites import Values
 from torchcr.families.model import Rates
 from torchcr.families.roster import Roster
-from torchcr.families.tables import SMALLEST, Tabulator
+from torchcr.families.tables import Tabulator
 from torchcr.ops.gaussian import normal_log_density, normal_on_nodes
+from torchcr.ops.precision import SMALLEST
 from torchcr.ops.random import categorical
 
 

@@ -88,8 +88,7 @@ class PopulationSampler:
             arrival, departure, _ = draw_paths(self.likelihood.tabulator, values, roster, traits, generator)
         seen = Cohort(roster.real.double(), arrival, departure, traits)
         if not model.abundance:
-            nobody = seen.count.new_zeros(len(tables.vanishing), model.calendar.seasons, 1)
-            return Census(seen, Cohort(nobody, nobody.long(), nobody.long()), nobody[..., 0])
+            return Census.of_seen_alone(seen, len(tables.vanishing))
         counts = (departing if model.closed else unseen_walk.counts()).flatten(2)
         return Census(seen, Cohort(counts, self._arrival, self._departure, self._class_traits), never_present)
 

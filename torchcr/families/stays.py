@@ -11,7 +11,8 @@ from torch.nn.functional import embedding_bag
 
 from torchcr.families.likelihood import Likelihood
 from torchcr.families.roster import Roster
-from torchcr.families.tables import SMALLEST, Tables
+from torchcr.families.tables import Tables
+from torchcr.ops.precision import SMALLEST
 from torchcr.ops.random import binomial, uniform_like
 
 _WORTH_DROPPING = 0.6  # settled animals are carried along until no more than this share is left

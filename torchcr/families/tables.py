@@ -13,12 +13,9 @@ from torchcr.families.model import JUST_SEEN, MARKED, UNMARKED, Model, Rates
 from torchcr.families.profiles import Profiles
 from torchcr.ops.gaussian import normal_log_density, normal_on_nodes
 from torchcr.ops.kernels import Kernels
-from torchcr.ops.precision import lowered
+from torchcr.ops.precision import SMALLEST, lowered
 from torchcr.ops.scan import scan
 from torchcr.parts.part import LOG_ZERO
-
-SMALLEST = 1e-300
-"""Added to a probability before its logarithm is taken."""
 
 
 class Recurrence(NamedTuple):

@@ -9,8 +9,9 @@ from torchcr.design.sites import Values
 from torchcr.families.likelihood import Likelihood
 from torchcr.families.reads import Readers, detection_state
 from torchcr.families.segments import cut_segments
-from torchcr.families.tables import SMALLEST, Tables
+from torchcr.families.tables import Tables
 from torchcr.ops.gaussian import normal_log_density, normal_on_nodes
+from torchcr.ops.precision import SMALLEST
 from torchcr.ops.random import categorical
 
 

@@ -6,10 +6,10 @@ from torch import Tensor
 
 from torchcr.design.sites import ParameterSpace, Values
 from torchcr.families.model import UNMARKED, Model
-from torchcr.families.tables import SMALLEST
 from torchcr.inference.additive import accepted_changes
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.memory import in_batches
+from torchcr.ops.precision import SMALLEST
 from torchcr.parts.arrival import FormulaArrival
 
 _DAILY_EFFECTS = "arrival_effect[1|occasion]"
@@ -20,14 +20,13 @@ class ArrivalBlock:
 
     def __init__(self, model: Model) -> None:
         assert isinstance(model.arrival, FormulaArrival)
-        self.model, self.arrival, histories = model, model.arrival, model.histories
+        self.model, self.arrival = model, model.arrival
         names = [site.name for site in model.arrival.sites]
         self.space = ParameterSpace(model.arrival.sites, model.device)
         self.others = ParameterSpace([s for s in model.space.sites.values() if s.name not in names], model.device)
         start = model.space.slices[names[0]].start
         self._place = slice(start, start + self.space.size)
-        first = np.zeros(model.calendar.within.shape)
-        np.add.at(first, (histories.season, histories.first), 1)
+        first = model.histories.first_captures
         self.counts = model.calendar.tensor(np.column_stack([first, -first.sum(1)]))
 
     def split(self, position: Tensor) -> tuple[Tensor, Tensor]:
@@ -42,7 +41,7 @@ class ArrivalBlock:
     def stand_in(self, collapsed: Collapsed, others: Tensor, reference: Tensor) -> "StandIn":
         """The means q and p are taken at fixed `reference` arrivals, so that a move and its reverse share them."""
         model = self.model
-        values = model.complete(model.space.constrain(self.join(reference, others)))
+        values = model.values_at(self.join(reference, others))
         means = torch.cat([self._means(collapsed, some) for some in in_batches(values, collapsed.batch)], 1)
         log_staying, caught = means[0].clamp(min=1e-30).log(), means[1]
         elapsed = log_staying.cumsum(2) - log_staying

@@ -86,16 +86,12 @@ class ArrivalSweep(CollapsedSweep):
         statistics["lp"] = torch.where(accept, height, statistics["lp"])
         arrivals = moved_to(arrivals, torch.where(accept[:, None], after, before))
         state = state | {"continuous": moved_to(others, others["position"]), "arrivals": arrivals}
-        values = self._values(block.join(arrivals["position"], others["position"]))
+        values = self.model.values_at(block.join(arrivals["position"], others["position"]))
         if len(state["trial"]) == _TRIAL_SWEEPS:
             return state, Draw(values, collapsed.census(values, generator), statistics)
         if is_tuned:
             state = self._on_trial(state, float(acceptance.mean()), values, generator)
         return state, Draw(values, None, statistics)
-
-    def review(self, state: State, values: Values) -> State | None:
-        revised = super().review(state, values)
-        return revised and state | revised
 
     def _on_trial(self, state: State, acceptance: float, values: Values, generator: torch.Generator) -> State:
         state = state | {"trial": [*state["trial"], acceptance]}

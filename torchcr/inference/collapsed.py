@@ -17,7 +17,6 @@ from torchcr.families.resolution import CannotCollapse, Resolution, resolution_a
 from torchcr.inference.memory import batch_size, in_batches, in_chunks, require_room
 from torchcr.inference.mode import Laplace, find_laplace
 from torchcr.parts.census import Census, Cohort
-from torchcr.parts.traits import NormalTrait, PoissonTrait
 
 _FINEST_LEVEL = 6
 _TOLERANCE = 0.05
@@ -43,6 +42,11 @@ class Collapsed:
         )
         so_far = Likelihood(model, self.likelihood.resolution, sampled) if is_short else self.likelihood
         self.log_posterior = in_chunks(so_far.log_posterior, batch_size(4 * so_far.numbers_per_chain, model.device))
+
+    @classmethod
+    def near(cls, model: Model, position: Tensor) -> "Collapsed":
+        """At the coarsest resolution that suits one position, (dimension,)."""
+        return cls(model, resolution_at(model, model.space.constrain(position[None]), 0))
 
     @classmethod
     def at_mode(cls, model: Model) -> tuple["Collapsed", Laplace]:
@@ -83,7 +87,7 @@ class Collapsed:
         than about e standard deviations. Seasons err independently, so their errors add in squares.
         """
         model = self.model
-        if not (model.changing or any(isinstance(trait, NormalTrait | PoissonTrait) for trait in model.traits)):
+        if not model.has_quadrature:
             return None
         stride = math.ceil(len(next(iter(values.values()))) / _CONFIRMING_DRAWS)
         values = {name: value[::stride] for name, value in values.items()}

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchcr.data.captures import Kind
 from torchcr.design.predictor import Predictor
-from torchcr.design.priors import lower_bound
+from torchcr.design.priors import is_inside
 from torchcr.families.model import Model
 from torchcr.inference.smoothing import prior_precision
 from torchcr.ops.polya_gamma import polya_gamma
@@ -36,16 +36,12 @@ class PolyaGammaBlock:
         self._penalised = [site for site in predictor.coefficients.sites if site.scale_site]
         self._cells = calendar.tensor(np.flatnonzero(predictor.applies & (calendar.kinds != Kind.NONE)))
         unit_vectors = (self.index[:, None] == every).double()
-        columns = predictor(model.complete(space.constrain(unit_vectors)), {})[:, :, 0, :, 0]
+        columns = predictor(model.values_at(unit_vectors), {})[:, :, 0, :, 0]
         self._design = columns.expand(-1, calendar.seasons, calendar.occasions).flatten(1)[:, self._cells].T
-
-        def tally(animal: np.ndarray, occasion: np.ndarray) -> Tensor:
-            cells = histories.season[animal] * calendar.occasions + occasion
-            return calendar.tensor(np.bincount(cells, minlength=predictor.applies.size).astype(float))[self._cells]
-
         # A first capture that the model conditions on is no trial.
-        self._given = tally(np.arange(histories.size), histories.first) * model.from_marking
-        self._caught = tally(histories.animal, histories.occasion) - self._given
+        self._given = calendar.tensor(histories.first_captures * model.from_marking).flatten()[self._cells]
+        caught = calendar.tensor(histories.count(histories.animal, histories.occasion))
+        self._caught = caught.flatten()[self._cells] - self._given
 
     @staticmethod
     def suits(model: Model) -> bool:
@@ -91,7 +87,7 @@ class PolyaGammaBlock:
         old = transform(position[:, at])
         new = (effects.square().sum(1, True) / 2 / gamma(torch.full_like(old, effects.shape[1] / 2), generator)).sqrt()
         log_ratio = prior.log_prob(new) + new.log() - prior.log_prob(old) - old.log()
-        allowed = (new > lower_bound(prior)) & (new < getattr(prior.support, "upper_bound", torch.inf))
+        allowed = is_inside(prior, new)
         accept = allowed & (uniform_like(old, generator).log() < log_ratio)
         position = position.clone()
         position[:, at] = torch.where(accept, transform.inv(new), position[:, at])

@@ -1,7 +1,6 @@
 """The default sweep: parameters with the population summed out, then the population, then Pólya–Gamma."""
 
 import torch
-from torch import Tensor
 
 from torchcr.design.sites import Values
 from torchcr.families.model import Model
@@ -32,7 +31,7 @@ class CollapsedSweep:
         collapsed, tuning = self._at(state), state["continuous"]["tuning"]
         log_posterior = collapsed.log_posterior
         continuous, statistics = continuous_step(log_posterior, self.model.space, state["continuous"], generator)
-        values = self._values(continuous["position"])
+        values = self.model.values_at(continuous["position"])
         if tuning:
             state = state | {"continuous": continuous}
             if not continuous["tuning"] or continuous["tuning"]["last"] != tuning["last"]:
@@ -42,7 +41,7 @@ class CollapsedSweep:
         state = state | {"turn": state.get("turn", 0) + 1}
         if self._polya_gamma and state["turn"] % _SWEEPS_PER_POLYA_GAMMA == 0:
             continuous = moved_to(continuous, self._polya_gamma(continuous["position"], census, generator))
-            values = self._values(continuous["position"])
+            values = self.model.values_at(continuous["position"])
         return state | {"continuous": continuous}, Draw(values, census, statistics)
 
     def review(self, state: State, values: Values) -> State | None:
@@ -50,12 +49,10 @@ class CollapsedSweep:
         if finer is None:
             return None
         self._collapsed = finer
-        return {"continuous": moved_to(state["continuous"], state["continuous"]["position"]), "resolution": finer.saved}
+        continuous = moved_to(state["continuous"], state["continuous"]["position"])
+        return state | {"continuous": continuous, "resolution": finer.saved}
 
     def _at(self, state: State) -> Collapsed:
         if self._collapsed is None or self._collapsed.saved != state["resolution"]:
             self._collapsed = Collapsed(self.model, state["resolution"])
         return self._collapsed
-
-    def _values(self, position: Tensor) -> Values:
-        return self.model.complete(self.model.space.constrain(position))

@@ -70,8 +70,7 @@ class Trace:
     def values(self, most: int) -> Values:
         """Evenly thinned parameter values of all the chains, on one leading axis."""
         pooled = {name: draws.transpose(0, 1).flatten(0, 1) for name, draws in self._all("values").items()}
-        total = len(next(iter(pooled.values())))
-        kept = torch.linspace(0, total - 1, min(most, total), device="cpu").round().long()
+        kept = evenly_thinned(len(next(iter(pooled.values()))), most)
         return {name: draws[kept].to(self.model.device) for name, draws in pooled.items()}
 
     def _all(self, name: str) -> dict[str, Tensor]:
@@ -91,6 +90,11 @@ class Trace:
         quantities = [Quantity(name, draws, *self.state["labels"][name]) for name, draws in reported.items()]
         quantities = [replace(q, axes=tuple(Axis(*axis) for axis in q.axes)) for q in quantities]
         return sorted(quantities, key=lambda quantity: not quantity.headline)
+
+
+def evenly_thinned(total: int, most: int) -> Tensor:
+    """Which of so many draws to keep."""
+    return torch.linspace(0, total - 1, min(most, total), device="cpu").round().long()
 
 
 def _joined(blocks: list[dict[str, Tensor]], join: Callable[[list[Tensor]], Tensor]) -> dict[str, Tensor]:

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchcr.ops.gaussian import LOG_ROOT_TWO_PI
+
 _ROOT_HALF = math.sqrt(0.5)
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 def log_still_there(opens: Tensor, closes: Tensor, mean: Tensor, sd: Tensor, hazard: Tensor) -> Tensor:
@@ -29,7 +30,7 @@ def lead_moments(opens: Tensor, closes: Tensor, mean: Tensor, sd: Tensor, hazard
     """`log_still_there`, and for those animals E[r] and E[r²] of the lead r = b − ζ, which is a truncated normal."""
     lower, upper, exponent = _tilted(opens, closes, mean, sd, hazard)
     log_mass = _log_normal_mass(lower, upper)
-    at_lower, at_upper = ((-0.5 * z.square() - _LOG_ROOT_TWO_PI - log_mass).exp() for z in (lower, upper))
+    at_lower, at_upper = ((-0.5 * z.square() - LOG_ROOT_TWO_PI - log_mass).exp() for z in (lower, upper))
     first = upper + at_upper - at_lower
     second = 1 + upper * first - (upper - lower) * at_lower
     return exponent + log_mass, (sd * first).clamp(min=0), (sd.square() * second).clamp(min=0)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 # Products of smaller masses would be subnormal numbers, which are many times slower to multiply.
 _SMALLEST_MASS = 1e-130
 

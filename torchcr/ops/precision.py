@@ -1,7 +1,10 @@
-"""Probabilities in single precision."""
+"""The least probabilities that each precision holds."""
 
 import torch
 from torch import Tensor
+
+SMALLEST = 1e-300
+"""Added to a probability before its logarithm is taken."""
 
 # The product of two such is still a normal float32. Subnormal numbers are many times slower to multiply.
 _SMALLEST_SINGLE = 1e-18

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from torch.distributions import biject_to, constraints
 
-from torchcr.design.priors import lower_bound, support_of
+from torchcr.design.priors import lower_bound, support_of, upper_bound
 from torchcr.design.sites import Site, Values
 from torchcr.errors import InputError
+from torchcr.ops.precision import SMALLEST
 from torchcr.ops.random import gamma, poisson
 from torchcr.parts.part import Part, Study
 
-_SMALLEST = 1e-300
 _ALMOST_ONE = 1 - 1e-15
 
 
@@ -46,7 +46,7 @@ class Abundance(Part):
     def log_factor(self, values: Values, ever_seen: Tensor, counted: Tensor | None) -> Tensor:
         """(chain, season), from p*, (chain, season), and ζ, (chain, season, occasion)."""
         if self.summed_out:
-            return self.seen.lgamma() - self.seen * (ever_seen + _SMALLEST).log()
+            return self.seen.lgamma() - self.seen * (ever_seen + SMALLEST).log()
         # The value is exact, for acceptance; the gradient is that of a smooth stand-in, which steers as well.
         smooth = self._given_unseen(values["unseen"] - 0.5, ever_seen, counted)
         with torch.no_grad():
@@ -64,7 +64,7 @@ class Abundance(Part):
         total = unseen + self.seen
         term = (total + 1).lgamma() - (unseen + 1).lgamma() + unseen * (-ever_seen.clamp(max=_ALMOST_ONE)).log1p()
         if counted is not None:
-            share, rest = counted.clamp(_SMALLEST, _ALMOST_ONE), total[..., None] - self._counts
+            share, rest = counted.clamp(SMALLEST, _ALMOST_ONE), total[..., None] - self._counts
             ways = (total[..., None] + 1).lgamma() - (rest + 1).lgamma() - (self._counts + 1).lgamma()
             term = term + ((ways + self._counts * share.log() + rest * (-share).log1p()) * self._counted).sum(-1)
         return term + self.log_prior(total)
@@ -76,7 +76,7 @@ class Abundance(Part):
         if self.prior is not None:
             # One above an open bound, or above a closed one of a continuous prior, costs at most one animal.
             least = np.maximum(least, np.floor(lower_bound(self.prior)) + (not support_of(self.prior).is_discrete))
-            upper = float(getattr(self.prior.support, "upper_bound", math.inf))
+            upper = upper_bound(self.prior)
             most = min(most, upper if support_of(self.prior).is_discrete or math.isinf(upper) else math.ceil(upper) - 1)
         if least.max() > most:
             raise InputError(f"N is limited to {most:g}, but the data need at least {least.max():g}. Raise the limit.")

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchcr.design.coefficients import Intercept
+from torchcr.design.distributions import LogGamma
 from torchcr.design.formula import Formula
 from torchcr.design.predictor import Covariates, Predictor
-from torchcr.design.priors import LogGamma
 from torchcr.design.quantities import Quantity
 from torchcr.design.sites import Values
 from torchcr.design.variables import Variable
@@ -33,7 +33,7 @@ class ArrivalProcess:
         """Raise if it cannot be combined with these formulas. The variables `after_arrival` have no value before it."""
 
     def build(self, study: Study, formulas: Mapping[str, Formula]) -> Arrival:
-        """The part for one study. `formulas` are the other roles', should one of them not combine with it."""
+        """The part for one study. `formulas` are the other roles'."""
         raise NotImplementedError
 
 

@@ -42,3 +42,8 @@ class Census:
     seen: Cohort
     unseen: Cohort
     never_present: Tensor  # (chain, season): came and went between occasions, or outside the study
+
+    @classmethod
+    def of_seen_alone(cls, seen: Cohort, chains: int) -> "Census":
+        nobody = seen.count.new_zeros(chains, seen.count.shape[1], 1)
+        return cls(seen, Cohort(nobody, nobody.long(), nobody.long()), nobody[..., 0])

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchcr.data.captures import Kind
 from torchcr.design.coefficients import Intercept
+from torchcr.design.distributions import UniformProbability
 from torchcr.design.formula import Formula
 from torchcr.design.predictor import Covariates, Predictor
-from torchcr.design.priors import UniformProbability
 from torchcr.design.sites import Values
 from torchcr.design.variables import Variable
 from torchcr.errors import InputError

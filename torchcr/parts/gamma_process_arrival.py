@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.distributions import biject_to
 
+from torchcr.design.distributions import LogGamma
 from torchcr.design.predictor import Covariates
-from torchcr.design.priors import LogGamma
 from torchcr.design.quantities import Axis, Quantity
 from torchcr.design.sites import Site, Values
 from torchcr.errors import InputError
@@ -57,8 +57,7 @@ class GammaProcessArrival(Arrival):
         self.calendar, self.base, self.may_grow = calendar, base, atoms is None
         self.centre, self.unit, self.kappa = (tensor(x)[:, None] for x in (base.centre, base.unit, base.kappa))
         self.concentration_prior = concentration_prior(CONCENTRATION, study)
-        self.span = calendar.times[np.arange(calendar.seasons), calendar.lengths - 1]
-        self.length = np.maximum(self.span, base.unit)
+        self.length = np.maximum(calendar.span, base.unit)
         opens = np.column_stack([-_LONG_AGO * self.length, calendar.times[:, :-1]])
         # The interval before each occasion, over (chain, season, animal, occasion, atom).
         self.opens, self.closes = calendar.by_occasion(opens), calendar.by_occasion(calendar.times)
@@ -93,9 +92,8 @@ class GammaProcessArrival(Arrival):
             return dist.Gamma(torch.full_like(values[CONCENTRATION], atoms + 1), values[CONCENTRATION], False)
 
         ones, positive, prior = np.ones((seasons, atoms)), dist.transforms.ExpTransform(), self.concentration_prior
-        evenly = (self.span[:, None] * np.linspace(-0.1, 1, atoms) - self.base.centre[:, None]) / self.base.unit[
-            :, None
-        ]
+        times = self.calendar.span[:, None] * np.linspace(-0.1, 1, atoms)
+        evenly = (times - self.base.centre[:, None]) / self.base.unit[:, None]
         self.sites = [
             site(CONCENTRATION, np.full(seasons, 4.0), prior=prior, transform=biject_to(prior.support)),
             site(DEPTH, np.full(seasons, atoms / 4), conditional=depth_law, transform=positive),
@@ -127,7 +125,7 @@ class GammaProcessArrival(Arrival):
 
     def report(self, values: Values) -> list[Quantity]:
         calendar, (log_share, mean, sd) = self.calendar, self.waves(values)
-        beyond = torch.stack([-mean, mean - calendar.tensor(self.span)[:, None]], 2) / sd[:, :, None]
+        beyond = torch.stack([-mean, mean - calendar.tensor(calendar.span)[:, None]], 2) / sd[:, :, None]
         outside = (log_share[:, :, None] + torch.special.log_ndtr(beyond)).exp().sum(3)
         times = self.length[:, None] * DENSITY_GRID
         labels = tuple(f"{prefix}{time:.6g}" for prefix, row in zip(self._prefixes, times, strict=True) for time in row)

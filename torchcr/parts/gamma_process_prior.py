@@ -15,8 +15,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torchcr.design.calendar import Calendar
-from torchcr.design.priors import describe_prior, lower_bound
-from torchcr.errors import InputError
+from torchcr.design.priors import refuse_negative
 from torchcr.parts.part import Study
 
 _WITHIN_THE_STUDY = 0.95
@@ -38,7 +37,7 @@ class BaseMeasure(NamedTuple):
     ) -> "BaseMeasure":
         """What is not given follows from each season's own times, so that 95% of arrivals fall within it."""
         interval = calendar.interval_before[:, 0]
-        span = np.maximum(calendar.times[np.arange(calendar.seasons), calendar.lengths - 1], interval)
+        span = np.maximum(calendar.span, interval)
         unit = interval.clip(span / _MOST_INTERVALS, span / _FEWEST_INTERVALS) if rate is None else rate**0.5 + 0 * span
         # An arrival time is Student's t with 2 × shape degrees of freedom and this scale, times √(1 + 1/kappa).
         reach = stdtrit(2 * shape, (1 + _WITHIN_THE_STUDY) / 2) * unit / np.sqrt(shape)
@@ -73,8 +72,7 @@ def concentration_prior(name: str, study: Study) -> Distribution:
     if prior is None:
         study.priors.described[name] = "2 + Gamma(2, 0.75)"
         return ShiftedGamma(*map(study.calendar.tensor, (2.0, 2.0, 0.75)))
-    if lower_bound(prior) < 0:
-        raise InputError(f"'{name}' cannot be negative, but its prior {describe_prior(prior)} allows that.")
+    refuse_negative(name, prior)
     return prior
 
 

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, biject_to, constraints
 
-from torchcr.design.priors import LogGamma, support_of
+from torchcr.design.distributions import LogGamma
+from torchcr.design.priors import support_of
 from torchcr.design.quantities import Axis, Quantity
 from torchcr.design.sites import Site, Values
 from torchcr.errors import InputError

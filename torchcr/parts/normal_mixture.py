@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 
 from torchcr.design.formula import Formula
 from torchcr.design.predictor import Covariates
-from torchcr.design.priors import describe_prior, support_of, unchecked
+from torchcr.design.priors import describe_prior, refuse_negative, unchecked
 from torchcr.design.quantities import Quantity
 from torchcr.design.sites import Values
 from torchcr.errors import InputError
@@ -66,15 +66,14 @@ class FlockArrival(Arrival):
             log_number = number_prior("arrival", _MORE_FLOCKS, _MOST_FLOCKS, study)
         starting = math.ceil(calendar.occasions / _OCCASIONS_PER_STARTING_FLOCK)
         mixture = self.mixture = Mixture("arrival", log_number, (MEAN, SD), starting, study, by_season=True)
-        span = np.maximum((calendar.times * calendar.within).max(1, keepdims=True), calendar.typical_interval)
+        span = np.maximum(calendar.span[:, None], calendar.typical_interval)
         spacing = span / mixture.starting
         means = (np.arange(mixture.slots) % mixture.starting + 0.5) * spacing
         # A flock is seldom narrower than half an interval, or wider than a quarter of the season.
         log_typical = np.log(span * span / np.maximum(calendar.lengths[:, None] - 1, 1) / 8) / 2
         mean_prior = _prior(MEAN, dist.Uniform, (0 * span, span), study)
         sd_prior = _prior(SD, dist.LogNormal, (log_typical, np.full_like(span, _LOG_SD_SPREAD)), study)
-        if support_of(sd_prior).check(tensor(-1e-9)).any():
-            raise InputError(f"'{SD}' cannot be negative, but its prior {describe_prior(sd_prior)} allows that.")
+        refuse_negative(SD, sd_prior)
         self.sites += [*mixture.sites, mixture.site(MEAN, means, mean_prior)]
         self.sites.append(mixture.site(SD, np.minimum(spacing / 2.5, span / 5), sd_prior))
         self._ends = tensor(calendar.times[:, :-1])[:, None]

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchcr.design.coefficients import Intercept
+from torchcr.design.distributions import UniformProbability
 from torchcr.design.formula import Formula
 from torchcr.design.predictor import Predictor
-from torchcr.design.priors import UniformProbability
 from torchcr.design.quantities import Quantity
 from torchcr.design.sites import Values
 from torchcr.design.variables import Variable

@@ -10,9 +10,9 @@ from torch.nn.functional import logsigmoid
 
 from torchcr.design.calendar import Calendar
 from torchcr.design.coefficients import Intercept
+from torchcr.design.distributions import UniformProbability
 from torchcr.design.formula import Formula
 from torchcr.design.predictor import Covariates, Predictor
-from torchcr.design.priors import UniformProbability
 from torchcr.design.sites import Values
 from torchcr.design.variables import Variable
 from torchcr.parts.linear import Linear

@@ -11,22 +11,23 @@ import torch
 import xarray as xr
 
 from torchcr.data.captures import Captures
+from torchcr.data.dates import occasion_label
 from torchcr.design.sites import Values
-from torchcr.errors import InputError, suggest
+from torchcr.errors import InputError, suggest, whole_number
 from torchcr.families.model import Model
 from torchcr.families.resolution import resolution_at
 from torchcr.families.specs import Family
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.sampler import State
+from torchcr.inference.trace import evenly_thinned
 from torchcr.results.animals import animal_table
 from torchcr.results.arrival_density import arrival_density_table
 from torchcr.results.checks.predictive import Predictive
 from torchcr.results.checks.verdicts import check_table
 from torchcr.results.display import fit_html, fit_text
 from torchcr.results.m_array import m_array_table
-from torchcr.results.predict import occasion_label, predict
+from torchcr.results.predict import predict
 from torchcr.results.prior import prior_predictive
-from torchcr.results.wording import require_count
 
 if TYPE_CHECKING:
     from torchcr.results.plots.plotter import Plots
@@ -95,7 +96,7 @@ class Fit:
         """
         for name, value, least in (("draws", draws, 100), ("animals", animals, 10), ("seed", seed, 0)):
             if value is not None:
-                require_count(name, value, least)
+                whole_number(name, value, least)
         return check_table(Predictive(self, draws, animals, seed) if draws or animals or seed else self._predictive)
 
     def m_array(self, season: object = None) -> pd.DataFrame:
@@ -124,7 +125,7 @@ class Fit:
 
     def save(self, folder: str | Path, overwrite: bool = False) -> None:
         """Write a run folder, with its report, that `load` opens. It has no checkpoint, so it cannot be extended."""
-        from torchcr.run.publishing import save_fit  # the one import from a layer above
+        from torchcr.run.fitting import save_fit  # the one import from a layer above
 
         save_fit(self, folder, overwrite)
 
@@ -171,7 +172,7 @@ class Fit:
         values = {name: value[torch.from_numpy(kept)] for name, value in self._values.items()}
         if "N" in self.posterior:
             total = self.posterior["N"].to_numpy().reshape(-1, len(self.data.seasons))
-            sweeps = torch.linspace(0, len(total) - 1, saved, device="cpu").round().long().numpy()
+            sweeps = evenly_thinned(len(total), saved).numpy()
             values["N"] = torch.from_numpy(total[sweeps[kept]]).double()
         return values
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from torchcr.data.dates import occasion_label
 from torchcr.design.variables import Variable
 from torchcr.errors import InputError, suggest
 from torchcr.results.terms import Terms
@@ -86,13 +87,6 @@ class Design:
         if shares is None:
             return np.ones((len(self._values[self._terms.predictor.role]), 1, 1))
         return shares.numpy()[:, self._season[rows]] if shares.shape[1] > 1 else shares.numpy()
-
-
-def occasion_label(occasion: object) -> str:
-    """As the data spell it, from text, a number or any kind of date."""
-    if isinstance(occasion, np.datetime64):
-        occasion = pd.Timestamp(occasion)
-    return str(occasion).removesuffix(" 00:00:00").removesuffix(".0")
 
 
 def _asked(

@@ -7,12 +7,11 @@ import torch
 from torchcr.data.captures import Captures
 from torchcr.design.histories import by_season
 from torchcr.design.sites import Values
-from torchcr.errors import InputError
+from torchcr.errors import InputError, whole_number
 from torchcr.families.generate import generate_animals
 from torchcr.families.model import Model
 from torchcr.families.specs import Family
 from torchcr.inference.memory import in_batches
-from torchcr.results.wording import require_count
 
 _ANIMALS, _FEWEST_IN_A_SEASON, _CELLS_AT_ONCE = 200, 10, 500_000
 _HISTOGRAM_DRAWS = (500, 4000)
@@ -26,8 +25,8 @@ def prior_predictive(model: Family, data: Captures, draws: int = 500, seed: int 
     """
     if not (isinstance(model, Family) and isinstance(data, Captures)):
         raise InputError("prior_predictive takes a model, such as JollySeber(), and then data from read_captures.")
-    require_count("draws", draws, 1)
-    require_count("seed", seed, 0)
+    whole_number("draws", draws, 1)
+    whole_number("seed", seed, 0)
     built, generator = Model(model, data, torch.device("cpu")), torch.Generator("cpu").manual_seed(seed)
     values = built.complete(built.space.draw(draws, generator))
     count = max(_FEWEST_IN_A_SEASON, _ANIMALS // built.calendar.seasons)

@@ -1,10 +1,8 @@
 """Numbers and units as a reader expects them."""
 
 import math
-from numbers import Integral
 
 from torchcr.data.captures import Captures
-from torchcr.errors import InputError
 
 
 def figure(number: float) -> str:
@@ -35,8 +33,3 @@ def time_units(data: Captures) -> str:
 
 def unit_note(data: Captures) -> str:
     return f"Times are in {'the unit of the data' if data.time_unit == 'time unit' else time_units(data)}."
-
-
-def require_count(name: str, value: object, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**63:
-        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")

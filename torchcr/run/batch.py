@@ -13,7 +13,7 @@ import torch
 
 from torchcr.data.captures import Captures
 from torchcr.data.export import write_csv
-from torchcr.errors import FitWarning, InputError
+from torchcr.errors import FitWarning, InputError, whole_number
 from torchcr.families.specs import Family
 from torchcr.run import model_file
 from torchcr.run.atomic import write_atomically
@@ -21,7 +21,7 @@ from torchcr.run.executors import on_scheduler, on_this_machine
 from torchcr.run.folder import RunFolder
 from torchcr.run.jobs import Job, Several, folder_names, list_jobs
 from torchcr.run.lock import run_lock
-from torchcr.run.settings import Settings, whole_number
+from torchcr.run.settings import Settings
 
 _RESULTS = ("parameter", "mean", "sd", "q2.5", "q50", "q97.5", "ess_bulk", "ess_tail", "r_hat")
 
@@ -57,7 +57,8 @@ def fit_many(
         workers: Local processes. By default one for each core or, with device="cuda", for each GPU.
         scheduler: The address of a Dask scheduler to run on, whose workers can write to `out`.
         wait: Seconds to wait while that scheduler has no workers.
-        seed: Each job's seed comes from this and the job's name. The other arguments are those of `fit`.
+        seed: Each job's seed comes from this and the job's name. The other arguments are those of `fit`,
+            except that on a CPU `chains` is 8 by default whatever the model, since a job has one core.
     """
     if scheduler is not None and (workers is not None or not isinstance(scheduler, str)):
         raise InputError("Give either the number of local workers, or a scheduler's address such as tcp://node1:8786.")

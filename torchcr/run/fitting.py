@@ -1,9 +1,12 @@
-"""Fit a model, resume a run, or load one."""
+"""Fit a model, and resume, save or load its run."""
 
+import inspect
+import traceback
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -122,6 +125,15 @@ def load(folder: str | Path) -> Fit:
     return RunFolder(folder).load()
 
 
+def save_fit(fit: Fit, out: str | Path, overwrite: bool) -> None:
+    folder = RunFolder(out)
+    with run_lock(folder.path):
+        method = "smc" if fit._details["sampler"] == "smc" else "gibbs"
+        folder.begin(fit.model, fit.data, Settings(**fit._details["settings"]), overwrite, None, method)
+        folder.finish(fit)
+        publish(fit, folder, None)
+
+
 def saved_model(run: RunFolder, model: Family | None) -> Family:
     """The run's model, which must be `model` if that is given."""
     record = run.record()
@@ -170,5 +182,11 @@ def carried_out(
         if folder or writer is not None:
             publish(result, folder, board)
     for caution in result.warnings:
-        warnings.warn(caution, FitWarning, stacklevel=5)
+        warnings.warn(caution, FitWarning, stacklevel=_level_of_caller())
     return result
+
+
+def _level_of_caller() -> int:
+    """The stack level, for the function that asks, of the nearest code outside this package."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    return sum(1 for _ in takewhile(lambda module: module.startswith("torchcr."), modules))

@@ -9,7 +9,8 @@ import torch
 from torch.distributions import Distribution, Transform
 
 import torchcr
-from torchcr.design.priors import LogGamma, UniformProbability, describe_prior
+from torchcr.design.distributions import LogGamma, UniformProbability
+from torchcr.design.priors import describe_prior
 from torchcr.errors import InputError
 from torchcr.families.specs import Family
 from torchcr.parts.arrival import ArrivalProcess

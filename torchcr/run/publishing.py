@@ -13,8 +13,6 @@ from torchcr.results.fit import Fit
 from torchcr.run.atomic import write_atomically
 from torchcr.run.board import Board
 from torchcr.run.folder import RunFolder
-from torchcr.run.lock import run_lock
-from torchcr.run.settings import Settings
 
 if TYPE_CHECKING:
     from torchcr.results.report.page import Report
@@ -38,15 +36,6 @@ def write_report(fit: Fit, folder: RunFolder) -> "Report":
     report = _report(fit, folder.path.resolve().name, _ways_to_repeat(fit, folder))
     write_atomically(folder.path / "report.html", lambda path: _write(path, report.html))
     return report
-
-
-def save_fit(fit: Fit, out: str | Path, overwrite: bool) -> None:
-    folder = RunFolder(out)
-    with run_lock(folder.path):
-        method = "smc" if fit._details["sampler"] == "smc" else "gibbs"
-        folder.begin(fit.model, fit.data, Settings(**fit._details["settings"]), overwrite, None, method)
-        folder.finish(fit)
-        publish(fit, folder, None)
 
 
 def _report(fit: Fit, name: str, repeat: dict[str, str]) -> "Report":

@@ -8,19 +8,20 @@ from typing import Any
 import torch
 
 from torchcr.data.captures import Captures
-from torchcr.errors import InputError
+from torchcr.errors import InputError, whole_number
 from torchcr.families.model import Model
 from torchcr.families.resolution import CannotCollapse, resolution_at
 from torchcr.families.specs import Family
 from torchcr.inference.smc.schedule import moments
 from torchcr.results.fit import Fit
+from torchcr.run.edits import refuse_edits
 from torchcr.run.fitting import build_model, carried_out, saved_model
 from torchcr.run.folder import RunFolder
 from torchcr.run.lock import run_lock
 from torchcr.run.packed_study import unpacked
-from torchcr.run.sequential_data import refuse_edits, so_far
 from torchcr.run.sequential_driver import SequentialDriver, cannot_filter
-from torchcr.run.settings import Settings, usable_device, whole_number
+from torchcr.run.settings import Settings, usable_device
+from torchcr.run.so_far import so_far
 
 _RUNS, _PARTICLES_ON_CPU, _PARTICLES_ON_GPU = 8, 128, 1024
 

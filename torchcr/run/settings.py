@@ -2,11 +2,11 @@
 
 import secrets
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 
 import torch
 
-from torchcr.errors import InputError
+from torchcr.errors import InputError, whole_number
 from torchcr.families.specs import Family
 
 
@@ -45,12 +45,6 @@ class Settings:
 def require_family(model: object) -> None:
     if not isinstance(model, Family):
         raise InputError(f"The model must be a JollySeber, Closed or CormackJollySeber, not {type(model).__name__}.")
-
-
-def whole_number(name: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**63:
-        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    return int(value)
 
 
 def usable_seed(seed: int | None) -> int:

@@ -21,8 +21,9 @@ from torchcr.families.specs import Family
 from torchcr.parts.census import Census
 from torchcr.results.given_number import given_number
 from torchcr.results.summary import side_by_side
+from torchcr.run.parameters import Parameters
+from torchcr.run.pilot import pilot_study
 from torchcr.run.settings import require_family, usable_seed
-from torchcr.run.simulation_inputs import Parameters, pilot_study
 
 _MOST_ANIMAL_OCCASIONS = 200_000_000
 

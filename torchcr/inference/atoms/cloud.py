@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcr.design.priors import lower_bound
+from torchcr.design.priors import is_inside
 from torchcr.inference.atoms.guide import Guide
 from torchcr.parts.gamma_process_arrival import GammaProcessArrival
 from torchcr.parts.gamma_process_prior import log_jump_density
@@ -45,7 +45,4 @@ class Target:
 
     def log_concentration_prior(self, concentration: Tensor) -> Tensor:
         prior = self.part.concentration_prior
-        allowed = (concentration > lower_bound(prior)) & (
-            concentration < getattr(prior.support, "upper_bound", torch.inf)
-        )
-        return prior.log_prob(concentration).where(allowed, -torch.inf)
+        return prior.log_prob(concentration).where(is_inside(prior, concentration), -torch.inf)

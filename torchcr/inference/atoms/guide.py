@@ -67,13 +67,11 @@ class Guides:
     """Makes the guide for given values of the other parameters. It never depends on the atoms or on N."""
 
     def __init__(self, model: Model, part: GammaProcessArrival) -> None:
-        calendar, histories = model.calendar, model.histories
+        calendar, counts = model.calendar, model.histories.first_captures
         self._model, self._part, self._typical = model, part, TypicalAnimals(model)
-        cells = histories.season * calendar.occasions + histories.first
-        counts = np.bincount(cells, minlength=calendar.within.size).reshape(calendar.within.shape)
         self._counted = np.isfinite(calendar.unmarked).any()
         counts = np.column_stack([counts, np.nan_to_num(calendar.unmarked)]) if self._counted else counts
-        self._counts = calendar.tensor(np.column_stack([counts, -counts.sum(1)]).astype(float))
+        self._counts = calendar.tensor(np.column_stack([counts, -counts.sum(1)]))
         # In steps of what the data allow an atom by itself, which shrink as 1/√n.
         self._ridge_length = int(np.clip(np.sqrt(counts.sum(1).max()) / 5 + 4, 4, _LONGEST_RIDGE))
         self._has_count = calendar.tensor(np.isfinite(calendar.unmarked))[:, None]

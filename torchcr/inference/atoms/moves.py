@@ -93,7 +93,7 @@ class AtomMoves:
         Where N is a site it follows, `with_total`, so that the number expected to be seen stays as it was.
         """
         space, chains = self.model.space, len(position)
-        values = self.model.complete(space.constrain(position))
+        values = self.model.values_at(position)
         guide = self._guides(values, power)
         atoms = torch.stack([values[name] for name in ATOM_SITES]).flatten(1, 2)
         start = Cloud(

@@ -6,9 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import ParameterSpace, Values
-from torchcr.families.likelihood import Likelihood
 from torchcr.families.model import Model
-from torchcr.families.resolution import resolution_at
 from torchcr.inference.atoms.moves import AtomMoves
 from torchcr.inference.atoms.truncation import doubled, heaviest, is_too_short, truncate
 from torchcr.inference.collapsed import Collapsed
@@ -42,7 +40,7 @@ class AtomSweep(CollapsedSweep):
     def start(self, generator: torch.Generator) -> State:
         """Each chain walks its own way from evenly spread atoms."""
         position = self.model.space.start[None]
-        collapsed = self._collapsed = Collapsed(self.model, resolution_at(self.model, self._values(position), 0))
+        collapsed = self._collapsed = Collapsed.near(self.model, position[0])
         log_density = self._given_frozen(collapsed, position)
         laplace = find_laplace(log_density, self._rest, self._rest.start, collapsed.batch)
         continuous = start_continuous(log_density, self._rest, laplace, self.chains, generator)
@@ -63,20 +61,20 @@ class AtomSweep(CollapsedSweep):
         position, moved = self._walked(collapsed, position.index_copy(1, self._free, continuous["position"]), generator)
         if self._jumps:
             position = self._jumps(collapsed.log_posterior, position, generator)
-        state, values = state | {"continuous": continuous}, self._values(position)
+        state, values = state | {"continuous": continuous}, self.model.values_at(position)
         statistics |= {"atom_acceptance_rate": moved.double().mean(1)}
         if state["depths"] is not None:
             return self._settling(self._moved_to(state, position), values), Draw(heaviest(values), None, statistics)
         census = collapsed.census(values, generator)
         if self._polya_gamma:
             position = self._polya_gamma(position, census, generator)
-            values = self._values(position)
+            values = self.model.values_at(position)
         return self._moved_to(state, position), Draw(values, census, statistics)
 
     def review(self, state: State, values: Values) -> State | None:
         """A finer grid or twice the atoms, if the draws call for either."""
         finer, too_short = super().review(state, values), is_too_short(self.model, values[DEPTH])
-        return state | (finer or {}) | {"doubling": too_short, "depths": []} if finer or too_short else None
+        return (finer or state) | {"doubling": too_short, "depths": []} if finer or too_short else None
 
     def _settling(self, state: State, values: Values) -> State:
         """Warm-up lasts until the continuous block is tuned, and the atoms have settled at a truncation that serves."""
@@ -85,7 +83,7 @@ class AtomSweep(CollapsedSweep):
             return state | {"depths": depths}
         if is_too_short(self.model, torch.cat(depths[len(depths) // 2 :]), margin=1.5):
             return state | {"doubling": True, "depths": []}
-        return state | (super().review(state, values) or {}) | {"depths": None}
+        return (super().review(state, values) or state) | {"depths": None}
 
     def _given_frozen(self, collapsed: Collapsed, position: Tensor) -> LogDensity:
         """Of the free sites, given the others' values in `position`: one row for each chain, or one for all."""
@@ -101,8 +99,8 @@ class AtomSweep(CollapsedSweep):
 
     def _walked(self, collapsed: Collapsed, position: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         def log_likelihood(position: Tensor) -> Tensor:
-            batches = in_batches(self._values(position), collapsed.batch)
-            return torch.cat([_by_season(collapsed.likelihood, values) for values in batches])
+            batches = in_batches(self.model.values_at(position), collapsed.batch)
+            return torch.cat([collapsed.likelihood.by_season(values) for values in batches])
 
         return self._moves.by_season(log_likelihood, position, generator)
 
@@ -112,9 +110,7 @@ class AtomSweep(CollapsedSweep):
         super().__init__(model, self.chains)
         self._moves, self._jumps = AtomMoves(model), JumpMoves(model) if "jumps" in model.structures else None
         frozen = self._moves.frozen | self._jumps.frozen if self._jumps else self._moves.frozen
-        self._free = (~frozen).nonzero()[:, 0]
-        free_sites = [site for name, site in space.sites.items() if not frozen[space.slices[name]].any()]
-        self._rest = ParameterSpace(free_sites, model.device)
+        self._free, self._rest = (~frozen).nonzero()[:, 0], ParameterSpace(space.sites_in(~frozen), model.device)
 
     def _at(self, state: State) -> Collapsed:
         """A resumed run's model is built with the first truncation, whatever its state has grown to."""
@@ -126,16 +122,3 @@ class AtomSweep(CollapsedSweep):
 
     def _moved_to(self, state: State, position: Tensor) -> State:
         return state | {"position": position, "continuous": moved_to(state["continuous"], position[:, self._free])}
-
-
-def _by_season(likelihood: Likelihood, values: Values) -> Tensor:
-    """Each season's log likelihood, (chain, season), but for terms that neither the atoms nor N enter."""
-    model, abundance = likelihood.model, likelihood.model.abundance
-    if model.calendar.seasons == 1:
-        return likelihood(values)[:, None]
-    assert abundance is not None
-    tables = likelihood.tabulator(values)
-    ever_seen = likelihood.tabulator.ever_seen(tables)
-    counted = likelihood.counted(values, tables) if abundance.has_counts else None
-    total = abundance.log_factor(values, ever_seen, counted) + abundance.seen * ever_seen.log()
-    return total.index_add(1, model.calendar.tensor(model.histories.season), likelihood.by_animal(values))

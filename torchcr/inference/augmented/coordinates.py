@@ -20,8 +20,7 @@ class Coordinates:
         moves = torch.ones_like(self.start, dtype=torch.bool)
         for mask in frozen:
             moves[: space.size] &= ~mask
-        sites = [site for name, site in space.sites.items() if moves[space.slices[name]].all()]
-        self.moving, self.index = ParameterSpace([*sites, *added], model.device), moves.nonzero()[:, 0]
+        self.moving, self.index = ParameterSpace([*space.sites_in(moves), *added], model.device), moves.nonzero()[:, 0]
 
     def with_moving(self, position: Tensor, moving: Tensor) -> Tensor:
         return position.expand(len(moving), -1).index_copy(1, self.index, moving)

@@ -13,7 +13,7 @@ from torchcr.inference.augmented.seen import Seen
 from torchcr.inference.memory import batch_size, require_room
 from torchcr.inference.mode import Laplace, LogDensity, find_laplace
 from torchcr.inference.sampler import State
-from torchcr.parts.census import Census, Cohort
+from torchcr.parts.census import Census
 
 _MODE_ROUNDS = 3
 _SAMPLE_ROWS = 600
@@ -53,8 +53,7 @@ class AugmentedPosterior:
             return Census(seen, *self.pools.cohort(values, population["pools"], generator))
         if self.kinds:
             return Census(seen, *self.kinds.cohort(values, generator))
-        nobody = seen.count.new_zeros(*seen.arrival.shape[:2], 1)
-        return Census(seen, Cohort(nobody, nobody.long(), nobody.long()), nobody[..., 0])
+        return Census.of_seen_alone(seen, len(seen.arrival))
 
     def near_mode(self, generator: torch.Generator) -> tuple[Laplace, LogDensity, Latents]:
         """By stochastic EM on one chain: a normal law of what moves, the density that it fits, and the latents."""

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torchcr.families.tables import SMALLEST
+from torchcr.ops.precision import SMALLEST
 
 _NEWTON_STEPS, _LONGEST_STEP = 12, 4.0
 _FREQUENCIES_AT_ONCE = 16

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchcr.design.sites import Values
-from torchcr.families.tables import SMALLEST
 from torchcr.inference.augmented.rows import Latents, Rows
+from torchcr.ops.precision import SMALLEST
 from torchcr.ops.random import categorical
 from torchcr.ops.scan import scan
 

@@ -8,8 +8,8 @@ from torch.nn.functional import logsigmoid, pad
 from torchcr.design.sites import Values
 from torchcr.families.likelihood import Likelihood
 from torchcr.families.model import MARKED, UNMARKED, Model
-from torchcr.families.tables import SMALLEST
 from torchcr.inference.jumps.readings import Reader, Reading
+from torchcr.ops.precision import SMALLEST
 from torchcr.parts.traits import STAYERS
 
 

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from torchcr.inference.jumps.slots import Components, Slots
+from torchcr.ops.gaussian import LOG_ROOT_TWO_PI
 from torchcr.ops.random import normal_like, uniform_like
-
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 class Division:
@@ -146,4 +145,4 @@ def _apart(parent: Components, part: Tensor, distance: Tensor) -> Tensor:
 
 
 def _log_normal(x: Tensor, sd: float) -> Tensor:
-    return -0.5 * (x / sd).square() - (math.log(sd) + _LOG_ROOT_TWO_PI)
+    return -0.5 * (x / sd).square() - (math.log(sd) + LOG_ROOT_TWO_PI)

@@ -11,7 +11,8 @@ from torchcr.design.histories import by_season
 from torchcr.design.sites import Values
 from torchcr.families.likelihood import Likelihood
 from torchcr.families.model import UNMARKED
-from torchcr.families.tables import SMALLEST, Recurrence, Tables
+from torchcr.families.tables import Recurrence, Tables
+from torchcr.ops.precision import SMALLEST
 from torchcr.ops.scan import scan
 from torchcr.parts.normal_mixture import LOG_SHARES
 

@@ -35,7 +35,7 @@ class Ridge:
 
     def values(self, position: Tensor) -> Values:
         """Completed, but with no meaning for N where there are counts."""
-        return self.model.complete(self.model.space.constrain(position))
+        return self.model.values_at(position)
 
     def upon(self, position: Tensor) -> Tensor:
         """One of the model's positions, (dimension,), with N at the value that the rest imply."""

@@ -4,9 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcr.design.sites import ParameterSpace, Values
+from torchcr.design.sites import ParameterSpace
 from torchcr.families.model import Model
-from torchcr.families.resolution import resolution_at
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.continuous import continuous_step, moved_to, start_continuous
 from torchcr.inference.jumps.flocks import FlockJumps
@@ -55,7 +54,7 @@ class JumpSweep(CollapsedSweep):
         laplace = _without(laplace, is_component, space)
         continuous = start_continuous(given_components, space, laplace, self.chains, generator)
         position = space.unconstrain(space.draw(self.chains, generator)).where(is_component, continuous["position"])
-        total = ridge.seen + self._values(ridge.model_position(mode[None])).get("unseen", ridge.seen[None])[0]
+        total = ridge.seen + self.model.values_at(ridge.model_position(mode[None])).get("unseen", ridge.seen[None])[0]
         position = self._jumped(metric, position, _SETTLING_ROUNDS, total, generator)
         continuous = moved_to(continuous, position) | {"adapts": ~is_component}
         state: State = {
@@ -94,7 +93,7 @@ class JumpSweep(CollapsedSweep):
         position = frame.position(continuous["position"])
         statistics["lp"] = statistics["lp"] - frame.log_tether(position)
         state = state | {"continuous": moved_to(continuous, position)}
-        values = self._values(metric.ridge.model_position(position))
+        values = self.model.values_at(metric.ridge.model_position(position))
         if not tuning:
             return state, Draw(values, collapsed.census(values, generator), statistics)
         if tuning["number"] == 1 and len(tuning["z"]) == 0:
@@ -105,17 +104,13 @@ class JumpSweep(CollapsedSweep):
             state = self.review(state, values) or state
         return state, Draw(values, None, statistics)
 
-    def review(self, state: State, values: Values) -> State | None:
-        revised = super().review(state, values)
-        return None if revised is None else state | revised
-
     def _laid_out(self) -> tuple[Collapsed, Tensor]:
         """The likelihood, and where to search from. Only the grid of a changing covariate needs a mode to be laid."""
         model = self.model
         if model.changing:
             collapsed, laplace = Collapsed.at_mode(model)
             return collapsed, laplace.mode
-        return Collapsed(model, resolution_at(model, self._values(model.space.start[None]), 0)), model.space.start
+        return Collapsed.near(model, model.space.start), model.space.start
 
     def _jumped(
         self, metric: Metric, position: Tensor, rounds: int, total: Tensor, generator: torch.Generator

@@ -12,7 +12,10 @@ def final_trace(stage: Stage, cloud: State, generator: torch.Generator) -> Trace
     shape, trace = cloud["log_weight"].shape, Trace(stage.model)
     statistics = cloud["statistics"]
     for particle, position in enumerate(cloud["position"].unflatten(0, shape).unbind(1)):
-        values, own = stage.values(position), {name: x.view(shape)[:, particle] for name, x in statistics.items()}
+        values, own = (
+            stage.model.values_at(position),
+            {name: x.view(shape)[:, particle] for name, x in statistics.items()},
+        )
         trace.add(Draw(values, stage.collapsed.census(values, generator), own), generator)
     trace.flush()
     return trace

@@ -73,7 +73,7 @@ class Filter:
 
     def _counts(self, stage: Stage, cloud: State, moment: Moment) -> dict[str, Tensor]:
         position = resampled(cloud, self.generator)["position"]
-        return draw_counts(stage.collapsed, moment[1], stage.values(position), self.generator)
+        return draw_counts(stage.collapsed, moment[1], stage.model.values_at(position), self.generator)
 
     def _carry(self, model: Model) -> tuple[Stage, State]:
         old, cloud = self._stage, self.clouds[-1]
@@ -103,7 +103,7 @@ class Filter:
         ways = ways or starts(stage, *self.shape, self.generator)
         while True:
             cloud = temper(ways, stage.log_posterior, step_size, stage.mover, self.generator)
-            values = stage.values(resampled(cloud, self.generator)["position"])
+            values = stage.model.values_at(resampled(cloud, self.generator)["position"])
             if (atoms := _atoms_of(stage.model)) and is_too_short(stage.model, values[DEPTH]):
                 return self._settled(Stage.near(_with_atoms(stage.model, 2 * atoms), None), [])
             if (finer := stage.collapsed.refined(values)) is None:

@@ -4,9 +4,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torchcr.design.sites import Values
 from torchcr.families.model import Model
-from torchcr.families.resolution import resolution_at
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.mode import find_laplace
 from torchcr.inference.sampler import State
@@ -34,9 +32,9 @@ class Stage:
             collapsed, laplace = Collapsed.at_mode(model)
         else:
             typical = space.start if guesses is None else guesses.median(0).values
-            collapsed = Collapsed(model, resolution_at(model, space.constrain(typical[None]), 0))
+            collapsed = Collapsed.near(model, typical)
             if guesses is not None:
-                collapsed = collapsed.refined(model.complete(space.constrain(guesses))) or collapsed
+                collapsed = collapsed.refined(model.values_at(guesses)) or collapsed
             if model.structures:
                 return cls(collapsed, None)
             laplace = find_laplace(collapsed.log_posterior, space, typical, collapsed.batch)
@@ -49,6 +47,3 @@ class Stage:
     @cached_property
     def mover(self) -> Mover:
         return Mover(self.space, structure_moves(self.model))
-
-    def values(self, position: Tensor) -> Values:
-        return self.model.complete(self.space.constrain(position))

@@ -9,7 +9,6 @@ from torchcr.inference.smc.scores import Scores, draw_logistic, log_logistic
 from torchcr.inference.smc.stage import Stage
 from torchcr.inference.smc.tempering import Departure
 from torchcr.inference.transport import Transport
-from torchcr.parts.traits import NormalTrait, PoissonTrait
 
 _STAND_IN_SD = 3.5
 _FURTHEST = 1e6
@@ -27,8 +26,7 @@ def starts(stage: Stage, runs: int, particles: int, generator: torch.Generator) 
     if not stage.approximation:
         return [prior]
     near = from_approximation(stage, log_weight, generator)
-    on_nodes = model.changing or any(isinstance(trait, NormalTrait | PoissonTrait) for trait in model.traits)
-    return [near] if on_nodes else [prior._replace(enough=_ENOUGH), near]
+    return [near] if model.has_quadrature else [prior._replace(enough=_ENOUGH), near]
 
 
 def _from_prior(space: ParameterSpace, log_weight: Tensor, generator: torch.Generator) -> Departure:

@@ -7,7 +7,8 @@ from torch import Tensor
 from torchcr.design.sites import Values
 from torchcr.families.likelihood import Likelihood
 from torchcr.families.model import JUST_SEEN, MARKED, UNMARKED
-from torchcr.families.tables import SMALLEST, Tables
+from torchcr.families.tables import Tables
+from torchcr.ops.precision import SMALLEST
 from torchcr.results.checks.detections import Detections
 
 

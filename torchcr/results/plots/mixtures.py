@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import expit
 
-from torchcr.errors import InputError
+from torchcr.errors import InputError, whole_number
 from torchcr.results.arrival_density import arrival_density_table
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
@@ -15,7 +15,7 @@ from torchcr.results.plots.timeline import Timeline, named_or_last
 from torchcr.results.predict import Design
 from torchcr.results.rows import points, rows_of
 from torchcr.results.terms import Terms
-from torchcr.results.wording import level_text, require_count
+from torchcr.results.wording import level_text
 
 if TYPE_CHECKING:
     from torchcr.results.fit import Fit
@@ -56,7 +56,7 @@ def shares(fit: "Fit", role: str | None, number: int | None, values: Mapping[str
     chance, share = expit(design.logits(slice(1)))[:, 0], design.shares(slice(1))[:, 0]
     counts = (share > 0).sum(1)
     number = int(np.bincount(counts).argmax()) if number is None else number
-    require_count("number", number, 1)
+    whole_number("number", number, 1)
     if number not in counts:
         raise InputError(
             f"No saved draw has {number} {role} groups. They have {', '.join(map(str, np.unique(counts)))}."
