@@ -42,9 +42,7 @@ class Mover:
         for moves in structure:
             self._free &= ~moves.frozen
 
-    def __call__(
-        self, log_density: LogDensity, cloud: State, generator: torch.Generator, effort: Effort = BRIEF
-    ) -> State:
+    def __call__(self, log_density: LogDensity, cloud: State, generator: torch.Generator, effort: Effort) -> State:
         """Move until no coordinate remembers much of where it began. The cloud gains the last move's "statistics"."""
         position, step_size = cloud["position"], cloud["step_size"]
         metric = Transport(self.space, cloud["metric"])

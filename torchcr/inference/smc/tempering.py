@@ -64,7 +64,7 @@ def temper(
                 effort = TO_THE_TAILS if evenness < _ROUGH else BRIEF
                 cloud = mover(target, resampled(cloud, generator), generator, effort)
             return cloud | {"steps": len(sizes), "ess": torch.stack(sizes).amin(0)}
-        cloud = mover(tempered, resampled(cloud, generator), generator)
+        cloud = mover(tempered, resampled(cloud, generator), generator, TO_THE_TAILS)
         between, cloud["log_density"] = cloud["log_density"], target(cloud["position"])
         increment = _increment(cloud["log_density"], between, log_weight) / (1 - temperature)
     raise InputError("No particle could reach the posterior. Check that the priors allow the data.")

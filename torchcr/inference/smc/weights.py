@@ -22,10 +22,14 @@ def effective_share(log_weight: Tensor) -> Tensor:
 
 
 def longest_step(log_weight: Tensor, increment: Tensor) -> float:
-    """The largest power of exp(increment), up to one, that leaves the weights half effective."""
+    """The largest power of exp(increment), up to one, that leaves the weights half effective.
+
+    The runs are pooled, since one wild weight spoils a single run and hardly shows in their mean effective size.
+    """
     powers = torch.arange(0, -_STEPS_TRIED, -1, dtype=log_weight.dtype, device=log_weight.device)
     steps = _STEP_RATIO**powers
-    bearable = effective_share(log_weight + steps[:, None, None] * increment) >= _LEAST_SHARE
+    after = log_weight.log_softmax(1) + steps[:, None, None] * increment
+    bearable = effective_share(after.flatten(1)[:, None]) >= _LEAST_SHARE
     return float(torch.where(bearable, steps, steps[-1]).max())
 
 
