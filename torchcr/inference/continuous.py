@@ -16,7 +16,9 @@ from torchcr.ops.random import normal_like
 _WINDOWS = (12, 20, 35, 70, 140)  # sweeps of eight chains between updates of the metric
 _LAST_WINDOW = 12  # tunes the step size alone
 _TARGET_ACCEPTANCE = 0.84
-_OVERSHOOT = 1.15  # where the steps allow it at no cost, a longer path makes up for the rejections
+# A longer path makes up for the rejections in the bulk ESS, but is slower to mix the spread, which R-hat watches.
+# It pays only with chains enough for R-hat to settle early.
+_OVERSHOOT, _MANY_CHAINS = 1.15, 32
 _FEW_STEPS, _MOST_STEPS = 4, 48
 _DISPERSION = 1.5
 
@@ -67,7 +69,9 @@ def continuous_step(
 
     tuning = state["tuning"]
     steps = _steps(state, _MOST_STEPS // (2 if tuning else 1))
-    step_size = state["step_size"] if tuning else min(state["step_size"], _OVERSHOOT * state["length"] / steps)
+    length = state["length"] * (_OVERSHOOT if len(state["position"]) >= _MANY_CHAINS else 1.0)
+    # Once tuned, the steps are shortened to make the path no longer than that.
+    step_size = state["step_size"] if tuning else min(state["step_size"], length / steps)
     kernel = BatchedHMC(transported, step_size, steps, generator)
     known = kernel.sample(state["known"] or {"z": transport.inverse(state["position"])})
     position, log_jacobian = transport(known["z"])
