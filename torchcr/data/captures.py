@@ -157,6 +157,16 @@ class Captures:
         return lines
 
 
+def only_seasons(data: Captures, kept: np.ndarray) -> Captures:
+    """`kept` is a mask, (season,)."""
+    return replace(
+        data,
+        seasons=tuple(data.seasons[s] for s in np.flatnonzero(kept)),
+        animal_covariates=data.animal_covariates.keep(kept.repeat([len(season.animal) for season in data.seasons])),
+        occasion_covariates=data.occasion_covariates.keep(kept.repeat([len(each.occasions) for each in data.seasons])),
+    )
+
+
 def _spelling(name: str, known: tuple[str, ...], table: str) -> str:
     found = find_name(name, known)
     if found is None:

@@ -10,11 +10,10 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to, constraints
 
 from torchcr.design.priors import support_of
+from torchcr.ops.gaussian import LOG_ROOT_TWO_PI
 
 Values = dict[str, Tensor]
 """Parameter values by name, each with a leading chain axis."""
-
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +72,7 @@ class ParameterSpace:
         self.location = torch.cat(locations) / self.unit
         self.precision = torch.cat(precisions) * self.unit**2
         gaussian = self.precision > 0
-        self._constant = (self.precision[gaussian].log() / 2 - _LOG_ROOT_TWO_PI).sum()
+        self._constant = (self.precision[gaussian].log() / 2 - LOG_ROOT_TWO_PI).sum()
         self._constant += self.unit[~gaussian].log().sum()
         self._constant += sum(s.start[..., 0].numel() * math.lgamma(s.start.shape[-1] + 1) for s in sites if s.ordered)
         self._other_sites = [site for site in sites if not _gaussian(site)]
@@ -100,7 +99,7 @@ class ParameterSpace:
             value, transform = values[site.name], self.transforms[site.name]
             if site.scale_site:
                 scale = self._scale(site, values)
-                terms.append(-0.5 * (value / scale).square() - (scale.log() + _LOG_ROOT_TWO_PI))
+                terms.append(-0.5 * (value / scale).square() - (scale.log() + LOG_ROOT_TWO_PI))
             elif site.conditional:
                 terms.append(site.conditional(values).log_prob(value))
             elif site.prior is not None:

@@ -15,6 +15,7 @@ from torchcr.design.priors import support_of
 from torchcr.design.quantities import Axis, Quantity
 from torchcr.design.sites import Site, Values
 from torchcr.errors import InputError
+from torchcr.ops.gaussian import LOG_ROOT_TWO_PI
 from torchcr.parts.part import LOG_ZERO, Study
 
 FLAG = 8.0
@@ -33,7 +34,7 @@ class Occupancy(dist.TorchDistribution):
     def __init__(self, log_number: Tensor, batch_shape: tuple[int, ...] = ()) -> None:
         self.log_number, slots = log_number, len(log_number)
         log_ways = log_number.new_tensor([math.log(math.comb(slots, m + 1)) for m in range(slots)])
-        each = log_number - log_ways - slots * math.log(2 * math.pi) / 2
+        each = log_number - log_ways - slots * LOG_ROOT_TWO_PI
         self._log_arrangement = torch.nn.functional.pad(each, (1, 0), value=-torch.inf)
         super().__init__(torch.Size(batch_shape), log_number.shape, validate_args=False)
 

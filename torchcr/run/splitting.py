@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchcr.data.captures import Captures, Season
+from torchcr.data.captures import Captures, Season, only_seasons
 from torchcr.errors import InputError
 
 
@@ -40,13 +40,9 @@ def _part(data: Captures, members: list[np.ndarray], kept: list[Season]) -> Capt
     """The seasons that are `kept`, with the animals that each season's mask in `members` picks."""
     pairs = list(zip(data.seasons, members, strict=True))
     detections = np.concatenate([own[season.animal] for season, own in pairs])
-    occasions = np.concatenate([np.full(len(season.occasions), season in kept) for season in data.seasons])
-    return replace(
-        data,
-        seasons=tuple(_with_only(season, own) for season, own in pairs if season in kept),
-        animal_covariates=data.animal_covariates.keep(detections),
-        occasion_covariates=data.occasion_covariates.keep(occasions),
-    )
+    seasons = tuple(_with_only(season, own) for season, own in pairs)
+    picked = replace(data, seasons=seasons, animal_covariates=data.animal_covariates.keep(detections))
+    return only_seasons(picked, np.array([season in kept for season in data.seasons]))
 
 
 def _with_only(season: Season, members: np.ndarray) -> Season:
