@@ -9,7 +9,7 @@ import torchcr as cr
 from tests.atoms.continuous_time import first_caught
 from torchcr.data.build import with_animals
 from torchcr.families.model import Model
-from torchcr.inference.atoms import hops, weights
+from torchcr.inference.atoms import hops, moves, weights
 from torchcr.inference.atoms.sweep import AtomSweep
 from torchcr.inference.collapsed import Collapsed
 from torchcr.parts.gamma_process_arrival import CONCENTRATION, DEPTH, LOG_PRECISION, LOG_WEIGHT
@@ -63,6 +63,11 @@ def largest_score(template, rounds):
 
 def test_the_moves_keep_the_joint_distribution(template):
     assert largest_score(template, rounds=10) < 3.5
+
+
+def test_so_does_the_longer_walk_of_a_large_study(template, monkeypatch):
+    monkeypatch.setattr(moves, "_MANY_ANIMALS", 0)
+    assert largest_score(template, rounds=2) < 3.5
 
 
 def test_a_stretch_without_its_jacobian_fails(template, monkeypatch):

@@ -121,7 +121,8 @@ class Driver:
             self.board.diagnostics(step, pooled)
             self.board.histograms(step, names, draws.flatten(0, 1).numpy())
 
-        shortfall = max(self.target_ess / ess, (r_hat - 1) / (self.sampler.target_r_hat - 1))
+        # R-hat is too noisy to say how many more draws it needs.
+        shortfall = max(self.target_ess / ess, min((r_hat - 1) / (self.sampler.target_r_hat - 1), 1.4))
         most_gradients = _MOST_GRADIENTS_WITH_JUMPS if "jumps" in self.model.structures else _MOST_GRADIENTS
         used = max(trace.draws / _MOST_DRAWS, float(statistics["n_steps"][0].sum()) / most_gradients)
         held = _COPIES_OF_DRAWS * trace.numbers_per_draw * trace.draws

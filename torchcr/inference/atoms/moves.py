@@ -19,6 +19,10 @@ from torchcr.parts.gamma_process_arrival import ATOM_SITES, CONCENTRATION, DEPTH
 Step = Callable[[Cloud, Target, torch.Generator], Cloud]
 
 _LONG_WALK = (rescale, concentrate, *(stretch, afresh) * 2, slide, glide, rescale, *(stretch, afresh) * 3)
+# With many animals α mixes slowest by far, so more of a sweep is spent on it.
+_OF_CONCENTRATION = (stretch, rescale, concentrate, stretch, afresh)
+_LONGER_WALK = (*_OF_CONCENTRATION, slide, glide, *_OF_CONCENTRATION, glide, *_OF_CONCENTRATION)
+_MANY_ANIMALS = 2000
 _MOST_SEASONS = 4
 
 
@@ -36,6 +40,7 @@ class AtomMoves:
         assert isinstance(model.arrival, GammaProcessArrival)
         self.model, self.part, space = model, model.arrival, model.space
         self._guides = Guides(model, self.part)
+        self._steps = _LONGER_WALK if model.histories.seen.max() > _MANY_ANIMALS else _LONG_WALK
         self._season = torch.zeros_like(space.start, dtype=torch.long)
         self.frozen = torch.zeros_like(space.start, dtype=torch.bool)
         for site in self.part.sites:
@@ -74,7 +79,7 @@ class AtomMoves:
         self, log_likelihood: Callable[[Tensor], Tensor], position: Tensor, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
         """Move all seasons at once, given each one's log likelihood, (chain, season). Also gives which moved."""
-        excursion = self.walk(position, _LONG_WALK, generator)
+        excursion = self.walk(position, self._steps, generator)
         before, after = log_likelihood(torch.cat([position, excursion.position])).chunk(2)
         accepted = uniform_like(before, generator).log() < after - before + excursion.correction
         return torch.where(accepted[:, self._season], excursion.position, position), accepted
