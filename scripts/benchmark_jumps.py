@@ -19,13 +19,13 @@ from torch import Tensor
 
 import torchcr as cr
 from torchcr.design.sites import Values
-from torchcr.families.model import Model
 from torchcr.inference.collapsed import Collapsed
-from torchcr.inference.jumps.divisions import Budding
-from torchcr.inference.jumps.moves import JumpMoves, accepted, jump
-from torchcr.inference.jumps.ridge import Ridge
-from torchcr.inference.jumps.slots import Components, Slots
-from torchcr.inference.jumps.sweep import JumpSweep
+from torchcr.inference.reversible_jump.moves import JumpMoves, accepted, jump
+from torchcr.inference.reversible_jump.proposals import Budding
+from torchcr.inference.reversible_jump.shear import Ridge
+from torchcr.inference.reversible_jump.slots import Components, Slots
+from torchcr.inference.reversible_jump.sweep import JumpSweep
+from torchcr.model.model import Model
 from torchcr.ops.diagnostics import convergence
 from torchcr.ops.random import categorical, normal_like, uniform_like
 

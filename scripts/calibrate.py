@@ -21,13 +21,13 @@ from calibration_cases import CASES, PILOT, PLANTED, Case
 from scipy import stats
 
 import torchcr as cr
-from torchcr.data.read import read_occasions
-from torchcr.families.model import Model
-from torchcr.families.simulated_study import simulate_study
-from torchcr.families.tables import Tabulator
-from torchcr.run.parameters import Parameters
-from torchcr.run.pilot import pilot_study
-from torchcr.run.simulation import truth_of
+from torchcr.likelihood.tables import Tabulator
+from torchcr.model.model import Model
+from torchcr.population.simulated_study import simulate_study
+from torchcr.readers.read import read_occasions
+from torchcr.run.simulation.parameters import Parameters
+from torchcr.run.simulation.pilot import pilot_study
+from torchcr.run.simulation.simulate import truth_of
 
 FALSE_ALARM = 0.01  # for each model, shared among its tests
 FEWEST, MOST = 80, 400  # N is drawn from 1/N between these, and posterior draws outside them are set aside

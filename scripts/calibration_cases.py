@@ -8,7 +8,7 @@ import pyro.distributions as dist
 import torch
 
 import torchcr as cr
-from torchcr.families.specs import Family
+from torchcr.model.families import Family
 
 WIND = [0.3, -1.0, 0.8, 0.1, -0.4, 1.1, -0.7, 0.5]
 PILOT = {"mass[mean]": 0, "mass[sd]": 1, "size[rate]": 1.5, "sex_share[F]": 0.5, "sex_share[M]": 0.5} | {

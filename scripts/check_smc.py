@@ -19,11 +19,11 @@ import pyro.distributions as dist
 import torch
 
 import torchcr as cr
-from torchcr.data.read import read_occasions
-from torchcr.families.model import Model
-from torchcr.families.simulated_study import simulate_study
-from torchcr.run.parameters import Parameters
-from torchcr.run.pilot import pilot_study
+from torchcr.model.model import Model
+from torchcr.population.simulated_study import simulate_study
+from torchcr.readers.read import read_occasions
+from torchcr.run.simulation.parameters import Parameters
+from torchcr.run.simulation.pilot import pilot_study
 
 MOST_ERRORS = 4.5  # the largest of some hundreds of standard scores
 

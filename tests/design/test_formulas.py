@@ -7,10 +7,10 @@ import torch
 import torchcr as cr
 from tests.support.brute_force import as_table
 from tests.support.tiny_studies import ANIMALS, UNEQUAL, WIND
-from torchcr.design.splines import ThinPlateSpline
-from torchcr.families.likelihood import Likelihood
-from torchcr.families.model import Model
-from torchcr.families.resolution import resolution_at
+from torchcr.design.formulas.splines import ThinPlateSpline
+from torchcr.likelihood.likelihood import Likelihood
+from torchcr.likelihood.resolution import resolution_at
+from torchcr.model.model import Model
 
 
 def built(spec, grams=1.0, days=1.0, **occasion_columns):

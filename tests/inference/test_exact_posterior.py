@@ -6,7 +6,7 @@ import pytest
 from scipy.special import gammaln
 
 import torchcr as cr
-from torchcr.inference import polya_gamma
+from torchcr.inference.kernels import polya_gamma
 
 HISTORIES = ["1000"] * 6 + ["0100"] * 4 + ["0010"] * 5 + ["0001"] * 3 + ["1100", "1010", "0101", "0011", "1101"] * 2
 OCCASIONS, SEEN, CAPTURES = 4, len(HISTORIES), "".join(HISTORIES).count("1")

@@ -2,8 +2,8 @@ import pytest
 import torch
 from scipy import stats
 
-from torchcr.inference import hamiltonian
-from torchcr.inference.hamiltonian import BatchedHMC
+from torchcr.inference.kernels import hamiltonian
+from torchcr.inference.kernels.hamiltonian import BatchedHMC
 
 CHAINS = 20_000
 SHAPE = 1.5

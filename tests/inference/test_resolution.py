@@ -3,8 +3,8 @@
 import torch
 
 from tests.support.tiny_studies import STUDIES
-from torchcr.families.resolution import resolution_at
 from torchcr.inference.collapsed import Collapsed
+from torchcr.likelihood.resolution import resolution_at
 
 
 def test_a_coarse_grid_is_refined_and_a_fine_one_is_kept():

@@ -12,7 +12,7 @@ import torchcr as cr
 from tests.results.studies import captures, quick_fit
 from tests.support.brute_force import Animal
 from tests.support.tiny_studies import STUDIES
-from torchcr.families.model import Model
+from torchcr.model.model import Model
 from torchcr.results.checks import discrepancies, replicates
 from torchcr.results.checks.detections import Detections
 from torchcr.results.checks.seen import SeenAnimals

@@ -3,7 +3,7 @@ import errno
 import pytest
 
 from torchcr.errors import InputError
-from torchcr.run.atomic import write_atomically
+from torchcr.run.storage.atomic import write_atomically
 
 
 @pytest.fixture

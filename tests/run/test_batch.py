@@ -16,7 +16,7 @@ from click.testing import CliRunner
 
 import torchcr as cr
 from torchcr.cli.main import main
-from torchcr.run import executors
+from torchcr.run.batch import executors
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcr.errors.FitWarning")
 

@@ -16,8 +16,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.tensorboard import SummaryWriter
 
 from torchcr.errors import FitWarning
-from torchcr.run.board import Board
-from torchcr.run.event_file import EventFile
+from torchcr.run.monitor.board import Board
+from torchcr.run.monitor.event_file import EventFile
 
 pytestmark = pytest.mark.filterwarnings("error::torchcr.errors.FitWarning")
 
@@ -133,7 +133,7 @@ def test_a_users_writer_gets_everything_and_is_flushed_but_left_open(tmp_path):
 
 def test_with_nowhere_to_log_tensorboard_is_not_imported():
     script = (
-        "import sys; from torchcr.run.board import Board; board = Board(None, None, 2); board.image('a', b'');"
+        "import sys; from torchcr.run.monitor.board import Board; board = Board(None, None, 2); board.image('a', b'');"
         "board.close(); sys.exit('tensorboard' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

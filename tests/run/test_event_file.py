@@ -3,7 +3,7 @@ import io
 import numpy as np
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from torchcr.run.event_file import EventFile
+from torchcr.run.monitor.event_file import EventFile
 
 
 def test_bytes_equal_those_of_tensorboards_own_writer(tmp_path):

@@ -17,9 +17,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchcr as cr
 from torchcr.cli.main import main
 from torchcr.data.store import save_captures
-from torchcr.run import atomic, fitting
-from torchcr.run.folder import RunFolder
-from torchcr.run.lock import run_lock
+from torchcr.run import fitting
+from torchcr.run.storage import atomic
+from torchcr.run.storage.folder import RunFolder
+from torchcr.run.storage.lock import run_lock
 
 pytestmark = [pytest.mark.filterwarnings("ignore::torchcr.errors.FitWarning"), pytest.mark.usefixtures("no_report")]
 

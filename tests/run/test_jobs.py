@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import torchcr as cr
-from torchcr.run.executors import worker_gpus
-from torchcr.run.jobs import folder_names, list_jobs
+from torchcr.run.batch.executors import worker_gpus
+from torchcr.run.batch.jobs import folder_names, list_jobs
 
 OCCASIONS = pd.DataFrame({"year": [1] * 3 + [2] * 3, "time": [1, 2, 4] * 2, "rain": [0.1, 0.2, 0.3, 0.4, 0.5, 0.6]})
 CAPTURES = pd.DataFrame(

@@ -12,8 +12,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchcr as cr
 from tests.support.killed_runs import IN_TURNS, SHORT_WARM_UP, fit_until
-from torchcr.inference import arrival_sweep, continuous
-from torchcr.run.folder import RunFolder
+from torchcr.inference import arrival_sweep
+from torchcr.inference.kernels import continuous
+from torchcr.run.storage.folder import RunFolder
 
 pytestmark = [
     pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals"),
@@ -38,7 +39,7 @@ def short_warm_up(monkeypatch):
 
 def exit_code(*arguments):
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torchcr.run.fitting", "torchcr.run.events", "h5netcdf"])
+    context.set_forkserver_preload(["torchcr.run.fitting", "torchcr.run.monitor.events", "h5netcdf"])
     process = context.Process(target=fit_until, args=arguments)
     process.start()
     process.join()

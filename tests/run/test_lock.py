@@ -5,12 +5,12 @@ import sys
 import pytest
 
 from torchcr.errors import FitWarning, InputError
-from torchcr.run import lock
-from torchcr.run.lock import run_lock
+from torchcr.run.storage import lock
+from torchcr.run.storage.lock import run_lock
 
 HOLDER = """
 import pathlib, sys
-from torchcr.run.lock import run_lock
+from torchcr.run.storage.lock import run_lock
 with run_lock(pathlib.Path(sys.argv[1])):
     print("held", flush=True)
     sys.stdin.read()

@@ -3,8 +3,8 @@ import sys
 
 import pytest
 
-from torchcr.run import progress as progress_module
-from torchcr.run.progress import Progress
+from torchcr.run.monitor import progress as progress_module
+from torchcr.run.monitor.progress import Progress
 
 
 class Terminal(io.StringIO):

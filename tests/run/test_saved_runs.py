@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import torchcr as cr
-from torchcr.run.folder import FORMAT_VERSION
+from torchcr.run.storage.folder import FORMAT_VERSION
 
 SAVED = Path(__file__).parent / "saved"
 RUNS = sorted(SAVED.glob("format-*/*"))

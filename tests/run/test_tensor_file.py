@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from torchcr.errors import InputError
-from torchcr.run import tensor_file
-from torchcr.run.tensor_file import load_state, save_state
+from torchcr.run.storage import tensor_file
+from torchcr.run.storage.tensor_file import load_state, save_state
 
 
 @pytest.fixture

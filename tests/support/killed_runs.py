@@ -6,10 +6,12 @@ import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
-from torchcr.inference import arrival_sweep, continuous
+from torchcr.inference import arrival_sweep
+from torchcr.inference.kernels import continuous
 from torchcr.inference.trace import Trace
-from torchcr.run import atomic, fitting, loop
-from torchcr.run.folder import RunFolder
+from torchcr.run import fitting, loop
+from torchcr.run.storage import atomic
+from torchcr.run.storage.folder import RunFolder
 
 SHORT_WARM_UP = {"_WINDOWS": (4, 4), "_LAST_WINDOW": 4, "_MOST_STEPS": 4}
 """Settings of `continuous`, for tests in which mixing does not matter."""

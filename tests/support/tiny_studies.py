@@ -10,9 +10,9 @@ from scipy.stats import poisson
 
 import torchcr as cr
 from tests.support.brute_force import Animal, Process, as_table, discrete_trait, normal_trait
-from torchcr.families.likelihood import Likelihood
-from torchcr.families.model import Model
-from torchcr.families.resolution import resolution_at
+from torchcr.likelihood.likelihood import Likelihood
+from torchcr.likelihood.resolution import resolution_at
+from torchcr.model.model import Model
 
 UNEQUAL, EQUAL = [0.0, 1.0, 3.0, 4.0, 5.5], [0.0, 1.0, 2.0, 3.0, 4.0]
 WIND = np.array([0.3, -1.0, 0.8, 0.1, -0.4])

@@ -12,7 +12,7 @@ from torchcr.cli.output import show
 
 if TYPE_CHECKING:
     from torchcr.data.captures import Captures
-    from torchcr.families.specs import Family
+    from torchcr.model.families import Family
 
 
 @click.command()
@@ -37,7 +37,7 @@ def batch(
     overwrite: bool,
 ) -> None:
     """Fit a model to each species, site or season in FILE."""
-    from torchcr.run.batch import fit_many
+    from torchcr.run.batch.fit_many import fit_many
 
     where: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "wait": wait}
     try:

@@ -12,7 +12,7 @@ from torchcr.errors import InputError
 def compare(folders: tuple[str, ...], csv_path: str | None) -> None:
     """Rank finished runs of different models on the same data."""
     from torchcr.results import comparison
-    from torchcr.run.folder import RunFolder
+    from torchcr.run.storage.folder import RunFolder
 
     if repeated := [folder for folder in folders if folders.count(folder) > 1]:
         raise InputError(f"{repeated[0]} is named twice. Name each run once.")
@@ -22,6 +22,6 @@ def compare(folders: tuple[str, ...], csv_path: str | None) -> None:
         from pathlib import Path
 
         from torchcr.data.export import write_csv
-        from torchcr.run.atomic import write_atomically
+        from torchcr.run.storage.atomic import write_atomically
 
         write_atomically(Path(csv_path), lambda path: write_csv(table.reset_index(), path))

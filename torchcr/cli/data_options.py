@@ -44,7 +44,7 @@ def data_options(command: Callable[..., Any]) -> Callable[..., Any]:
         options = {name: keywords.pop(name) for name in _OPTIONS}
 
         def read() -> "Captures":
-            from torchcr.data.read import read_captures  # pandas is too slow to import for --help
+            from torchcr.readers.read import read_captures  # pandas is too slow to import for --help
 
             return read_captures(files, **{**options, "where": _conditions(options["where"])})
 

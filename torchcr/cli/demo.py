@@ -44,7 +44,7 @@ def demo(out: str, sampling: dict[str, Any], overwrite: bool) -> None:
 
 
 def _holds_demo(out: str) -> bool:
-    from torchcr.run.folder import RunFolder
+    from torchcr.run.storage.folder import RunFolder
 
     try:
         return str(RunFolder(out).record()["command"]).startswith("torchcr demo")

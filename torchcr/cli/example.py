@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from torchcr.data.captures import Captures
-from torchcr.families.specs import JollySeber
-from torchcr.run.simulation import simulate
+from torchcr.model.families import JollySeber
+from torchcr.run.simulation.simulate import simulate
 
 MODEL = JollySeber(arrival="~ pc1 + pc2 + pc3", survival="~ condition", capture="~ pc1 + pc2 + pc3 + s(time)")
 _WEATHER = ("pc1", "pc2", "pc3")

@@ -12,7 +12,7 @@ from torchcr.errors import InputError
 
 if TYPE_CHECKING:
     from torchcr.data.captures import Captures
-    from torchcr.families.specs import Family
+    from torchcr.model.families import Family
 
 
 @click.command()
@@ -41,7 +41,7 @@ def fit(
             raise InputError("--until applies to --method smc. Add that, or leave it out.")
         result = start_run(model, data, sampling, out, overwrite=overwrite, progress=True, command=typed_command())
     else:
-        from torchcr.run.sequential import start_smc
+        from torchcr.run.sequential.fitting import start_smc
 
         if not sampling["collapse"] or sampling["float32"] or sampling["ess"] is not None:
             raise InputError("--no-collapse, --float32 and --ess do not apply to --method smc. Leave them out.")

@@ -11,7 +11,7 @@ from torchcr.cli.options import with_options
 from torchcr.errors import InputError
 
 if TYPE_CHECKING:
-    from torchcr.families.specs import Family
+    from torchcr.model.families import Family
 
 _ARRIVAL_PROCESSES = {"normal-mixture": "NormalMixture", "gamma-process": "GammaProcess"}
 _MODEL_OPTIONS: dict[str, dict[str, Any]] = {
@@ -70,7 +70,7 @@ def assignments(option: str, texts: tuple[str, ...], example: str) -> dict[str, 
 
 def _model(model: str, covariate: tuple[str, ...], max_n: int | None, **formulas: Any) -> "Family":
     import torchcr
-    from torchcr.families.specs import FAMILIES
+    from torchcr.model.families import FAMILIES
 
     given: dict[str, Any] = {name: value for name, value in (formulas | {"max_N": max_n}).items() if value is not None}
     if formulas["arrival"] in _ARRIVAL_PROCESSES:

@@ -9,8 +9,8 @@ from torchcr.cli.output import show
 @click.argument("folder", metavar="DIR")
 def report(folder: str) -> None:
     """Write report.html again for the finished run in DIR."""
-    from torchcr.run.folder import RunFolder
     from torchcr.run.publishing import write_report
+    from torchcr.run.storage.folder import RunFolder
 
     run = RunFolder(folder)
     write_report(run.load(), run)

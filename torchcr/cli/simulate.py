@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from torchcr.data.captures import Captures
-    from torchcr.families.specs import Family
+    from torchcr.model.families import Family
 
 _FILES = ("captures.csv", "occasions.csv", "scans.csv", "truth.csv")
 

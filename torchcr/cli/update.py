@@ -18,6 +18,6 @@ if TYPE_CHECKING:
 @data_options
 def update(folder: str, read: Callable[[], "Captures"], until: str | None) -> None:
     """Add new occasions to the --method smc run in DIR. FILE holds all the captures so far."""
-    from torchcr.run import sequential
+    from torchcr.run.sequential import fitting as sequential
 
     show_fit(sequential.update(folder, read(), until=until), folder)

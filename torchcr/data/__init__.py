@@ -1,1 +1,1 @@
-"""Files in, one validated and immutable Captures object out. Knows no model."""
+"""One validated, immutable `Captures` and its storage. Knows no model."""

@@ -5,12 +5,12 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import ParameterSpace, Values
-from torchcr.families.model import UNMARKED, Model
-from torchcr.inference.additive import accepted_changes
 from torchcr.inference.collapsed import Collapsed
+from torchcr.inference.kernels.additive import accepted_changes
 from torchcr.inference.memory import in_batches
+from torchcr.model.arrival.arrival import FormulaArrival
+from torchcr.model.model import UNMARKED, Model
 from torchcr.ops.precision import SMALLEST
-from torchcr.parts.arrival import FormulaArrival
 
 _DAILY_EFFECTS = "arrival_effect[1|occasion]"
 

@@ -2,10 +2,10 @@
 
 import math
 
-from torchcr.families.model import Model
 from torchcr.inference.arrival_sweep import ArrivalSweep
 from torchcr.inference.sampler import Sampler
 from torchcr.inference.sweep import CollapsedSweep
+from torchcr.model.model import Model
 
 _FEWEST_CHAINS, _MOST_CHAINS = 8, 32
 _TINY, _SMALL = 1000, 10_000  # numbers in a chain's tables
@@ -27,11 +27,11 @@ def choose_sampler(model: Model, chains: int, collapse: bool) -> Sampler:
 
         return AugmentedSweep(model, chains)
     if "atoms" in model.structures:
-        from torchcr.inference.atoms.sweep import AtomSweep
+        from torchcr.inference.gamma_process.sweep import AtomSweep
 
         return AtomSweep(model, chains)
     if "jumps" in model.structures:
-        from torchcr.inference.jumps.sweep import JumpSweep
+        from torchcr.inference.reversible_jump.sweep import JumpSweep
 
         return JumpSweep(model, chains)
     return (ArrivalSweep if ArrivalSweep.suits(model) else CollapsedSweep)(model, chains)

@@ -10,13 +10,13 @@ from torch import Tensor
 from torchcr.data.captures import Kind
 from torchcr.design.grid import Grid
 from torchcr.design.sites import Values
-from torchcr.families.likelihood import Likelihood
-from torchcr.families.model import Model
-from torchcr.families.population import PopulationSampler
-from torchcr.families.resolution import CannotCollapse, Resolution, resolution_at
+from torchcr.inference.adaptation.mode import Laplace, find_laplace
 from torchcr.inference.memory import batch_size, in_batches, in_chunks, require_room
-from torchcr.inference.mode import Laplace, find_laplace
-from torchcr.parts.census import Census, Cohort
+from torchcr.likelihood.likelihood import Likelihood
+from torchcr.likelihood.resolution import CannotCollapse, Resolution, resolution_at
+from torchcr.model.model import Model
+from torchcr.population.population import Census, Cohort
+from torchcr.population.sampler import PopulationSampler
 
 _FINEST_LEVEL = 6
 _TOLERANCE = 0.05

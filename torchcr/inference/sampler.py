@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import Values
-from torchcr.parts.census import Census
+from torchcr.population.population import Census
 
 State = dict[str, Any]
 """Tensors, numbers and text, in dictionaries and lists. With the generator's state it is all that a run depends on."""

@@ -5,8 +5,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchcr.families.model import Model
-from torchcr.inference.mode import LogDensity
+from torchcr.inference.adaptation.mode import LogDensity
+from torchcr.model.model import Model
 
 
 class StructureMoves(Protocol):
@@ -20,11 +20,11 @@ class StructureMoves(Protocol):
 def structure_moves(model: Model) -> list[StructureMoves]:
     moves: list[StructureMoves] = []
     if "jumps" in model.structures:
-        from torchcr.inference.jumps.moves import JumpMoves
+        from torchcr.inference.reversible_jump.moves import JumpMoves
 
         moves.append(JumpMoves(model))
     if "atoms" in model.structures:
-        from torchcr.inference.atoms.moves import AtomMoves
+        from torchcr.inference.gamma_process.moves import AtomMoves
 
         moves.append(AtomMoves(model))
     return moves

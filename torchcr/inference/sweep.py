@@ -3,11 +3,11 @@
 import torch
 
 from torchcr.design.sites import Values
-from torchcr.families.model import Model
 from torchcr.inference.collapsed import Collapsed
-from torchcr.inference.continuous import continuous_step, moved_to, start_continuous
-from torchcr.inference.polya_gamma import PolyaGammaBlock
+from torchcr.inference.kernels.continuous import continuous_step, moved_to, start_continuous
+from torchcr.inference.kernels.polya_gamma import PolyaGammaBlock
 from torchcr.inference.sampler import Draw, State
+from torchcr.model.model import Model
 
 _SWEEPS_PER_POLYA_GAMMA = 4  # the next Hamiltonian move must then take its first gradient afresh
 

@@ -5,11 +5,11 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import Values
-from torchcr.families.continuous_times import ContinuousTimes
-from torchcr.families.model import Model
 from torchcr.inference.sampler import State
-from torchcr.parts.census import Census, Cohort
-from torchcr.parts.traits import CategoricalTrait
+from torchcr.model.covariates.constant import CategoricalTrait
+from torchcr.model.model import Model
+from torchcr.population.continuous_times import ContinuousTimes
+from torchcr.population.population import Census, Cohort
 
 _MOST_STAY_NUMBERS = 3_000_000
 _FEWEST_STAY_DRAWS, _MOST_STAY_DRAWS = 48, 640

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchcr.design.quantities import Axis, Quantity
 from torchcr.design.sites import Values
-from torchcr.families.census_report import CensusReport
-from torchcr.families.model import Model
 from torchcr.inference.sampler import Draw, State
 from torchcr.inference.tallies import Tallies
+from torchcr.model.model import Model
+from torchcr.population.report import CensusReport
 
 
 class Trace:

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from torchcr.families.model import Model
 from torchcr.inference.sampler import State
+from torchcr.model.model import Model
 from torchcr.results.clock import on_users_clock
 
 _TIMES = ("arrival", "departure", "stay")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchcr.errors import InputError
-from torchcr.parts.gamma_process_arrival import DENSITY_GRID, GammaProcessArrival
+from torchcr.model.arrival.gamma_process_arrival import DENSITY_GRID, GammaProcessArrival
 from torchcr.results.clock import on_users_clock
 
 if TYPE_CHECKING:

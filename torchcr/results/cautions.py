@@ -7,8 +7,8 @@ import pandas as pd
 import torch
 
 from torchcr.design.sites import Site, Values
-from torchcr.families.model import Model
-from torchcr.inference.atoms.truncation import truncation_cautions
+from torchcr.inference.gamma_process.truncation import truncation_cautions
+from torchcr.model.model import Model
 
 _PRIOR_ALONE = 0.85  # posterior sd over prior sd
 _FEW_RECAPTURED = 5

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from torchcr.families.model import Model
+from torchcr.model.model import Model
 
 
 def on_users_clock(model: Model, season: np.ndarray, elapsed: np.ndarray) -> np.ndarray:

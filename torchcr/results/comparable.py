@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 from torchcr.errors import InputError
-from torchcr.families.model import Model
-from torchcr.parts.traits import CategoricalTrait, PoissonTrait
+from torchcr.model.covariates.constant import CategoricalTrait, PoissonTrait
+from torchcr.model.model import Model
 from torchcr.results.fit import Fit
 
 

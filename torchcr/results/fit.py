@@ -11,15 +11,15 @@ import torch
 import xarray as xr
 
 from torchcr.data.captures import Captures
-from torchcr.data.dates import occasion_label
 from torchcr.design.sites import Values
 from torchcr.errors import InputError, suggest, whole_number
-from torchcr.families.model import Model
-from torchcr.families.resolution import resolution_at
-from torchcr.families.specs import Family
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.sampler import State
 from torchcr.inference.trace import evenly_thinned
+from torchcr.likelihood.resolution import resolution_at
+from torchcr.model.families import Family
+from torchcr.model.model import Model
+from torchcr.readers.cells.dates import occasion_label
 from torchcr.results.animals import animal_table
 from torchcr.results.arrival_density import arrival_density_table
 from torchcr.results.checks.predictive import Predictive

@@ -7,8 +7,8 @@ import torch
 from scipy.special import logsumexp
 
 from torchcr.errors import InputError
-from torchcr.families.resolution import CannotCollapse
 from torchcr.inference.memory import batch_size, in_batches
+from torchcr.likelihood.resolution import CannotCollapse
 from torchcr.results.fit import Fit
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from torchcr.data.dates import occasion_label
-from torchcr.design.variables import Variable
+from torchcr.design.formulas.variables import Variable
 from torchcr.errors import InputError, suggest
+from torchcr.readers.cells.dates import occasion_label
 from torchcr.results.terms import Terms
 
 if TYPE_CHECKING:

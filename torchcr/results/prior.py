@@ -8,10 +8,10 @@ from torchcr.data.captures import Captures
 from torchcr.design.histories import by_season
 from torchcr.design.sites import Values
 from torchcr.errors import InputError, whole_number
-from torchcr.families.generate import generate_animals
-from torchcr.families.model import Model
-from torchcr.families.specs import Family
 from torchcr.inference.memory import in_batches
+from torchcr.model.families import Family
+from torchcr.model.model import Model
+from torchcr.model.simulator import generate_animals
 
 _ANIMALS, _FEWEST_IN_A_SEASON, _CELLS_AT_ONCE = 200, 10, 500_000
 _HISTOGRAM_DRAWS = (500, 4000)

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchcr.design.columns import Columns
-from torchcr.design.predictor import Predictor
+from torchcr.design.formulas.columns import Columns
+from torchcr.design.formulas.predictor import Predictor
 from torchcr.errors import InputError, suggest
 
 if TYPE_CHECKING:

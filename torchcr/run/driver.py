@@ -8,19 +8,19 @@ import torch
 from torch import Tensor
 
 from torchcr.design.quantities import Quantity
-from torchcr.families.model import Model
-from torchcr.families.resolution import CannotCollapse
 from torchcr.inference.choose import choose_sampler
 from torchcr.inference.memory import numbers_allowed, require_room
 from torchcr.inference.sampler import State
 from torchcr.inference.trace import Trace
+from torchcr.likelihood.resolution import CannotCollapse
+from torchcr.model.model import Model
 from torchcr.ops.diagnostics import convergence
 from torchcr.results.assemble import assemble
 from torchcr.results.fit import Fit
 from torchcr.results.summary import side_by_side, without_gaps
-from torchcr.run.board import Board
 from torchcr.run.loop import Save, run_steps
-from torchcr.run.progress import Progress
+from torchcr.run.monitor.board import Board
+from torchcr.run.monitor.progress import Progress
 from torchcr.run.settings import Settings
 
 _SWEEPS_PER_REPORT = 10

@@ -14,19 +14,19 @@ import torch
 
 from torchcr.data.captures import Captures
 from torchcr.errors import FitWarning, InputError
-from torchcr.families.model import Model
-from torchcr.families.specs import Family
 from torchcr.inference.choose import choose_chains
 from torchcr.inference.sampler import State
+from torchcr.model.families import Family
+from torchcr.model.model import Model
 from torchcr.results.fit import Fit
-from torchcr.run import model_file
-from torchcr.run.board import Board
 from torchcr.run.driver import Driver
-from torchcr.run.folder import RunFolder
-from torchcr.run.lock import run_lock
-from torchcr.run.progress import Progress
+from torchcr.run.monitor.board import Board
+from torchcr.run.monitor.progress import Progress
 from torchcr.run.publishing import publish
 from torchcr.run.settings import Settings, require_family, usable_device
+from torchcr.run.storage import model_file
+from torchcr.run.storage.folder import RunFolder
+from torchcr.run.storage.lock import run_lock
 
 
 def fit(
@@ -102,7 +102,7 @@ def resume(
             raise InputError(f"These data differ from those that the run in {run.path} began with. Fit them afresh.")
         spec = saved_model(run, model)
         if record.get("method") == "smc":
-            from torchcr.run.sequential import resume_smc  # which imports this module
+            from torchcr.run.sequential.fitting import resume_smc  # which imports this module
 
             if draws is not None or ess is not None:
                 raise InputError(f"The run in {run.path} has a fixed number of particles. Leave out draws and ess.")

@@ -4,8 +4,8 @@ import time
 from collections.abc import Callable, Iterable
 
 from torchcr.inference.sampler import State
-from torchcr.run.board import Board
 from torchcr.run.interrupts import Interrupts
+from torchcr.run.monitor.board import Board
 
 CHECKPOINT_SECONDS = 20.0
 _SECONDS_PER_SECOND_WRITING = 20  # so a large checkpoint is written more rarely

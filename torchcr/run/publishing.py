@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 from torchcr.errors import FitWarning
 from torchcr.results.fit import Fit
-from torchcr.run.atomic import write_atomically
-from torchcr.run.board import Board
-from torchcr.run.folder import RunFolder
+from torchcr.run.monitor.board import Board
+from torchcr.run.storage.atomic import write_atomically
+from torchcr.run.storage.folder import RunFolder
 
 if TYPE_CHECKING:
     from torchcr.results.report.page import Report

@@ -7,7 +7,7 @@ from numbers import Real
 import torch
 
 from torchcr.errors import InputError, whole_number
-from torchcr.families.specs import Family
+from torchcr.model.families import Family
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import Values
+from torchcr.model.covariates.changing import ChangingCovariate
 from torchcr.ops.gaussian import normal_log_density
 from torchcr.ops.scan import scan
-from torchcr.parts.changing import ChangingCovariate
 
 
 class Bridge:

@@ -5,7 +5,7 @@ from pyro.distributions.transforms import ExpTransform
 from torch import Tensor
 
 from torchcr.design.sites import ParameterSpace, Site, Values
-from torchcr.families.model import Model
+from torchcr.model.model import Model
 
 
 class Coordinates:

@@ -5,12 +5,12 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import Values
-from torchcr.families.model import Model
 from torchcr.inference.augmented.rows import Rows
 from torchcr.inference.augmented.unmarked import Unmarked
+from torchcr.model.abundance import Abundance
+from torchcr.model.model import Model
 from torchcr.ops.random import multinomial_counts
-from torchcr.parts.abundance import Abundance
-from torchcr.parts.census import Cohort
+from torchcr.population.population import Cohort
 
 
 class UnseenByKind:

@@ -11,16 +11,16 @@ from torch import Tensor
 
 from torchcr.design.sites import Values
 from torchcr.errors import InputError
-from torchcr.families.model import Model
 from torchcr.inference.augmented.rows import Latents, Rows, latent_groups, summed_traits, with_axes_of
 from torchcr.inference.augmented.subsets import exact_log_mean, smooth_log_mean
 from torchcr.inference.augmented.unmarked import Unmarked
 from torchcr.inference.memory import require_room
 from torchcr.inference.sampler import State
+from torchcr.model.abundance import Abundance
+from torchcr.model.model import Model
 from torchcr.ops.precision import SMALLEST
 from torchcr.ops.random import categorical, gamma, poisson, uniform_like
-from torchcr.parts.abundance import Abundance
-from torchcr.parts.census import Cohort
+from torchcr.population.population import Cohort
 
 NUMBERS_PER_CELL = 40  # that a gradient holds
 _SPARE_SHAPE = 8.0  # M − N is negative binomial

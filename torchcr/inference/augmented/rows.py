@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import Values
-from torchcr.families.model import Model, Rates
-from torchcr.families.roster import Roster
 from torchcr.inference.augmented.bridge import Bridge
+from torchcr.model.covariates.constant import ArrivalOccasion, PoissonTrait, Trait
+from torchcr.model.model import Model, Rates
 from torchcr.ops.random import normal_like
-from torchcr.parts.traits import ArrivalOccasion, PoissonTrait, Trait
+from torchcr.population.padded_histories import Roster
 
 _MOST_GROUPINGS = 64
 _MOST_KINDS = 2000

@@ -5,12 +5,12 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import Values
-from torchcr.families.model import Model
-from torchcr.families.paths import stay_log_weights
-from torchcr.families.roster import Roster
 from torchcr.inference.augmented.rows import Described, Latents, Rows, summed_traits, with_axes_of
+from torchcr.model.model import Model
 from torchcr.ops.random import categorical, uniform_like
-from torchcr.parts.census import Cohort
+from torchcr.population.padded_histories import Roster
+from torchcr.population.paths import stay_log_weights
+from torchcr.population.population import Cohort
 
 _PROPOSALS, _PROPOSALS_OF_PATHS = 6, 2
 _LAG_POWER = 1.5  # an arrival k occasions before the first capture is proposed in proportion to (1 + k)^-power

@@ -4,18 +4,18 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import Values
-from torchcr.families.model import Model
-from torchcr.inference.atoms.truncation import doubled, is_too_short, truncate
+from torchcr.inference.adaptation.transport import Transport
 from torchcr.inference.augmented.posterior import AugmentedPosterior
-from torchcr.inference.continuous import continuous_step, dispersed, moved_to, start_continuous
-from torchcr.inference.jumps.sweep import JumpSweep
-from torchcr.inference.polya_gamma import PolyaGammaBlock
+from torchcr.inference.gamma_process.truncation import doubled, is_too_short, truncate
+from torchcr.inference.kernels.continuous import continuous_step, dispersed, moved_to, start_continuous
+from torchcr.inference.kernels.polya_gamma import PolyaGammaBlock
+from torchcr.inference.reversible_jump.sweep import JumpSweep
 from torchcr.inference.sampler import Draw, State
 from torchcr.inference.structure import structure_moves
 from torchcr.inference.sweep import CollapsedSweep
-from torchcr.inference.transport import Transport
+from torchcr.model.arrival.gamma_process_arrival import DEPTH, GammaProcessArrival
+from torchcr.model.model import Model
 from torchcr.ops.random import uniform_like
-from torchcr.parts.gamma_process_arrival import DEPTH, GammaProcessArrival
 
 _LEAST_SLACK, _MOST_SLACK, _SLACK_PER_SD = 0.2, 2.0, 6.0  # spare rows for each animal, by the sd of log N
 _SPREAD_DRAWS = 16

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import ParameterSpace
-from torchcr.families.model import Model
 from torchcr.inference.sampler import State
 from torchcr.inference.smc.scores import Scores, draw_logistic, log_logistic
 from torchcr.inference.smc.stage import Stage
 from torchcr.inference.smc.tempering import Departure
+from torchcr.model.model import Model
 
 
 def carried(old: Stage, new: Stage, cloud: State, generator: torch.Generator) -> list[Departure]:

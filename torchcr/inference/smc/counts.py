@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcr.design.predictor import Covariates
+from torchcr.design.formulas.predictor import Covariates
 from torchcr.design.sites import Values
-from torchcr.families.likelihood import Likelihood
-from torchcr.families.model import UNMARKED, Model
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.memory import batch_size, in_batches
+from torchcr.likelihood.likelihood import Likelihood
+from torchcr.model.model import UNMARKED, Model
 from torchcr.ops.random import multinomial_counts, uniform_like
 
 _CERTAIN = 60.0  # a logit

@@ -6,10 +6,8 @@ import torch
 from torch import Tensor
 
 from torchcr.data.captures import Captures
-from torchcr.families.model import Model
-from torchcr.families.specs import Family
-from torchcr.inference.atoms.truncation import is_too_short, truncate
 from torchcr.inference.collapsed import Collapsed
+from torchcr.inference.gamma_process.truncation import is_too_short, truncate
 from torchcr.inference.sampler import State
 from torchcr.inference.smc.carry import carried, guesses, in_place, places
 from torchcr.inference.smc.counts import draw_counts
@@ -20,7 +18,9 @@ from torchcr.inference.smc.stage import Stage
 from torchcr.inference.smc.start import starts
 from torchcr.inference.smc.tempering import Departure, resampled, shuffled, temper
 from torchcr.inference.smc.weights import log_evidence
-from torchcr.parts.gamma_process_arrival import DEPTH, GammaProcessArrival
+from torchcr.model.arrival.gamma_process_arrival import DEPTH, GammaProcessArrival
+from torchcr.model.families import Family
+from torchcr.model.model import Model
 
 _BARELY_IDENTIFIED = 2.2  # N's 95% point over its median
 

@@ -4,13 +4,13 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torchcr.families.model import Model
+from torchcr.inference.adaptation.mode import find_laplace
+from torchcr.inference.adaptation.transport import Transport
 from torchcr.inference.collapsed import Collapsed
-from torchcr.inference.mode import find_laplace
 from torchcr.inference.sampler import State
 from torchcr.inference.smc.moves import Mover
 from torchcr.inference.structure import structure_moves
-from torchcr.inference.transport import Transport
+from torchcr.model.model import Model
 
 
 class Stage:

@@ -5,10 +5,10 @@ from torch import Tensor
 
 from torchcr.design.sites import ParameterSpace
 from torchcr.errors import InputError
+from torchcr.inference.adaptation.transport import Transport
 from torchcr.inference.smc.scores import Scores, draw_logistic, log_logistic
 from torchcr.inference.smc.stage import Stage
 from torchcr.inference.smc.tempering import Departure
-from torchcr.inference.transport import Transport
 
 _STAND_IN_SD = 3.5
 _FURTHEST = 1e6

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcr.errors import InputError
-from torchcr.inference.mode import LogDensity
+from torchcr.inference.adaptation.mode import LogDensity
 from torchcr.inference.sampler import State
 from torchcr.inference.smc.moves import BRIEF, TO_THE_TAILS, Mover
 from torchcr.inference.smc.weights import (

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from torchcr.families.model import Model
+from torchcr.model.model import Model
 
 
 @dataclass(frozen=True)

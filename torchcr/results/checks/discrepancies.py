@@ -7,13 +7,13 @@ from torch import Tensor
 
 from torchcr.design.histories import by_season
 from torchcr.design.sites import Values
-from torchcr.families.model import JUST_SEEN, MARKED, UNMARKED, Model
-from torchcr.families.roster import log_detection
-from torchcr.families.tables import Tables
+from torchcr.likelihood.tables import Tables
+from torchcr.model.covariates.changing import ChangingCovariate
+from torchcr.model.model import JUST_SEEN, MARKED, UNMARKED, Model
 from torchcr.ops.gaussian import ou_step
 from torchcr.ops.precision import SMALLEST
 from torchcr.ops.random import categorical
-from torchcr.parts.changing import ChangingCovariate
+from torchcr.population.padded_histories import log_detection
 from torchcr.results.checks.detections import Detections
 
 

@@ -9,10 +9,10 @@ import torch
 
 from torchcr.data.captures import Kind
 from torchcr.design.sites import Values
-from torchcr.families.likelihood import Likelihood
-from torchcr.families.resolution import CannotCollapse
-from torchcr.families.tables import Tables
 from torchcr.inference.memory import in_batches
+from torchcr.likelihood.likelihood import Likelihood
+from torchcr.likelihood.resolution import CannotCollapse
+from torchcr.likelihood.tables import Tables
 from torchcr.ops.random import binomial
 from torchcr.results.checks import discrepancies, replicates
 from torchcr.results.checks.detections import Detections

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torchcr.design.histories import by_season
 from torchcr.design.sites import Values
-from torchcr.families.generate import generate_animals
-from torchcr.families.model import Model
+from torchcr.model.model import Model
+from torchcr.model.simulator import generate_animals
 from torchcr.results.checks.detections import Detections
 
 

@@ -5,9 +5,9 @@ from scipy.special import expit
 from torch import Tensor
 
 from torchcr.design.sites import Values
-from torchcr.families.likelihood import Likelihood
-from torchcr.families.model import JUST_SEEN, MARKED, UNMARKED
-from torchcr.families.tables import Tables
+from torchcr.likelihood.likelihood import Likelihood
+from torchcr.likelihood.tables import Tables
+from torchcr.model.model import JUST_SEEN, MARKED, UNMARKED
 from torchcr.ops.precision import SMALLEST
 from torchcr.results.checks.detections import Detections
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchcr.data.captures import Kind
-from torchcr.families.model import Model
+from torchcr.model.model import Model
 from torchcr.results.checks.predictive import Comparison, Predictive
 from torchcr.results.checks.statistics import freeman_tukey
 from torchcr.results.wording import figure

@@ -8,10 +8,10 @@ from matplotlib.collections import PolyCollection
 
 from torchcr.data.captures import Kind
 from torchcr.errors import InputError, suggest
-from torchcr.families.paths import draw_paths
-from torchcr.families.resolution import CannotCollapse
-from torchcr.families.roster import Roster
 from torchcr.inference.memory import in_batches
+from torchcr.likelihood.resolution import CannotCollapse
+from torchcr.population.padded_histories import Roster
+from torchcr.population.paths import draw_paths
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
 from torchcr.results.plots.timeline import Timeline, named_or_last

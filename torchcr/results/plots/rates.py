@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from torchcr.design.columns import Columns
+from torchcr.design.formulas.columns import Columns
 from torchcr.errors import InputError, suggest
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels

@@ -1,1 +1,0 @@
-"""Parts joined into a model: its likelihood, its simulator and its population."""

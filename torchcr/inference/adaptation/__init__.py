@@ -1,0 +1,1 @@
+"""The posterior's mode, and the coordinates in which it is sampled."""

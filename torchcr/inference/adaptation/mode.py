@@ -1,0 +1,147 @@
+"""The posterior's mode and curvature, by Newton steps whose Hessian and line search are each one batch."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcr.design.sites import ParameterSpace
+from torchcr.errors import InputError
+from torchcr.inference.adaptation.hessian_blocks import Layer, Layers, layers_of
+from torchcr.inference.adaptation.skew import no_skew
+from torchcr.inference.adaptation.smoothing import Evidence, evidence_on, scale_marginals
+from torchcr.inference.memory import require_room
+
+LogDensity = Callable[[Tensor], Tensor]
+"""(chain, dimension) -> (chain,)"""
+
+_MOST_STEPS = 60
+_LONGEST_STEP = 3.0
+_LEAST_CURVATURE = 0.02
+_DAMPINGS = (3.0, 1.0, 0.3, 0.1, 0.03)  # in units of a typical slope
+_DIFFERENCE = 1e-5
+_MATRICES_AT_ONCE = 12
+
+
+class Laplace(NamedTuple):
+    """A normal approximation, in which each smoothing scale is independent of the other parameters.
+
+    The lists have an entry for each layer. The seasons' covariance is given the shared parameters, and their mean
+    moves by (shared - `shared_mean`) @ `regression`.
+    """
+
+    mode: Tensor
+    covariances: list[Tensor]  # ([season,] slot, slot)
+    regression: Tensor | None  # (season, shared slot, slot)
+    shared_mean: Tensor  # (1, shared slot)
+    evidence: list[Evidence]
+    skew: Tensor | None = None  # of the scales' marginals
+
+
+def gradient(log_density: LogDensity, position: Tensor) -> tuple[Tensor, Tensor]:
+    with torch.enable_grad():
+        position = position.detach().requires_grad_()
+        value = log_density(position)
+        return value.detach(), torch.autograd.grad(value.sum(), position)[0]
+
+
+def find_laplace(log_density: LogDensity, space: ParameterSpace, start: Tensor, batch: int) -> Laplace:
+    """A smoothing scale has its joint mode at zero, so it is set to the mean of its approximate marginal instead."""
+    layers = layers_of(space)
+    numbers = _MATRICES_AT_ONCE * space.size * sum(layer.slots for layer in layers.each)
+    require_room(numbers, space.device, f"The curvature of {space.size:,} parameters", "Use fewer terms or seasons")
+    free, skew = torch.ones_like(start), no_skew(start)
+    for site in layers.penalised:
+        free[space.slices[str(site.scale_site)]] = 0
+    position, nudges, variances = start.clone(), _nudges(layers, start), torch.zeros_like(start)
+    lengths = 0.5 ** torch.arange(-1, 9, dtype=start.dtype, device=start.device)[:, None]
+    for _ in range(_MOST_STEPS):
+        values, slopes = zip(*(gradient(log_density, some) for some in (position + nudges).split(batch)), strict=True)
+        value, slopes_at = values[0][0], torch.cat(slopes) * free
+        if not (value.isfinite() and slopes_at.isfinite().all()):
+            raise InputError(
+                "The posterior cannot be evaluated at its starting values. Check that the priors allow them."
+            )
+        slope = slopes_at[:1]
+        changes = (slopes_at[1:] - slope) / _DIFFERENCE
+        covariances, regression = _inverted(layers, changes, free)
+        step = _newton_step(layers, covariances, regression, slope, torch.inf)
+        mean = position + step
+        evidence = [
+            evidence_on(layer, space, position, mean, covariance)
+            for layer, covariance in zip(layers.each, covariances, strict=True)
+        ]
+
+        steps = [lengths * _newton_step(layers, covariances, regression, slope, _LONGEST_STEP)]
+        gain = float((step * slope).sum()) / 2
+        # Far from the mode, nearly flat directions swamp a Newton step. Levenberg's damping holds them back.
+        for damping in _DAMPINGS if gain > 1 and step.abs().max() > _LONGEST_STEP else ():
+            damped = _inverted(layers, changes, free, damping * float(slope.square().mean().sqrt()))
+            steps.append(_newton_step(layers, *damped, slope, _LONGEST_STEP))
+        trials = position + torch.cat(steps)
+        with torch.no_grad():
+            heights = torch.cat([log_density(some) for some in trials.split(batch)]).nan_to_num(-torch.inf)
+        improved = bool(heights.max() > value + 1e-3)
+        position = trials[heights.argmax()].clone() if improved else position
+        settled = gain < max(0.05, space.size / 500) or not improved
+        for at, centre, variance, own_skew in scale_marginals(space, evidence, position):
+            change = (centre - position[at]).clamp(-1, 1)
+            settled &= bool((change.square() < 0.1 * variance).all())
+            position[at] += change
+            variances[at], skew[:, at] = variance - 1, own_skew
+        if settled:
+            break
+    for layer, covariance in zip(layers.each, covariances, strict=True):
+        covariance.diagonal(dim1=-2, dim2=-1).add_(layer.take(variances[None])[..., 0, :])
+    return Laplace(
+        position, covariances, regression, layers.each[0].take(mean), evidence, skew if layers.penalised else None
+    )
+
+
+def _nudges(layers: Layers, like: Tensor) -> Tensor:
+    """No nudge, and then one for each slot. Seasons never interact, so one probe nudges that slot of them all."""
+    slots = [layer.slots for layer in layers.each]
+    probes = torch.eye(1 + sum(slots), dtype=like.dtype, device=like.device)[:, 1:].split(slots, 1)
+    parts = [probe.expand(*layer.index.shape[:-1], -1, -1) for layer, probe in zip(layers.each, probes, strict=True)]
+    return _DIFFERENCE * layers.join(parts)
+
+
+def _inverted(
+    layers: Layers, changes: Tensor, free: Tensor, damping: float = 0.0
+) -> tuple[list[Tensor], Tensor | None]:
+    """From the gradient's `changes` by each probe. The seasons are eliminated first, by a Schur complement."""
+    shared, *own = layers.each
+    by_shared, by_own = changes[: shared.slots], changes[shared.slots :]
+    if not own:
+        return [_covariance(shared, -by_shared, free, damping)], None
+    within = _covariance(own[0], -own[0].take(by_own), free, damping)
+    across = own[0].take(by_shared) * shared.take(free[None]).T
+    regression = across @ within
+    marginal = -shared.take(by_shared) - torch.einsum("sgl,shl->gh", regression, across)
+    return [_covariance(shared, marginal, free, damping), within], regression
+
+
+def _covariance(layer: Layer, precision: Tensor, free: Tensor, damping: float) -> Tensor:
+    """Scales and padding get variance one. Upward curvature counts as its mirror image, so that steps go uphill."""
+    free = layer.take(free[None])
+    held = torch.diag_embed(1 - free[..., 0, :])
+    eigenvalues, eigenvectors = torch.linalg.eigh((precision + precision.mT) / 2 * free * free.mT + held)
+    curvatures = (eigenvalues.abs() + damping).clamp(min=_LEAST_CURVATURE)
+    covariance = (eigenvectors / curvatures[..., None, :]) @ eigenvectors.mT
+    return covariance * free * free.mT + held
+
+
+def _newton_step(
+    layers: Layers, covariances: list[Tensor], regression: Tensor | None, slope: Tensor, longest: float
+) -> Tensor:
+    """(1, dimension). Each season's step is shortened by itself, so that one far from its mode holds up no other."""
+
+    def shortened(step: Tensor) -> Tensor:
+        return step * (longest / step.abs().amax(-1, keepdim=True)).clamp(max=1) if step.numel() else step
+
+    shared, *own = (layer.take(slope) for layer in layers.each)
+    if regression is None:
+        return shortened(shared @ covariances[0])
+    step = shortened((shared + (own[0] @ regression.mT).sum(0)) @ covariances[0])
+    return layers.join([step, step @ regression + shortened(own[0] @ covariances[1])])

@@ -1,0 +1,154 @@
+"""A change of variables under which the posterior is close to a standard normal."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcr.design.sites import ParameterSpace
+from torchcr.inference.adaptation.hessian_blocks import Layer, gathered, layers_of
+from torchcr.inference.adaptation.mode import Laplace
+from torchcr.inference.adaptation.skew import skewed, unskewed
+from torchcr.inference.adaptation.smoothing import Evidence, prior_precisions
+
+_PRIOR_DRAWS = 12.0  # the weight of the current metric against a window's draws
+
+
+class Transport:
+    """position = bend(skew(centre + factor @ z)), with a factor for the shared parameters and one for each season's.
+
+    The bend removes the funnel of each penalised block: along each rotated direction a coefficient is
+    pull / h + y / √h, with h = information + 1/σ². That centres the well-informed directions and not the rest.
+    Unpenalised parameters follow the coefficients, and the seasons the shared ones, as the normal approximation says.
+    """
+
+    def __init__(self, space: ParameterSpace, tensors: dict[str, Any]) -> None:
+        self.space, self.tensors, self._layers = space, tensors, layers_of(space)
+        self._each: list[tuple[Layer, dict[str, Tensor]]] = list(zip(self._layers.each, tensors["layers"], strict=True))
+
+    @classmethod
+    def from_laplace(cls, space: ParameterSpace, laplace: Laplace) -> "Transport":
+        layers, mode = layers_of(space), laplace.mode[None]
+        each = list(map(_fitted, layers.each, laplace.covariances, laplace.evidence, (None, laplace.regression)))
+        transport = cls(space, {"layers": each, "shared_mean": laplace.shared_mean})
+        transport.tensors["centre"] = transport._straighten(mode)[0]
+        if laplace.skew is not None:
+            transport.tensors["skew"] = laplace.skew
+        return transport
+
+    @classmethod
+    def from_prior(cls, space: ParameterSpace) -> "Transport":
+        """Knowing nothing of the data: unit scales, with penalised coefficients relative to their σ."""
+        layers, start = layers_of(space).each, space.start[None]
+        ones = [start.new_ones(layer.index.shape) for layer in layers]
+        penalised = [one[..., None, layer.penalised] for one, layer in zip(ones, layers, strict=True)]
+        evidence = [Evidence(one[..., 0, :].diag_embed(), 0 * one, 0 * one, one) for one in penalised]
+        covariances = [one.diag_embed() for one in ones]
+        return cls.from_laplace(space, Laplace(space.start, covariances, None, layers[0].take(start), evidence))
+
+    def __call__(self, z: Tensor) -> tuple[Tensor, Tensor | float]:
+        """The position, and the log Jacobian up to a constant."""
+        straight = self.straight(z)
+        parts: list[Tensor] = []
+        log_jacobian: Tensor | float = 0.0
+        if "skew" in self.tensors:
+            straight, log_jacobian = skewed(straight, self.tensors["skew"])
+        precisions = prior_precisions(self.space, straight) if self._layers.penalised else None
+        for layer, tensors in self._each:
+            part = layer.take(straight)
+            shift, pull = self._following(tensors, parts)
+            if precisions is not None and layer.blocks:
+                width = (tensors["information"] + gathered(precisions, layer.scale)).rsqrt()
+                rotated = torch.addcmul(part.index_select(-1, layer.penalised), pull, width) * width
+                part = torch.addcmul(rotated @ tensors["spread"], part, tensors["unpenalised"])
+                log_widths = (width.log() * tensors["real"]).sum(0) if parts else width.log()
+                log_jacobian = log_jacobian + log_widths.sum(1)
+            parts.append(part if shift is None else part + shift)
+        return self._layers.join(parts), log_jacobian
+
+    def inverse(self, position: Tensor) -> Tensor:
+        straight = self._straighten(position)
+        straight = unskewed(straight, self.tensors["skew"]) if "skew" in self.tensors else straight
+        return self._times("inverse", straight - self.tensors["centre"])
+
+    def straight(self, z: Tensor) -> Tensor:
+        """The position before it is bent."""
+        return self.tensors["centre"] + self._times("factor", z)
+
+    def widths(self) -> Tensor:
+        """The standard deviation of each straight coordinate when z is standard normal."""
+        return self._layers.join([tensors["factor"].norm(dim=-1)[..., None, :] for _, tensors in self._each])[0]
+
+    def adapted(self, z: Tensor, gradients: Tensor) -> "Transport":
+        """Fitted to pooled draws and their gradients, both (draw, dimension)."""
+        z, gradients = z - z.mean(0), gradients - gradients.mean(0)
+        each = [_adapted(tensors, layer.take(z), layer.take(gradients)) for layer, tensors in self._each]
+        return Transport(self.space, self.tensors | {"layers": each})
+
+    def _times(self, matrix: str, rows: Tensor) -> Tensor:
+        return self._layers.join([layer.take(rows) @ tensors[matrix].mT for layer, tensors in self._each])
+
+    def _following(self, tensors: dict[str, Tensor], earlier: list[Tensor]) -> tuple[Tensor | None, Tensor]:
+        """The shift of a layer's unpenalised parameters and the pull on the others, given the shared parameters."""
+        if "follow" not in tensors:
+            return None, tensors["pull"]
+        away = earlier[0] - self.tensors["shared_mean"]
+        return away @ tensors["follow"], tensors["pull"] + away @ tensors["coupling"]
+
+    def _straighten(self, position: Tensor) -> Tensor:
+        precisions = prior_precisions(self.space, position) if self._layers.penalised else None
+        bent, parts = [layer.take(position) for layer, _ in self._each], []
+        for (layer, tensors), part in zip(self._each, bent, strict=True):
+            shift, pull = self._following(tensors, bent)
+            part = part if shift is None else part - shift
+            if precisions is not None and layer.blocks:
+                rotated = part.index_select(-1, layer.penalised) @ tensors["rotation"]
+                root = (tensors["information"] + gathered(precisions, layer.scale)).sqrt()
+                part = (part - rotated @ tensors["spread"]).index_copy(
+                    -1, layer.penalised, rotated * root - pull / root
+                )
+            parts.append(part)
+        return self._layers.join(parts)
+
+
+def _fitted(layer: Layer, covariance: Tensor, evidence: Evidence, regression: Tensor | None) -> dict[str, Tensor]:
+    """One layer's bend, and the factor of its covariance once that is straightened."""
+    identity, index = torch.eye(layer.slots, dtype=covariance.dtype, device=covariance.device), layer.penalised
+    unpenalised = identity.diagonal().index_fill(0, index, 0)
+    rotate = identity[:, index] @ evidence.rotation
+    spread = evidence.rotation.mT @ torch.linalg.solve(
+        covariance[..., index[:, None], index], covariance[..., index, :]
+    )
+    real = layer.real[..., None, index].to(covariance.dtype)
+    tensors = evidence._asdict() | {"unpenalised": unpenalised, "spread": spread, "real": real}
+    linear = (identity - rotate @ spread) * unpenalised
+    if regression is not None and regression.numel():
+        coupling = regression @ rotate * evidence.precision * (evidence.information > 0)
+        tensors |= {"follow": regression @ linear, "coupling": coupling}
+    linear[..., index] = rotate * evidence.precision.sqrt()
+    covariance = linear.mT @ covariance @ linear
+    factor = torch.linalg.cholesky(covariance * (1 + 1e-10 * identity))
+    return tensors | {"factor": factor, "inverse": torch.linalg.solve_triangular(factor, identity, upper=False)}
+
+
+def _adapted(tensors: dict[str, Tensor], z: Tensor, gradients: Tensor) -> dict[str, Tensor]:
+    """The new covariance Σ solves Σ Cov(gradient) Σ = Cov(z), from centred draws ([season,] draw, slot).
+
+    For a normal posterior that is exact along every direction that the draws span, however few they are; the other
+    directions stay as they were.
+    """
+    basis = torch.linalg.qr(torch.cat([z, gradients], -2).mT).Q
+    identity = torch.eye(basis.shape[-1], dtype=z.dtype, device=z.device)
+    spread, steepness = ((x @ basis).mT @ (x @ basis) + _PRIOR_DRAWS * identity for x in (z, gradients))
+    root, inverse_root = _power(steepness, 0.5), _power(steepness, -0.5)
+    covariance = inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root
+    factor, inverse = tensors["factor"], tensors["inverse"]
+    return tensors | {
+        "factor": factor + factor @ basis @ (_power(covariance, 0.5) - identity) @ basis.mT,
+        "inverse": inverse + basis @ (_power(covariance, -0.5) - identity) @ (basis.mT @ inverse),
+    }
+
+
+def _power(matrix: Tensor, exponent: float) -> Tensor:
+    eigenvalues, eigenvectors = torch.linalg.eigh(matrix)
+    return (eigenvectors * eigenvalues.clamp(min=1e-12)[..., None, :] ** exponent) @ eigenvectors.mT

@@ -1,0 +1,126 @@
+"""Moves of a gamma process's atoms: a walk under a cheap guide, accepted or not on the exact density."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcr.inference.adaptation.mode import LogDensity
+from torchcr.inference.gamma_process.atoms import Cloud, Target
+from torchcr.inference.gamma_process.hamiltonian import glide
+from torchcr.inference.gamma_process.metropolis import afresh, slide
+from torchcr.inference.gamma_process.surrogate import Guides
+from torchcr.inference.gamma_process.weights import concentrate, rescale, stretch
+from torchcr.model.arrival.gamma_process_arrival import ATOM_SITES, CONCENTRATION, DEPTH, GammaProcessArrival
+from torchcr.model.model import Model
+from torchcr.ops.random import uniform_like
+
+Step = Callable[[Cloud, Target, torch.Generator], Cloud]
+
+_LONG_WALK = (rescale, concentrate, *(stretch, afresh) * 2, slide, glide, rescale, *(stretch, afresh) * 3)
+# With many animals α mixes slowest by far, so more of a sweep is spent on it.
+_OF_CONCENTRATION = (stretch, rescale, concentrate, stretch, afresh)
+_LONGER_WALK = (*_OF_CONCENTRATION, slide, glide, *_OF_CONCENTRATION, glide, *_OF_CONCENTRATION)
+_MANY_ANIMALS = 2000
+_MOST_SEASONS = 4
+
+
+class Excursion(NamedTuple):
+    """Where a walk ended. A season's exact log ratio is the change in its log likelihood, plus `correction`."""
+
+    position: Tensor
+    correction: Tensor  # (chain, season)
+
+
+class AtomMoves:
+    """A walk that is reversible under prior × guide is a proposal whose ratio is that of density / (prior × guide)."""
+
+    def __init__(self, model: Model) -> None:
+        assert isinstance(model.arrival, GammaProcessArrival)
+        self.model, self.part, space = model, model.arrival, model.space
+        self._guides = Guides(model, self.part)
+        self._steps = _LONGER_WALK if model.histories.seen.max() > _MANY_ANIMALS else _LONG_WALK
+        self._season = torch.zeros_like(space.start, dtype=torch.long)
+        self.frozen = torch.zeros_like(space.start, dtype=torch.bool)
+        for site in self.part.sites:
+            self.frozen[space.slices[site.name]] = True
+        for site in (*self.part.sites, *filter(None, [space.sites.get("unseen")])):
+            self._season[space.slices[site.name]] = model.calendar.tensor(site.seasons)
+
+    def __call__(self, log_density: LogDensity, position: Tensor, generator: torch.Generator) -> Tensor:
+        """The density may be wider than the guide, holding part of the data, or narrower, holding a drawn population.
+
+        So the walks differ in how far they heed the guide and how far they reach. Each moves one season.
+        """
+        seasons, space = self.model.calendar.seasons, self.model.space
+
+        def beyond_prior(position: Tensor) -> Tensor:
+            return log_density(position) - space.log_prior(position)[0]
+
+        height = beyond_prior(position)
+        for _ in range(min(seasons, _MOST_SEASONS)):
+            weak, short, pick = uniform_like(position[:, :1].expand(-1, 3), generator).split(1, 1)
+            season, power, reach = (pick * seasons).long(), weak[..., None] ** 3, (-4 * short).exp()
+            for steps, (heed, length) in (
+                ((stretch, slide, glide), (1.0, 1.0)),
+                ((rescale, concentrate, stretch, afresh), (power, 1.0)),
+                ((concentrate, glide), (1.0, reach.repeat_interleave(seasons, 0))),
+            ):
+                excursion = self.walk(position, steps, generator, heed, length, with_total=False)
+                proposed = torch.where(self._season == season, excursion.position, position)
+                reached = beyond_prior(proposed)
+                log_ratio = reached - height + excursion.correction.gather(1, season)[:, 0]
+                accepted = uniform_like(height, generator).log() < log_ratio
+                position, height = proposed.where(accepted[:, None], position), reached.where(accepted, height)
+        return position
+
+    def by_season(
+        self, log_likelihood: Callable[[Tensor], Tensor], position: Tensor, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Move all seasons at once, given each one's log likelihood, (chain, season). Also gives which moved."""
+        excursion = self.walk(position, self._steps, generator)
+        before, after = log_likelihood(torch.cat([position, excursion.position])).chunk(2)
+        accepted = uniform_like(before, generator).log() < after - before + excursion.correction
+        return torch.where(accepted[:, self._season], excursion.position, position), accepted
+
+    def walk(
+        self,
+        position: Tensor,
+        steps: Sequence[Step],
+        generator: torch.Generator,
+        power: Tensor | float = 1.0,
+        reach: Tensor | float = 1.0,
+        with_total: bool = True,
+    ) -> Excursion:
+        """Each step is reversible, and so is the walk: it takes `steps`, and then all but the last backwards.
+
+        Where N is a site it follows, `with_total`, so that the number expected to be seen stays as it was.
+        """
+        space, chains = self.model.space, len(position)
+        values = self.model.values_at(position)
+        guide = self._guides(values, power)
+        atoms = torch.stack([values[name] for name in ATOM_SITES]).flatten(1, 2)
+        start = Cloud(
+            atoms, guide.masses(*atoms[1:]), *(values[name].reshape(-1, 1) for name in (CONCENTRATION, DEPTH))
+        )
+        end, target = start, Target(self.part, guide, reach)
+        for step in (*steps, *steps[-2::-1]):
+            end = step(end, target, generator)
+        mass = torch.cat([cloud.atoms[0].softmax(1)[:, None] @ cloud.masses for cloud in (start, end)], 1)
+        correction = -guide.log_likelihood(mass).diff().view(chains, -1)
+        moved = dict(zip(ATOM_SITES, end.atoms.unflatten(1, (chains, -1)), strict=True))
+        moved |= {CONCENTRATION: end.concentration.view(chains, -1), DEPTH: end.depth.view(chains, -1)}
+        if with_total and "unseen" in values:
+            assert self.model.abundance is not None
+            growth, seen = (mass[:, 0, -1] / mass[:, 1, -1]).view(chains, -1), self.model.abundance.seen
+            unseen, transform = (values["unseen"] + seen) * growth - seen, space.transforms["unseen"]
+            assert transform is not None
+            allowed = transform.codomain.check(unseen)
+            moved["unseen"] = unseen.where(allowed, values["unseen"])
+            correction = (correction + growth.log()).where(allowed, -torch.inf)
+        position = position.clone()
+        for name, value in moved.items():
+            transform = space.transforms[name]
+            position[:, space.slices[name]] = (transform.inv(value) if transform else value).flatten(1)
+        return Excursion(position, correction)

@@ -1,0 +1,84 @@
+"""A noisy copy of a mixture's components, at which a chain's metric is taken."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchcr.inference.adaptation.mode import gradient
+from torchcr.inference.reversible_jump.shear import Ridge
+from torchcr.inference.reversible_jump.slots import Slots
+from torchcr.model.covariates.groups import LatentGroups
+from torchcr.ops.random import normal_like
+
+NUDGE = 1e-5
+
+# The noise in the log weight and in each parameter, that of a flock's mean being in units of its sd. More noise lets
+# a move go further, but makes the metric worse, and the sooner the more animals were noticed.
+_FLOCK_NOISE, _GROUP_NOISE = (0.22, 0.22, 0.2), (0.22, 0.35)
+_MANY_NOTICED, _WIDEST = 50_000, 1.7
+_FURTHEST = 5.0
+
+
+class Tether:
+    """What of one mixture is copied, and how roughly: (chain, row, slot, 1 + parameter).
+
+    A group's intercept is copied as its logit for a typical animal, which the data know far better than the intercept.
+    """
+
+    def __init__(self, slots: Slots, ridge: Ridge, followed: Tensor, is_followed: Tensor) -> None:
+        self.slots, model = slots, ridge.model
+        groups = next((t for t in model.traits if isinstance(t, LatentGroups) and t.mixture is slots.mixture), None)
+        start = model.space.start
+        slope = torch.zeros_like(start[None])
+        if groups:
+            _, slope = gradient(lambda x: groups.part.by_group(ridge.values(x))[..., 0].logit().sum(1), start[None])
+        self._followed, self._slope = followed, slope[0, followed] * is_followed
+        widening = min(_WIDEST, (_MANY_NOTICED / float(ridge.noticed.sum(1).max())) ** 0.1)
+        self.noise = start.new_tensor(_FLOCK_NOISE if slots.is_flocks else _GROUP_NOISE) * widening
+
+    def __call__(self, position: Tensor, reference: Tensor) -> Tensor:
+        weight, location, *rest = position[:, self.slots.index].unbind(3)
+        location = self.slots.transforms[0](location)
+        if not self.slots.is_flocks:
+            offset = ((position - reference)[:, self._followed] * self._slope).sum(2, True)
+            location = location + (offset if self.slots.shape[0] > 1 else offset.mean(1, True))
+        return torch.stack([weight, location, *rest], 3)
+
+
+class Block(NamedTuple):
+    """Coordinates of the position, (row, coordinate); by chain, which may move and how the tether holds it."""
+
+    coordinates: Tensor
+    moving: Tensor
+    precision: Tensor
+
+
+class Anchor:
+    """An auxiliary variable, normal about the components. `free` has it as coordinates of the position."""
+
+    def __init__(self, tether: Tether, position: Tensor, reference: Tensor, generator: torch.Generator) -> None:
+        slots, copied = tether.slots, tether(position, reference)
+        self.slots, self._tether, self._reference = slots, tether, reference
+        self._present, locate = slots.present(position)[..., None], slots.transforms[0]
+        spread, noise = tether.noise.expand_as(copied).clone(), normal_like(copied, generator)
+        if slots.is_flocks:
+            spread[..., 1] *= slots.transforms[1]((copied + spread * noise)[..., 2])
+        self._held, self._tension = copied + spread * noise, self._present / spread
+        location = locate.inv(self._held[..., 1])
+        if locate.codomain is not constraints.real:  # the noise may have crossed a bound
+            location = location.nan_to_num(-_FURTHEST).clamp(-_FURTHEST, _FURTHEST)
+        self.free, self._precision = self._held.clone(), self._tension.square()
+        self.free[..., 1] = location
+        self._precision[..., 1] *= ((locate(location + NUDGE) - locate(location)) / NUDGE).square()
+
+    def log_density(self, position: Tensor) -> Tensor:
+        """Up to a term that the position does not enter."""
+        return -0.5 * ((self._tether(position, self._reference) - self._held) * self._tension).square().sum((1, 2, 3))
+
+    def block(self) -> Block:
+        """Up to the last slot that any chain fills."""
+        used = int(self._present.flatten(0, 1).any(0).nonzero()[-1, 0]) + 1
+        whole = (self.slots.index, self._present.expand_as(self._precision), self._precision)
+        return Block(*(each[..., :used, :].flatten(-2) for each in whole))

@@ -1,0 +1,151 @@
+"""A metric for each chain's own components, under which one Hamiltonian move takes them along with all the rest.
+
+No one metric serves chains whose components differ, and a move's metric may not depend on where the move starts. So
+each chain draws an anchor, and the metric is the information there. The move feels the anchor's density as a tether,
+which keeps the posterior exact.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcr.design.histories import by_season
+from torchcr.design.sites import ParameterSpace
+from torchcr.inference.reversible_jump.arrival_components import FlockJumps
+from torchcr.inference.reversible_jump.auxiliary import NUDGE, Anchor, Block, Tether
+from torchcr.inference.reversible_jump.shear import Ridge
+from torchcr.inference.reversible_jump.slots import Slots
+
+_MOST_FOLLOWED = 12  # values of a site, in one season
+_PRIOR_PRECISION = 0.6  # of a component's coordinate, where its prior is not normal
+
+
+class _Scaling(NamedTuple):
+    """Coordinates move by spread @ their whitened step, and by follow @ the moves of those that they follow."""
+
+    coordinates: Tensor  # (row, coordinate)
+    spread: Tensor  # (chain, row, coordinate, coordinate)
+    follow: Tensor  # (chain, season, coordinate, followed)
+
+
+class Frame(NamedTuple):
+    """Maps a point, which has whitened steps from `start` in place of the components, to a position.
+
+    The map is linear. The groups follow the formulas' coefficients, and the flocks follow both.
+    """
+
+    start: Tensor
+    is_component: Tensor
+    followed: Tensor
+    scalings: list[_Scaling]
+    anchors: list[Anchor]
+
+    def position(self, point: Tensor) -> Tensor:
+        position, moved = self.start.where(self.is_component, point), (point - self.start)[:, self.followed, None]
+        for index, spread, follow in self.scalings:
+            pulled = follow @ moved
+            step = spread @ point[:, index, None] + (pulled if len(index) > 1 else pulled.sum(1, True))
+            position = position.index_add(1, index.flatten(), step.flatten(1))
+            moved = torch.cat([step.expand(-1, moved.shape[1], -1, -1), moved], 2)
+        return position
+
+    def log_tether(self, position: Tensor) -> Tensor:
+        first, *rest = (anchor.log_density(position) for anchor in self.anchors)
+        return sum(rest, first)
+
+
+class Metric:
+    """The information is Σ score scoreᵀ over the animals, plus that of the first captures and counts as Poisson."""
+
+    def __init__(self, ridge: Ridge, every: list[Slots], flocks: FlockJumps | None) -> None:
+        self.ridge, self.flocks, space, calendar = ridge, flocks, ridge.model.space, ridge.model.calendar
+        self.is_component = torch.zeros_like(space.start, dtype=torch.bool)
+        for slots in every:
+            self.is_component[slots.whole] = True
+        followed = _followed(space, self.is_component.cpu().numpy(), calendar.seasons)
+        self._followed, self._is_followed = calendar.tensor(followed.clip(0)), calendar.tensor(followed >= 0)
+        self._tethers = [Tether(slots, ridge, self._followed, self._is_followed) for slots in every]
+
+    def frame(self, position: Tensor, reference: Tensor, total: Tensor, generator: torch.Generator) -> Frame:
+        """The information is taken with the other parameters at `reference`, which no chain's position may sway."""
+        anchors = {tether.slots: Anchor(tether, position, reference, generator) for tether in self._tethers}
+        anchored = position.where(self.is_component, reference)
+        for slots, anchor in anchors.items():
+            anchored[:, slots.index] = anchor.free
+        blocks = [anchor.block() for slots, anchor in anchors.items() if not slots.is_flocks]
+        groups = Block(*(torch.cat(each, -1) for each in zip(*blocks, strict=True))) if blocks else None
+        scores = self._scores(anchored, groups)
+        information, scalings = scores @ scores.mT, []
+        if self.flocks:
+            block = anchors[self.flocks.slots].block()
+            own = self._flock_scores(anchored, total)[:, :, : block.coordinates.shape[1]]
+            scaling, half = self._whitened(block, own @ own.mT, own @ scores[..., : own.shape[3]].mT)
+            information, scalings = information - half.mT @ half, [scaling]
+        if groups:
+            rows, size = groups.coordinates.shape
+            own, across = information[..., :size, :size], information[..., :size, size:]
+            scalings.insert(0, self._whitened(groups, own if rows > 1 else own.sum(1, True), across)[0])
+        return Frame(position, self.is_component, self._followed, scalings, list(anchors.values()))
+
+    def _whitened(self, block: Block, own: Tensor, across: Tensor) -> tuple[_Scaling, Tensor]:
+        """With L Lᵀ the block's precision, its spread is L⁻ᵀ. Also gives L⁻¹ across. Absent slots do not move."""
+        precision = block.precision + self.ridge.model.space.precision[block.coordinates].clamp(min=_PRIOR_PRECISION)
+        mask = block.moving[..., None]
+        root = torch.linalg.cholesky_ex(own * mask * mask.mT + precision.diag_embed()).L
+        inverse = torch.linalg.solve_triangular(root, block.moving.double().diag_embed(), upper=False)
+        inverse = inverse.nan_to_num(0.0, 0.0, 0.0)
+        half = inverse @ across
+        return _Scaling(block.coordinates, inverse.mT, -inverse.mT @ half), half
+
+    def _scores(self, anchored: Tensor, groups: Block | None) -> Tensor:
+        """(chain, season, probe, feature). One probe nudges a coordinate of every season, since they never interact."""
+        probed, real = self._followed, self._is_followed
+        if groups:
+            theirs = groups.coordinates.expand(len(probed), -1)
+            probed, real = torch.cat([theirs, probed], 1), torch.cat([theirs >= 0, real], 1)
+        nudges = anchored.new_zeros(1 + probed.shape[1], anchored.shape[1])
+        nudges[1:].scatter_reduce_(1, probed.T, NUDGE * real.T.double(), "amax")
+        nudged = (anchored[:, None] + nudges).flatten(0, 1).split(self.ridge.batch)
+        features = torch.cat([self._features(some) for some in nudged]).unflatten(0, (len(anchored), -1))
+        return ((features[:, 1:] - features[:, :1]) / NUDGE).nan_to_num(0.0, 0.0, 0.0).transpose(1, 2) * real[..., None]
+
+    def _features(self, position: Tensor) -> Tensor:
+        """(chain, season, occasion and then pattern). A pattern's is its log probability given its first capture."""
+        reader = self.ridge.reader
+        caught, counted, histories, _ = reader(self.ridge.values(position))
+        if reader.model.from_marking:
+            return histories() * reader.count.sqrt()
+        each = histories() - caught.take_along_dim(reader.first[None], 2).log()
+        rates = caught if counted is None else caught + counted
+        return torch.cat([self._of_rates(rates[:, :, None])[:, :, 0], each * reader.count.sqrt()], 2)
+
+    def _of_rates(self, rates: Tensor) -> Tensor:
+        """2 √(expected number), whose Poisson noise is about one. `rates` is (chain, season, any, occasion)."""
+        return 2 * (rates.clamp(min=0) / rates.sum(3, True) * self.ridge.noticed.sum(1)[:, None, None]).sqrt()
+
+    def _flock_scores(self, anchored: Tensor, total: Tensor) -> Tensor:
+        """(chain, season, coordinate, occasion)"""
+        assert self.flocks is not None
+        slots, stand_in = self.flocks.slots, self.flocks.stand_in(anchored, total)
+        nudges = NUDGE * torch.eye(3, dtype=anchored.dtype, device=anchored.device)[:, 1:]
+        free = (anchored[:, slots.index[..., None, 1:]] + nudges).flatten(2, 3)
+        own = stand_in.rates(slots.natural(free)).unflatten(2, (-1, 3)) * slots.read(anchored).share[..., None, None]
+        unmoved = own[:, :, :, :1]
+        rates, changes = unmoved.sum(2), torch.cat([unmoved * NUDGE, own[:, :, :, 1:] - unmoved], 3).flatten(2, 3)
+        return ((self._of_rates(rates + changes) - self._of_rates(rates)) / NUDGE).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _followed(space: ParameterSpace, is_component: np.ndarray, seasons: int) -> np.ndarray:
+    """The coordinates that the components follow, (season, coordinate), padded with -1: the small unpenalised sites."""
+    scales, columns = {site.scale_site for site in space.sites.values()}, [np.zeros((seasons, 0), dtype=np.int64)]
+    for name, site in space.sites.items():
+        places = np.arange(space.size)[space.slices[name]]
+        if is_component[places].any() or site.scale_site or name in scales or name == "unseen":
+            continue
+        season = np.full(len(places), -1) if site.seasons is None else np.array(site.seasons)
+        own = np.flatnonzero(season >= 0)[np.argsort(season[season >= 0], kind="stable")]
+        each = np.hstack([np.tile(places[season < 0], (seasons, 1)), by_season(places[own], season[own], seasons)])
+        columns += [each] * (each.shape[1] <= _MOST_FOLLOWED)
+    return np.hstack(columns)

@@ -1,0 +1,75 @@
+"""Jumps that need nothing but the log density of a position."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchcr.inference.adaptation.mode import LogDensity
+from torchcr.inference.reversible_jump.multiple_try import propose
+from torchcr.inference.reversible_jump.proposals import Birth, Budding, Division, FlockSplit, Split
+from torchcr.inference.reversible_jump.slots import Slots
+from torchcr.model.model import Model
+from torchcr.ops.random import uniform_like
+
+_SPLIT_LOGITS = 0.9
+
+
+class JumpMoves:
+    """Births, deaths, splits and merges of every mixture, on all chains at once."""
+
+    def __init__(self, model: Model) -> None:
+        self.space = model.space
+        self.slots = [Slots(mixture, model.space) for mixture in model.mixtures]
+        self.frozen = torch.zeros_like(model.space.start, dtype=torch.bool)
+        self.divisions: dict[Slots, list[Division]] = {}
+        interval = model.calendar.typical_interval
+        for slots in self.slots:
+            if slots.flags is not None:
+                self.frozen[slots.flags] = True
+            split = FlockSplit(slots, interval) if slots.is_flocks else Split(slots, _SPLIT_LOGITS)
+            self.divisions[slots] = [split, Birth(slots), Budding(slots)]
+
+    def __call__(self, log_density: LogDensity, position: Tensor, generator: torch.Generator) -> Tensor:
+        """The density does not say what each season adds, so each jump is of one season, picked at random."""
+
+        def log_likelihood(position: Tensor) -> Tensor:
+            return (log_density(position) - self.space.log_prior(position)[0])[:, None]
+
+        height = log_likelihood(position)
+        for slots, divisions in self.divisions.items():
+            for division in divisions * slots.mixture.varies:
+                lots = uniform_like(position.new_empty(len(position), slots.shape[0]), generator)
+                rows = lots == lots.amax(1, True)
+                position, height = jump(division, log_likelihood, position, height, rows, generator)
+        return position
+
+
+def jump(
+    division: Division,
+    log_likelihood: Callable[[Tensor], Tensor],
+    position: Tensor,
+    height: Tensor,
+    rows: Tensor,
+    generator: torch.Generator,
+) -> tuple[Tensor, Tensor]:
+    """One Metropolis–Hastings jump in some `rows`, (chain, row), and the new `height`.
+
+    That is the log likelihood of the position, by row or for all the rows together, (chain, row or 1).
+    """
+    slots = division.slots
+    options = propose(division, slots.read(position), 1, generator)
+    gain = options.log_weight.diff()[..., 0]
+    gain = gain.where(~options.merging, -gain)
+    rows = rows & options.possible & (gain > -torch.inf)
+    proposed = slots.write(position, options.take((~options.merging).long()), rows, generator)
+    return accepted(slots, log_likelihood(proposed), height, proposed, position, gain.where(rows, 0.0), generator)
+
+
+def accepted(
+    slots: Slots, new: Tensor, old: Tensor, proposed: Tensor, position: Tensor, gain: Tensor, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """The position and its height after the test of new − old + gain, in each row or in all of them together."""
+    gain = gain if gain.shape == new.shape else gain.sum(1, True)
+    accept = uniform_like(new, generator).log() < new - old + gain
+    return slots.placed(position, proposed[:, slots.whole], accept), new.where(accept, old)

@@ -1,0 +1,154 @@
+"""The collapsed sweep for models with mixtures: jumps, one Hamiltonian move of everything, then the population."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcr.design.sites import ParameterSpace
+from torchcr.inference.adaptation.hessian_blocks import layers_of
+from torchcr.inference.adaptation.mode import Laplace, find_laplace
+from torchcr.inference.adaptation.transport import Transport
+from torchcr.inference.collapsed import Collapsed
+from torchcr.inference.kernels.continuous import continuous_step, moved_to, start_continuous
+from torchcr.inference.reversible_jump.arrival_components import FlockJumps
+from torchcr.inference.reversible_jump.metric import Metric
+from torchcr.inference.reversible_jump.moves import JumpMoves, jump
+from torchcr.inference.reversible_jump.shear import Ridge
+from torchcr.inference.sampler import Draw, State
+from torchcr.inference.sweep import CollapsedSweep
+from torchcr.model.model import Model
+
+_FEW_ROUNDS, _MANY_ROUNDS = 2, 6  # of jumps; large counts make those of the flocks far harder to accept
+_LARGE_COUNT, _MOST_GROUP_ROUNDS = 1000, 3
+_CAUTION = 0.85  # of the tuned step, since the odd anchor gives a metric much worse than is usual
+_REACH = 3.0  # standard deviations
+_SETTLING_ROUNDS, _SWEEPS_TO_ARRIVE = 12, 11
+# The tether makes the posterior look wider than any metric allows for, which would prolong both paths and warm-up.
+_PATH_LENGTH, _WINDOWS = 2.3, 2
+
+
+class JumpSweep(CollapsedSweep):
+    """The state's position is in the coordinates of `Ridge`. Its "reference" and rough "total" serve the proposals."""
+
+    name = "jumps"
+    target_ess, target_r_hat = 400.0, 1.02
+
+    def __init__(self, model: Model, chains: int) -> None:
+        super().__init__(model, chains)
+        self._moves = JumpMoves(model)
+        self._rounds = _MANY_ROUNDS if np.nansum(model.calendar.unmarked) > _LARGE_COUNT else _FEW_ROUNDS
+        self._built: tuple[Collapsed, Metric] | None = None
+
+    def start(self, generator: torch.Generator) -> State:
+        """Each chain's components, and their number, are drawn from the prior."""
+        space = self.model.space
+        self._collapsed, start = self._laid_out()
+        metric = self._metric(self._collapsed)
+        ridge, is_component = metric.ridge, metric.is_component
+        laplace = find_laplace(ridge.log_posterior, space, ridge.upon(start), ridge.batch)
+        mode = laplace.mode
+
+        def given_components(position: Tensor) -> Tensor:
+            return ridge.log_posterior(position.where(~is_component, mode))
+
+        laplace = _without(laplace, is_component, space)
+        continuous = start_continuous(given_components, space, laplace, self.chains, generator)
+        position = space.unconstrain(space.draw(self.chains, generator)).where(is_component, continuous["position"])
+        total = ridge.seen + self.model.values_at(ridge.model_position(mode[None])).get("unseen", ridge.seen[None])[0]
+        position = self._jumped(metric, position, _SETTLING_ROUNDS, total, generator)
+        continuous = moved_to(continuous, position) | {"adapts": ~is_component}
+        state: State = {
+            "continuous": continuous,
+            "resolution": self._collapsed.saved,
+            "reference": mode,
+            "total": total,
+        }
+        # The way down from the prior would mislead the tuning, which starts afresh once the chains have arrived.
+        # Until then the coefficients stay near the mode, or they would bend to fit components that are still wrong.
+        reach = (_REACH * Transport(space, continuous["transport"]).widths()).where(~is_component, torch.inf)
+        for site in space.sites.values():
+            if site.scale_site:  # its widths are those of straightened coordinates
+                reach[space.slices[site.name]] = torch.inf
+        for _ in range(_SWEEPS_TO_ARRIVE):
+            position = state["continuous"]["position"].clamp(mode - reach, mode + reach)
+            state, draw = self.sweep(state | {"continuous": moved_to(state["continuous"], position)}, generator)
+        position = _without_stragglers(state["continuous"]["position"], draw.statistics["lp"])
+        return state | {"continuous": moved_to(continuous, position)}
+
+    def sweep(self, state: State, generator: torch.Generator) -> tuple[State, Draw]:
+        collapsed, tuning = self._at(state), state["continuous"]["tuning"]
+        metric = self._metric(collapsed)
+        rounds = max(self._rounds // 3, 1) if tuning else self._rounds
+        position = self._jumped(metric, state["continuous"]["position"], rounds, state["total"], generator)
+        frame = metric.frame(position, state["reference"], state["total"], generator)
+
+        def log_density(point: Tensor) -> Tensor:
+            position = frame.position(point)
+            return metric.ridge.log_posterior(position) + frame.log_tether(position)
+
+        continuous = moved_to(state["continuous"], position.where(~metric.is_component, 0.0)) | {"length": _PATH_LENGTH}
+        if tuning and tuning["number"] == _WINDOWS:
+            continuous["tuning"] = tuning | {"last": True}
+        continuous, statistics = continuous_step(log_density, self.model.space, continuous, generator)
+        position = frame.position(continuous["position"])
+        statistics["lp"] = statistics["lp"] - frame.log_tether(position)
+        state = state | {"continuous": moved_to(continuous, position)}
+        values = self.model.values_at(metric.ridge.model_position(position))
+        if not tuning:
+            return state, Draw(values, collapsed.census(values, generator), statistics)
+        if tuning["number"] == 1 and len(tuning["z"]) == 0:
+            state["continuous"] = moved_to(continuous, _without_stragglers(position, statistics["lp"]))
+        state["reference"] = state["reference"].lerp(position.quantile(0.5, 0), 0.1)
+        if not continuous["tuning"]:
+            state["continuous"]["step_size"] *= _CAUTION
+            state = self.review(state, values) or state
+        return state, Draw(values, None, statistics)
+
+    def _laid_out(self) -> tuple[Collapsed, Tensor]:
+        """The likelihood, and where to search from. Only the grid of a changing covariate needs a mode to be laid."""
+        model = self.model
+        if model.changing:
+            collapsed, laplace = Collapsed.at_mode(model)
+            return collapsed, laplace.mode
+        return Collapsed.near(model, model.space.start), model.space.start
+
+    def _jumped(
+        self, metric: Metric, position: Tensor, rounds: int, total: Tensor, generator: torch.Generator
+    ) -> Tensor:
+        ridge = metric.ridge
+        if metric.flocks:
+            position = metric.flocks(position, rounds, total, generator)
+        for slots, divisions in self._moves.divisions.items():
+            if slots.mixture.varies and not slots.is_flocks:
+                by_row = ridge.by_season if slots.shape[0] > 1 else ridge.of_all_seasons
+                height = by_row(position)
+                rows = torch.ones_like(height, dtype=torch.bool)
+                for division in divisions * min(rounds, _MOST_GROUP_ROUNDS):
+                    position, height = jump(division, by_row, position, height, rows, generator)
+            position = slots.packed(position)
+        return position
+
+    def _metric(self, collapsed: Collapsed) -> Metric:
+        if self._built is None or self._built[0] is not collapsed:
+            ridge, divisions = Ridge(collapsed), self._moves.divisions
+            flocks = (FlockJumps(ridge, split) for slots, (split, *_) in divisions.items() if slots.is_flocks)
+            self._built = collapsed, Metric(ridge, self._moves.slots, next(flocks, None))
+        return self._built[1]
+
+
+def _without_stragglers(position: Tensor, height: Tensor) -> Tensor:
+    """A chain far below any plausible draw would take ages to arrive, so it starts again from the best."""
+    lost = ~(height > height.nanquantile(0.75) - 10 - 4 * position.shape[1] ** 0.5)
+    return position[height.nan_to_num(-torch.inf).argmax()].where(lost[:, None], position)
+
+
+def _without(laplace: Laplace, is_component: Tensor, space: ParameterSpace) -> Laplace:
+    """The approximation of the other parameters, with a standard normal in place of the components."""
+    kept = [layer.take((~is_component).double()[None]) for layer in layers_of(space).each]
+    covariances = [
+        covariance * keep * keep.mT + (1 - keep[..., 0, :]).diag_embed()
+        for covariance, keep in zip(laplace.covariances, kept, strict=True)
+    ]
+    regression = None if laplace.regression is None else laplace.regression * kept[0].mT * kept[1]
+    mode, shared_mean = laplace.mode * ~is_component, laplace.shared_mean * kept[0]
+    return laplace._replace(mode=mode, covariances=covariances, regression=regression, shared_mean=shared_mean)

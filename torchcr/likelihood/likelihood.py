@@ -1,0 +1,179 @@
+"""The one likelihood, with stays, covariate paths, latent traits and N summed out."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torchcr.design.histories import ranges
+from torchcr.design.sites import Values
+from torchcr.likelihood.bridges import Bridges
+from torchcr.likelihood.profiles import Profiles
+from torchcr.likelihood.resolution import Resolution
+from torchcr.likelihood.sufficient_statistics import HistoryReads, Readers, Reads
+from torchcr.likelihood.tables import Tables, Tabulator
+from torchcr.model.covariates.constant import Trait
+from torchcr.model.model import Model
+from torchcr.ops.precision import SMALLEST
+from torchcr.ops.sparse import SparseMap
+
+
+class Likelihood:
+    """log L = Σ_animals log Σ_options exp <weights, log tables> + the factor for N.
+
+    Animals with one option are pooled into one vector of weights, so their number does not affect the cost.
+    Given `occasions`, its tables stop after so many, which changes nothing if no later one was sampled.
+    """
+
+    def __init__(self, model: Model, resolution: Resolution, occasions: int | None = None) -> None:
+        self.model, self.resolution = model, resolution
+        profiles = self.profiles = Profiles(model, resolution.level)
+        self.tabulator = Tabulator(model, profiles, resolution.grid, occasions or model.calendar.occasions)
+        self._readers, tensor = Readers.of(profiles), model.calendar.tensor
+        values = model.values_at(model.space.start[None])
+        tables = self.tabulator(values)
+        bridges = Bridges(model, self.tabulator, self._readers, tables) if resolution.grid else None
+        self._bridges = bridges if bridges and not bridges.empty else None
+        self._shapes = {name: tuple(table.shape[1:]) for name, table in self._sections(values, tables).items()}
+        sizes = [int(np.prod(shape)) for shape in self._shapes.values()]
+        self._offsets, self._size = dict(zip(self._shapes, np.cumsum([0, *sizes]), strict=False)), sum(sizes)
+        self.numbers_per_chain = self._size + 8 * tables.vanishing.numel() + len(profiles.option_pattern)
+        if tables.kernel is not None:
+            self.numbers_per_chain += 2 * tables.kernel.kind.numel() * tables.kernel.distinct[0].numel() + (
+                self._bridges.numbers if self._bridges else 0
+            )
+
+        self.uncertain = np.flatnonzero(profiles.option_count > 1)  # patterns with an unknown trait
+        is_uncertain = profiles.option_count[profiles.option_pattern] > 1
+        multiplier = np.where(is_uncertain, 1, profiles.count[profiles.option_pattern])
+        weights = self._weights(is_uncertain * is_uncertain.cumsum(), multiplier)
+        self._pooled = tensor(weights[[0]].toarray()[0])
+        if len(self.uncertain):
+            self._uncertain_options = self._sparse_map(weights[1:])
+            self._uncertain_slots = self._slots(profiles.option_count[self.uncertain])
+            self._uncertain_count = tensor(profiles.count[self.uncertain].astype(float))
+        self._measured_traits: list[tuple[Trait, Tensor, Tensor]] = [
+            (trait, tensor(points), tensor(sizes))
+            for trait in model.traits
+            if not trait.discrete and not np.isnan(trait.observed).all()
+            for points, sizes in [_two_points(trait.observed, model.histories.season)]
+        ]
+
+    def __call__(self, values: Values, tables: Tables | None = None) -> Tensor:
+        """(chain,), from completed values."""
+        model, tables = self.model, tables or self.tabulator(values)
+        entries = self._entries(values, tables)
+        total = entries @ self._pooled
+        if len(self.uncertain):
+            total = total + self._by_option(entries).logsumexp(2) @ self._uncertain_count
+        for trait, points, weights in self._measured_traits:
+            total = total + (trait.log_density(values, points) * weights).sum((1, 2))
+        if model.abundance:
+            total = total + self._factor_for_n(values, tables, self.tabulator.ever_seen(tables)).sum(1)
+        return total + model.marked_share.log_likelihood(values) if model.marked_share else total
+
+    def log_posterior(self, position: Tensor) -> Tensor:
+        """(chain, dimension) -> (chain,), not normalised."""
+        log_prior, values = self.model.space.log_prior(position)
+        return log_prior + self(self.model.complete(values))
+
+    def counted(self, values: Values, tables: Tables) -> Tensor:
+        """ζ: the share of N that is present, unmarked and counted, (chain, season, occasion)."""
+        chance = self.model.detection.counted(values, tables.rates.covariates)
+        return self.tabulator.population_sum(tables, tables.unmarked * chance)
+
+    def option_log_weights(self, values: Values, tables: Tables) -> Tensor:
+        """Unnormalised, for each of the `uncertain` patterns: (chain, pattern, option), padded with -inf."""
+        return self._by_option(self._entries(values, tables))
+
+    def by_animal(self, values: Values, tables: Tables | None = None) -> Tensor:
+        """log P(history and covariates) of each animal, (chain, n), given that it was seen."""
+        model, tables, tensor = self.model, tables or self.tabulator(values), self.model.calendar.tensor
+        options = _padded(self._every_option(self._entries(values, tables)), self._slots(self.profiles.option_count))
+        total, season = options.logsumexp(2)[:, tensor(self.profiles.pattern)], tensor(model.histories.season)
+        for trait, _, _ in self._measured_traits:
+            density = trait.log_density(values, tensor(trait.observed)[None, None]).nan_to_num(0.0)
+            total = total + density.take_along_dim(season.clamp(max=density.shape[1] - 1)[None, None], 1)[:, 0]
+        return total - self.tabulator.ever_seen(tables).log()[:, season] if model.abundance else total
+
+    def by_season(self, values: Values) -> Tensor:
+        """(chain, season), for a model with N; exact but for terms that neither arrivals nor N enter."""
+        model = self.model
+        if model.calendar.seasons == 1:
+            return self(values)[:, None]
+        assert model.abundance is not None
+        ever_seen = self.tabulator.ever_seen(tables := self.tabulator(values))
+        total = self._factor_for_n(values, tables, ever_seen) + model.abundance.seen * ever_seen.log()
+        return total.index_add(1, model.calendar.tensor(model.histories.season), self.by_animal(values, tables))
+
+    def _factor_for_n(self, values: Values, tables: Tables, ever_seen: Tensor) -> Tensor:
+        abundance = self.model.abundance
+        assert abundance is not None
+        return abundance.log_factor(values, ever_seen, self.counted(values, tables) if abundance.has_counts else None)
+
+    @cached_property
+    def _every_option(self) -> SparseMap:
+        options = len(self.profiles.option_pattern)
+        return self._sparse_map(self._weights(np.arange(options), np.ones(options)))
+
+    def _by_option(self, entries: Tensor) -> Tensor:
+        return _padded(self._uncertain_options(entries), self._uncertain_slots)
+
+    def _sections(self, values: Values, tables: Tables) -> dict[str, Tensor]:
+        sections = {
+            "weight": tables.log_weight[..., None, None],
+            "first": tables.log_first,
+            "last": (tables.vanishing + SMALLEST).log(),
+            "stay": tables.rates.log_survival,
+        }
+        for state in tables.log_caught:
+            sections |= {f"caught {state}": tables.log_caught[state], f"missed {state}": tables.log_missed[state]}
+        return sections | (self._bridges.sections(values, tables) if self._bridges else {})
+
+    def _entries(self, values: Values, tables: Tables) -> Tensor:
+        chains = len(tables.vanishing)
+        return torch.cat([table.flatten(1).expand(chains, -1) for table in self._sections(values, tables).values()], 1)
+
+    def _reads(self) -> Iterator[Reads]:
+        yield from HistoryReads(self.model, self._shapes, self.resolution.grid)(self._readers)
+        if self._bridges:
+            yield from self._bridges.reads()
+
+    def _weights(self, row: np.ndarray, multiplier: np.ndarray) -> sparse.csr_array:
+        """Each option's reads, multiplied and added into its row."""
+        total = sparse.csc_array((row.max() + 1, self._size))
+        for section, option, index, weight in self._reads():
+            weight, column = weight * multiplier[option], index + self._offsets[section]
+            if total.shape[0] == 1:  # no sorting is then needed
+                total += sparse.csc_array(np.bincount(column, weight, self._size)[None])
+            else:
+                total += sparse.csc_array((weight, (row[option], column)), total.shape)
+        return total.tocsr()
+
+    def _sparse_map(self, matrix: sparse.csr_array) -> SparseMap:
+        entries, tensor = matrix.tocoo(), self.model.calendar.tensor
+        return SparseMap(tensor(entries.row).long(), tensor(entries.col).long(), tensor(entries.data), matrix.shape)
+
+    def _slots(self, counts: np.ndarray) -> Tensor:
+        """Where each pattern's options lie in a flat list, (pattern, option); padding points past its end."""
+        slots = np.full((len(counts), counts.max()), counts.sum())
+        slots[ranges(np.zeros_like(counts), counts)] = np.arange(counts.sum())
+        return self.model.calendar.tensor(slots)
+
+
+def _padded(options: Tensor, slots: Tensor) -> Tensor:
+    extended = torch.nn.functional.pad(options, (0, 1), value=-torch.inf)
+    return extended.index_select(1, slots.flatten()).unflatten(1, slots.shape)
+
+
+def _two_points(observed: np.ndarray, season: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two weighted points for each season, with the sample's size, mean and variance and so its normal likelihood."""
+    known = ~np.isnan(observed)
+    x, season, seasons = observed[known], season[known], season.max() + 1
+    count = np.bincount(season, minlength=seasons)
+    mean = np.bincount(season, x, seasons) / count.clip(1)
+    sd = np.sqrt(np.bincount(season, (x - mean[season]) ** 2, seasons) / count.clip(1))
+    return np.stack([mean - sd, mean + sd], 1)[None], count[None, :, None] / 2

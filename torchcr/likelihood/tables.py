@@ -1,0 +1,146 @@
+"""The forward and backward recursions, for every profile and every node of the changing covariate."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchcr.design.grid import Grid
+from torchcr.design.sites import Values
+from torchcr.likelihood.profiles import Profiles
+from torchcr.model.model import JUST_SEEN, MARKED, UNMARKED, Model, Rates
+from torchcr.model.part import LOG_ZERO
+from torchcr.ops.gaussian import normal_log_density, normal_on_nodes
+from torchcr.ops.kernels import Kernels
+from torchcr.ops.precision import SMALLEST, lowered
+from torchcr.ops.scan import scan
+
+
+class Recurrence(NamedTuple):
+    """The forward pass and the time-reversed backward pass, side by side so that one loop runs both."""
+
+    source: Tensor  # (step, direction, chain, season, profile, node)
+    decay: Tensor
+    kernel: Kernels | None  # over (direction, chain, season or 1)
+
+    def batched(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, Kernels | None]:
+        """As the scans take them. Seasons that share a kernel are rows of one product."""
+        kernel = self.kernel and Kernels(lowered(self.kernel.distinct, dtype), self.kernel.kind.flatten(1))
+        shape = (len(self.source), kernel.kind.shape[1] if kernel else 1, -1, self.source.shape[-1])
+        return lowered(self.source, dtype).reshape(shape), lowered(self.decay, dtype).reshape(shape), kernel
+
+
+class Tables(NamedTuple):
+    """Unless it says otherwise, each broadcasts over (chain, season, profile, occasion, node)."""
+
+    traits: dict[str, Tensor]  # (chain, season, profile)
+    log_weight: Tensor  # (chain, season, profile)
+    rates: Rates
+    log_caught: dict[int, Tensor]  # by detection state
+    log_missed: dict[int, Tensor]
+    entry: Tensor  # β times the covariate's mass on arrival
+    survival: Tensor
+    leaving: Tensor  # 1 - s
+    unmarked: Tensor  # λ: present, and not caught before
+    log_first: Tensor  # log λ as a density of the covariate
+    vanishing: Tensor  # χ: never seen after a detection
+    kernel: Kernels | None  # over (chain, season or 1)
+    recurrence: Recurrence
+    scanned: Tensor  # its result, as the scan gives it
+
+
+class Tabulator:
+    """Its tables have the first so many `occasions`, after which every animal is taken to leave."""
+
+    def __init__(self, model: Model, profiles: Profiles, grid: Grid | None, occasions: int) -> None:
+        self.model, self.profiles, self.grid, self.occasions = model, profiles, grid, occasions
+        calendar = model.calendar
+        self._all_leave = calendar.tensor([0.0] * (occasions - 1) + [LOG_ZERO])[:, None]
+        intervals = calendar.interval[:, : occasions - 1]
+        distinct, index = np.unique(intervals, return_inverse=True)
+        self.equal_intervals = len(distinct) == 1
+        self._distinct = calendar.tensor(distinct).reshape(1, 1, -1, 1, 1)
+        index = index.reshape(intervals.shape)
+        if model.changing and model.changing[0].season_axes:
+            index = index + len(distinct) * np.arange(calendar.seasons)[:, None]
+        elif (index == index[0]).all():
+            index = index[:1]
+        self._interval_index = calendar.tensor(index.T[:1] if self.equal_intervals else index.T)
+        self.nodes = calendar.tensor(grid.nodes if grid else [0.0])
+        self.on_nodes = {covariate.name: self.nodes.reshape(1, 1, 1, 1, -1) for covariate in model.changing}
+
+    def __call__(self, values: Values) -> Tables:
+        model, state = self.model, self.model.table_of_state
+        traits, log_weight = self.profiles.evaluate(values)
+        rates = model.rates(values, traits, self.on_nodes)
+        logits = model.detection_logits(values, rates.covariates)
+        if self.occasions < model.calendar.occasions:
+            logits = {table: self._cut(logit) for table, logit in logits.items()}
+            rates = Rates(rates.covariates, self._cut(rates.log_entry), self._cut(rates.log_survival) + self._all_leave)
+        log_missed = {table: logsigmoid(-logit) for table, logit in logits.items()}
+        log_caught = {table: log_missed[table] + logit for table, logit in logits.items()}
+        missed = {table: log_chance.exp() for table, log_chance in log_missed.items()}
+        survival, leaving = rates.log_survival.exp(), -rates.log_survival.expm1()
+        entry, kernel = rates.log_entry.exp(), self.kernel(values)
+        if self.grid:
+            mean, variance = (self._cut(each[:, :, None, :, None]) for each in model.changing[0].on_arrival(values))
+            entry = entry * normal_on_nodes(self.nodes, mean, variance)
+
+        calendar, chains = model.calendar, len(next(iter(values.values())))
+        shape = (chains, calendar.seasons, self.profiles.size, self.occasions, len(self.nodes))
+        staying = missed[UNMARKED] * survival
+        staying_marked = staying if state[MARKED] == UNMARKED else missed[MARKED] * survival
+        recurrence = Recurrence(
+            _side_by_side(entry * staying, missed[state[MARKED]] * leaving, shape),
+            _side_by_side(staying, staying_marked, shape),
+            kernel and kernel.both_ways(),
+        )
+        scanned = scan(*recurrence.batched(model.dense_dtype)).double()
+        carried, unseen_later = scanned.view(recurrence.source.shape).movedim(0, 4).unbind()
+        unmarked = entry.expand(shape) if model.from_marking else entry + carried
+        vanishing = torch.addcmul(leaving, survival, unseen_later.flip(3))
+        if state[JUST_SEEN] == JUST_SEEN:
+            following = (missed[JUST_SEEN] * vanishing)[:, :, :, 1:]
+            if kernel is not None:
+                following = (following.movedim(3, 0) @ kernel.distinct[kernel.kind].mT).movedim(0, 3)
+            vanishing = leaving + survival * torch.nn.functional.pad(following, (0, 0, 0, 1))
+
+        log_first = (unmarked + SMALLEST).log()
+        if self.grid:
+            # Where nobody was there before, the density is known exactly, however narrow it is beside the grid.
+            exact = self.occasions if model.from_marking else 1
+            density = normal_log_density(self.nodes, mean[:, :, :, :exact], variance[:, :, :, :exact])
+            opening = (rates.log_entry[:, :, :, :exact] + density).expand(*shape[:3], -1, -1)
+            log_first = torch.cat([opening, log_first[:, :, :, exact:] - np.log(self.grid.spacing)], 3)
+        return Tables(
+            traits, log_weight, rates, log_caught, log_missed, entry, survival, leaving,
+            unmarked, log_first, vanishing, kernel, recurrence, scanned,
+        )  # fmt: skip
+
+    def kernel(self, values: Values) -> Kernels | None:
+        """The chance of moving from node to node over each interval."""
+        if not self.grid:
+            return None
+        start = self.nodes.reshape(1, 1, 1, -1, 1)
+        distinct = normal_on_nodes(self.nodes, *self.model.changing[0].step(values, start, self._distinct))
+        first_of_chain = torch.arange(len(distinct), device=distinct.device) * distinct.shape[1:3].numel()
+        return Kernels(distinct.flatten(0, 2), self._interval_index[:, None] + first_of_chain[:, None])
+
+    def population_sum(self, tables: Tables, table: Tensor) -> Tensor:
+        """The mean of a table over all N animals, (chain, season, occasion)."""
+        population = self.profiles.population
+        weights = tables.log_weight[:, :, :population, None].exp()
+        return (table[:, :, :population].sum(4) * weights).sum(2)
+
+    def ever_seen(self, tables: Tables) -> Tensor:
+        """p* = Σ_t λ_t p_t, (chain, season)."""
+        return self.population_sum(tables, tables.unmarked * tables.log_caught[UNMARKED].exp()).sum(2)
+
+    def _cut(self, table: Tensor) -> Tensor:
+        return table[:, :, :, : self.occasions]
+
+
+def _side_by_side(forward: Tensor, backward: Tensor, shape: tuple[int, ...]) -> Tensor:
+    return torch.stack([forward.expand(shape).movedim(3, 0), backward.flip(3).expand(shape).movedim(3, 0)], 1)

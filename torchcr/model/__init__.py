@@ -1,0 +1,1 @@
+"""The families of model, their parts and the simulator."""

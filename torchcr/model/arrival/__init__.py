@@ -1,0 +1,1 @@
+"""When animals arrive: by a formula, a normal mixture or a gamma process."""

@@ -1,0 +1,1 @@
+"""Population models of the animals' covariates."""

@@ -1,0 +1,98 @@
+"""The models that a user writes down. They hold no data; `Model` builds one for a study."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from html import escape
+from typing import ClassVar
+
+from torch.distributions import Distribution
+
+from torchcr.design.formulas.formula import Formula, parse_formula
+from torchcr.design.priors import describe_prior
+from torchcr.errors import InputError
+from torchcr.model.arrival.arrival import ArrivalProcess
+from torchcr.model.covariates.covariate_models import CovariateModel, covariate_model
+
+_ROLES = ("arrival", "survival", "capture", "resight", "marked")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Family:
+    name: ClassVar[str]
+
+    capture: str = "~ 1"
+    resight: str = "~ 1"
+    covariates: Mapping[str, CovariateModel | str] = field(default_factory=dict)
+    priors: Mapping[str, Distribution] = field(default_factory=dict)
+    separate_seasons: bool = False  # each season as if it were fitted alone
+
+    def __post_init__(self) -> None:
+        for option in ("covariates", "priors"):
+            if not isinstance(getattr(self, option) or {}, Mapping):
+                raise InputError(f"{option}= takes a dictionary by name, not {getattr(self, option)!r}.")
+            object.__setattr__(self, option, dict(getattr(self, option) or {}))
+        largest = getattr(self, "max_N", None)
+        if largest is not None and (isinstance(largest, bool) or not isinstance(largest, int) or largest < 1):
+            raise InputError(f"max_N must be a positive whole number, not {largest!r}.")
+        self.formulas()
+        self.covariate_models()
+
+    def formulas(self) -> dict[str, Formula]:
+        written = {role: getattr(self, role) for role in _ROLES if hasattr(self, role)}
+        return {role: parse_formula(f, role) for role, f in written.items() if not isinstance(f, ArrivalProcess)}
+
+    def covariate_models(self) -> dict[str, CovariateModel]:
+        return {column: covariate_model(column, model) for column, model in self.covariates.items()}
+
+    def __repr__(self) -> str:
+        defaults = {option.name: option.default for option in fields(self)}
+        shown = [
+            f"{name}={getattr(self, name)!r}"
+            for name in (*_ROLES, "max_N", "separate_seasons")
+            if name in defaults and (name in _ROLES[:3] or getattr(self, name) != defaults[name])
+        ]
+        if self.covariates:
+            shown.append(f"covariates={self.covariates!r}")
+        if self.priors:
+            shown.append("priors={" + ", ".join(f"{k!r}: {describe_prior(v)}" for k, v in self.priors.items()) + "}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _repr_html_(self) -> str:
+        return f"<code>{escape(repr(self))}</code>"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class JollySeber(Family):
+    """An open population: each of N animals arrives, stays a while, and leaves for good.
+
+    `marked` is the formula for the marked share, where the data have scans. `max_N` swaps the prior 1/N for the
+    papers' flat prior up to M.
+    """
+
+    name: ClassVar[str] = "jolly-seber"
+
+    arrival: str | ArrivalProcess = "~ first + (1|occasion)"
+    survival: str = "~ 1"
+    marked: str = "~ (1|occasion)"
+    max_N: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Closed(Family):
+    """A population of N animals that are all present throughout."""
+
+    name: ClassVar[str] = "closed"
+
+    max_N: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class CormackJollySeber(Family):
+    """Survival and recapture of the marked animals, given their first capture."""
+
+    name: ClassVar[str] = "cjs"
+
+    survival: str = "~ 1"
+
+
+FAMILIES: dict[str, type[Family]] = {family.name: family for family in (JollySeber, Closed, CormackJollySeber)}

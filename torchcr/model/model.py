@@ -1,0 +1,165 @@
+"""A model's parts, built for one study."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcr.data.captures import Captures
+from torchcr.design.calendar import Calendar
+from torchcr.design.formulas.formula import Formula
+from torchcr.design.formulas.predictor import Covariates, Predictor
+from torchcr.design.histories import Histories
+from torchcr.design.priors import Priors
+from torchcr.design.quantities import Quantity
+from torchcr.design.sites import ParameterSpace, Values
+from torchcr.errors import InputError
+from torchcr.model.abundance import Abundance
+from torchcr.model.arrival.arrival import Arrival, ArrivalProcess, FixedArrival, FormulaArrival
+from torchcr.model.covariates.constant import NormalTrait, PoissonTrait
+from torchcr.model.covariates.individuals import Individuals
+from torchcr.model.detection import Detection
+from torchcr.model.families import Closed, CormackJollySeber, Family, JollySeber
+from torchcr.model.linear import Linear
+from torchcr.model.part import LOG_ZERO, Part, Study
+from torchcr.model.scans import MarkedShare
+from torchcr.model.survival import FormulaSurvival, Survival
+
+UNMARKED, JUST_SEEN, MARKED = range(3)
+"""What detection can depend on: never detected so far, detected on the occasion before, or detected earlier."""
+
+
+class Rates(NamedTuple):
+    """Each broadcasts over (chain, season, animal, occasion, node)."""
+
+    covariates: Covariates
+    log_entry: Tensor
+    log_survival: Tensor
+
+
+class Model:
+    def __init__(self, spec: Family, data: Captures, device: torch.device) -> None:
+        self.spec, self.data, self.device = spec, data, device
+        self.closed, self.from_marking = isinstance(spec, Closed), isinstance(spec, CormackJollySeber)
+        self.calendar, self.histories = Calendar(data, device, spec.separate_seasons), Histories(data)
+        self.dense_dtype = torch.float64  # of the recursions; the driver may lower it once the mode is found
+        self.priors = Priors(spec.priors, device)
+        study = Study(self.calendar, self.histories, self.priors)
+        self._refuse_unusable_data()
+        formulas = spec.formulas()
+        has_scans = any(len(season.scans) for season in data.seasons)
+        if not has_scans:
+            formulas.pop("marked", None)
+        self.individuals = Individuals(formulas, spec.covariate_models(), study, self.from_marking)
+        self.traits, self.changing = self.individuals.traits, self.individuals.changing
+        self._refuse_misplaced_names(formulas)
+
+        variables = self.individuals.variables
+        self.arrival = self._arrival(formulas, study)
+        self.survival = Survival(study) if self.closed else FormulaSurvival(formulas["survival"], variables, study)
+        self.detection = Detection(formulas, variables, study, recaptures_only=self.from_marking)
+        self.abundance = None if self.from_marking else Abundance(study, getattr(spec, "max_N", None))
+        self.marked_share = MarkedShare(formulas["marked"], variables, study) if "marked" in formulas else None
+        optional = (self.abundance, self.marked_share)
+        self.parts: list[Part] = [self.survival, *self.detection.parts.values(), self.arrival]
+        self.parts += [*self.traits, *self.changing, *(part for part in optional if part)]
+        self.mixtures = [part.mixture for part in self.parts if part.mixture]
+        self.individuals.link_groups([part for part in self.parts if isinstance(part, Linear)])
+        self.priors.refuse_unused()
+        self.space = ParameterSpace([site for part in self.parts for site in part.sites], device)
+        self.notes = [*self.individuals.notes, *(note for part in self.parts for note in part.notes)]
+        if has_scans and not self.marked_share:
+            self.notes.append("The scans are not used: only a Jolly–Seber model estimates the passage population.")
+        if self.from_marking and np.isfinite(self.calendar.unmarked).any():
+            self.notes.append("The counts of unmarked animals are not used: this model has no N.")
+
+        # States that detection cannot tell apart share one table.
+        uses = self.detection.individual
+        marked = MARKED if "caught_before" in uses or "resight" in self.detection.parts else UNMARKED
+        self.table_of_state = (UNMARKED, JUST_SEEN if "caught_last" in uses else marked, marked)
+        self._flags = self.calendar.tensor([0.0, 1.0]).reshape(2, 1, 1, 1, 1, 1)
+        self._occasion = torch.arange(self.calendar.occasions, device=device)[:, None]
+
+    @property
+    def predictors(self) -> dict[str, Predictor]:
+        return {part.predictor.role: part.predictor for part in self.parts if isinstance(part, Linear)}
+
+    @property
+    def has_quadrature(self) -> bool:
+        """Whether a covariate is summed over nodes, which are laid for plausible values of the parameters alone."""
+        return bool(self.changing) or any(isinstance(trait, NormalTrait | PoissonTrait) for trait in self.traits)
+
+    @property
+    def structures(self) -> set[str]:
+        return {part.structure for part in self.parts if part.structure}
+
+    def complete(self, values: Values) -> Values:
+        """The sites' values, with each formula's coefficients on the user's scale added."""
+        values = dict(values)
+        for part in self.parts:
+            part.complete(values)
+        return values
+
+    def values_at(self, position: Tensor) -> Values:
+        """Completed, from (chain, dimension)."""
+        return self.complete(self.space.constrain(position))
+
+    def given(self, named: Mapping[str, Any], generator: torch.Generator) -> Values:
+        """Completed values for one chain, from parameters named as in the summary."""
+        return {name: value for part in self.parts for name, value in part.given(named, generator).items()}
+
+    def report(self, values: Values) -> list[Quantity]:
+        return [quantity for part in self.parts for quantity in part.report(values)]
+
+    def rates(self, values: Values, traits: Mapping[str, Tensor], changing: Covariates) -> Rates:
+        """For animals with these traits, (chain, season, animal), and these values of the changing covariates."""
+        covariates = self.individuals.covariates(traits) | changing
+        log_survival = self.survival.log_survival(values, covariates)
+        log_entry = self.arrival.log_shares(values, covariates, log_survival)
+        if self.individuals.arrival_occasion:
+            log_entry = torch.where(self._occasion == traits["age"][..., None, None], log_entry, LOG_ZERO)
+        return Rates(covariates, log_entry, log_survival)
+
+    def detection_logits(self, values: Values, covariates: Covariates) -> dict[int, Tensor]:
+        """logit p for each table in `table_of_state`."""
+        flags = self._flags
+        return {
+            state: self.detection.logit(
+                values, covariates, flags[int(state != UNMARKED)], flags[int(state == JUST_SEEN)]
+            )
+            for state in sorted(set(self.table_of_state))
+        }
+
+    def _arrival(self, formulas: Mapping[str, Formula], study: Study) -> Arrival:
+        within = self.calendar.within
+        if not isinstance(self.spec, JollySeber):
+            return FixedArrival(study, within if self.from_marking else within.cumsum(1) == 1)
+        if isinstance(self.spec.arrival, ArrivalProcess):
+            return self.spec.arrival.build(study, formulas)
+        return FormulaArrival(formulas["arrival"], self.individuals.variables, study)
+
+    def _refuse_unusable_data(self) -> None:
+        self.data.require_fittable()
+        for season in self.data.seasons:
+            where = f"Season {season.label}" if season.label else "The study"
+            if not len(season.ids):
+                raise InputError(f"{where} has no animals, so it says nothing about them. Leave it out.")
+        if self.calendar.occasions < 2:
+            raise InputError("The study has one occasion, and capture–recapture needs at least two.")
+
+    def _refuse_misplaced_names(self, formulas: Mapping[str, Formula]) -> None:
+        behaviour = dict.fromkeys(("caught_before", "caught_last"), "only detection responds to earlier captures")
+        after_arrival = ("age", *(covariate.name for covariate in self.changing))
+        if isinstance(process := getattr(self.spec, "arrival", None), ArrivalProcess):
+            process.refuse(formulas, after_arrival)
+        reasons = {
+            "arrival": behaviour | dict.fromkeys(after_arrival, "it has no value until the animal has arrived"),
+            "survival": behaviour,
+            "capture": {"caught_before": "every animal in this model is marked"} if self.from_marking else {},
+        }
+        for role, formula in formulas.items():
+            for factor in formula.factors:
+                if reason := reasons.get(role, {}).get(factor.variable):
+                    raise InputError(f"The {role} formula cannot use '{factor.variable}': {reason}.")

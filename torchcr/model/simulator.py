@@ -1,0 +1,68 @@
+"""Animals simulated from a model's own parts."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcr.design.formulas.predictor import Covariates
+from torchcr.design.sites import Values
+from torchcr.model.covariates.constant import ArrivalOccasion
+from torchcr.model.model import JUST_SEEN, MARKED, UNMARKED, Model
+from torchcr.ops.random import categorical, uniform_like
+
+
+class Animals(NamedTuple):
+    """Tensors are (chain, season, animal), or have occasions as a fourth axis."""
+
+    traits: dict[str, Tensor]
+    changing: Covariates
+    came: Tensor  # false for an animal present on no occasion, whose arrival and departure mean nothing
+    arrival: Tensor
+    departure: Tensor
+    present: Tensor
+    detected: Tensor
+
+
+def generate_animals(
+    model: Model, values: Values, count: int, generator: torch.Generator, marked_on: Tensor | None = None
+) -> Animals:
+    """`count` independent animals for each chain and season, seen or not.
+
+    A model that conditions on first capture needs `marked_on`, the occasion on which each is released.
+    """
+    calendar, chains = model.calendar, len(next(iter(values.values())))
+    like = model.space.start.new_empty(chains, calendar.seasons, count)
+    occasion, shape = torch.arange(calendar.occasions, device=model.device), (*like.shape, calendar.occasions)
+    traits = {t.name: t.draw(values, like, generator) for t in model.traits if not isinstance(t, ArrivalOccasion)}
+    if marked_on is None:
+        covariates = model.individuals.covariates(traits)
+        # Only an arrival part that loses animals between occasions needs their survival.
+        loses = not model.arrival.covers_everyone
+        log_survival = model.survival.log_survival(values, covariates) if loses else like.new_zeros(())
+        shares = model.arrival.log_shares(values, covariates, log_survival)[..., 0].exp()
+        shares = torch.cat([shares, (1 - shares.sum(3, keepdim=True)).clamp(min=0) * loses], 3)
+        marked_on = categorical(shares.log().expand(*like.shape, -1), generator)
+    came, arrival = (marked_on < calendar.occasions).expand(like.shape), marked_on.expand(like.shape)
+    arrival = arrival * came
+    if model.individuals.arrival_occasion:
+        traits["age"] = arrival.to(like.dtype)
+    changing = {c.name: c.draw(values, arrival, generator)[..., None] for c in model.changing}
+
+    rates = model.rates(values, traits, changing)
+    arrived = occasion >= arrival[..., None]
+    leaves = arrived & (uniform_like(like.new_empty(shape), generator) >= rates.log_survival[..., 0].exp())
+    departure = leaves.byte().argmax(3)
+    present = arrived & (occasion <= departure[..., None]) & came[..., None]
+
+    level = uniform_like(like.new_empty(shape), generator)
+    logits = model.detection_logits(values, rates.covariates)
+    hits = {table: present & (level < logit[..., 0].sigmoid()) for table, logit in logits.items()}
+    unmarked, just_seen, marked = (hits[model.table_of_state[state]] for state in (UNMARKED, JUST_SEEN, MARKED))
+    if model.from_marking:
+        unmarked = present & (occasion == arrival[..., None])
+    history, ever = [unmarked[..., 0]], unmarked[..., 0]
+    for t in range(1, calendar.occasions):
+        history.append(torch.where(ever, torch.where(history[-1], just_seen[..., t], marked[..., t]), unmarked[..., t]))
+        ever = ever | history[-1]
+    return Animals(traits, changing, came, arrival, departure, present, torch.stack(history, 3))

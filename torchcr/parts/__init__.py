@@ -1,1 +1,0 @@
-"""Arrival, survival, capture and covariate processes."""

@@ -1,0 +1,1 @@
+"""Draws of the augmented population, and their summaries."""

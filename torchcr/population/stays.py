@@ -1,0 +1,131 @@
+"""Stays drawn one lag at a time, from the recursions' own tables.
+
+At lag k the forward table holds the animals that have been present unseen for more than k occasions, and the backward
+table those that will be. Each lag settles a share of the animals, and the walk ends when none is left.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from torchcr.likelihood.likelihood import Likelihood
+from torchcr.likelihood.tables import Tables
+from torchcr.ops.precision import SMALLEST
+from torchcr.ops.random import binomial, uniform_like
+from torchcr.population.padded_histories import Roster
+
+_WORTH_DROPPING = 0.6  # settled animals are carried along until no more than this share is left
+
+
+class SeenEnds:
+    """Where each animal's first and last detection lie in the tables, between the nodes."""
+
+    def __init__(self, likelihood: Likelihood, roster: Roster) -> None:
+        model, grid, profiles = likelihood.model, likelihood.resolution.grid, likelihood.profiles
+        histories, tensor = model.histories, model.calendar.tensor
+        self.roster, self._step = roster, torch.stack([roster.first, model.calendar.occasions - 1 - roster.last])
+        ends = np.stack([histories.first_detection, histories.last_detection])[:, None, roster.animals]
+        node, share = np.zeros((*ends.shape, 1), dtype=np.int64), np.ones((*ends.shape, 1))
+        if grid:
+            node, share = grid.stencil(np.nan_to_num(model.changing[0].measured[ends], nan=grid.low), points=6)
+        unknown = torch.stack([roster.real & (not model.from_marking), roster.real & ~roster.lost])
+        self._node, self._share = tensor(node)[..., None, :], (tensor(share) * unknown[..., None])[..., None, :].float()
+        self._option_profile = tensor(profiles.option_profile)
+        self._option_weight = tensor(profiles.option_weight).float()
+
+    def reads(self, shape: torch.Size, option: Tensor, drawn: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Places in a flattened (step, direction, season, profile, node) table, and their weights.
+
+        Both are (direction, chain or 1, season, animal, corner). An unmeasured end is read at its `drawn` node.
+        """
+        _, _, seasons, profiles, nodes = shape
+        batch = torch.arange(2 * seasons, device=option.device).view(2, 1, seasons, 1)
+        within = ((self._step * (2 * seasons) + batch) * profiles)[..., None] + self._option_profile[option]
+        node = self._node if drawn is None else self._node + drawn[..., None, None]
+        place = (within[..., None] * nodes + node).flatten(4)
+        return place, (self._share * self._option_weight[option][..., None]).flatten(4).expand_as(place)
+
+
+class SeenWalk:
+    """Given the covariate at an animal's first and last detection, its arrival and departure are independent.
+
+    P(arrival < f − k) = forward_k / λ_f, and P(departure > l + k) = s_l backward_k / χ_l. The chains lie innermost, so
+    that where they all read the same places an animal's chances are one short row.
+    """
+
+    def __init__(
+        self,
+        ends: SeenEnds,
+        tables: Tables,
+        option: Tensor,
+        drawn: Tensor | None,
+        dtype: torch.dtype,
+        generator: torch.Generator,
+    ) -> None:
+        scales = [1 / (tables.unmarked + SMALLEST), (tables.survival / (tables.vanishing + SMALLEST)).flip(3)]
+        scale = torch.stack(scales).clamp_(max=torch.finfo(dtype).max).to(dtype)
+        self._roster, self._scale, chains = ends.roster, scale.movedim(4, 0), scale.shape[1]
+        # Single precision serves a chance that is only compared with a uniform draw.
+        self._chance = scale.new_empty(self._scale.movedim(2, 5).shape, dtype=torch.float32)
+        place, weight = ends.reads(self._chance.shape[:5], option, drawn)
+        self._shape = (*place.shape[:4], chains // place.shape[1])
+        if place.shape[1] > 1:
+            place = place * chains + torch.arange(chains, device=place.device)[:, None, None, None]
+        self._lag = self._chance.new_zeros(self._shape).flatten(0, 3)
+        who, level = torch.arange(len(self._lag), device=place.device), uniform_like(self._lag, generator)
+        self._pending: tuple[Tensor, ...] = (
+            who,
+            place.flatten(0, 3),
+            weight.flatten(0, 3),
+            level,
+            torch.zeros_like(level),
+        )
+
+    def advance(self, lag: int, lingering: Tensor) -> bool:
+        """`lingering` is (step, direction, chain, season, profile, node), from step `lag` on. True if any are left."""
+        who, place, weight, level, lags = self._pending
+        self._chance[lag:] = (lingering * self._scale[lag:]).movedim(2, 5)
+        rows = self._chance.view(-1, level.shape[1])
+        longer = embedding_bag(place, rows, mode="sum", per_sample_weights=weight).gt_(level)
+        lags += longer
+        going_on = longer.sum(1).nonzero()[:, 0]
+        if len(going_on) < _WORTH_DROPPING * len(who):
+            self._lag.index_copy_(0, who, lags)
+            self._pending = tuple(each.index_select(0, going_on) for each in self._pending)
+        return len(going_on) > 0
+
+    def stays(self) -> tuple[Tensor, Tensor]:
+        """Arrival and departure, (chain, season, animal)."""
+        before, after = self._lag.view(self._shape).movedim(4, 1).flatten(1, 2).contiguous().long()
+        return self._roster.first - before, self._roster.last + after
+
+
+class UnseenWalk:
+    """The animals never seen are exchangeable, so they walk as counts, and cost nothing however many they are.
+
+    `ending` is the chance of being missed and then leaving, times the profile's weight: (chain, season, profile,
+    occasion, node). `departing` and `mass` are the counts and their chances, (chain, season, class, occasion).
+    """
+
+    def __init__(
+        self, ending: Tensor, class_of_profile: Tensor, departing: Tensor, mass: Tensor, generator: torch.Generator
+    ) -> None:
+        self._ending, self._class_of_profile, self._generator = ending.movedim(3, 0), class_of_profile, generator
+        self._pending, self._mass = departing.movedim(3, 0), mass.movedim(3, 0)
+        self._settled: list[Tensor] = []
+
+    def advance(self, lag: int, lingering: Tensor) -> bool:
+        """`lingering` is as for the animals seen. True if any are left."""
+        by_profile = (lingering[:, 0, :, :, : len(self._class_of_profile)] * self._ending[lag:]).sum(4)
+        mass = torch.zeros_like(self._mass).index_add_(3, self._class_of_profile, by_profile.double())
+        longer = binomial(self._pending, (mass / self._mass).nan_to_num_(0.0).clamp_(max=1), self._generator)
+        self._settled.append(self._pending - longer)
+        self._pending, self._mass = longer[1:], mass[1:]
+        return bool(longer.any())
+
+    def counts(self) -> Tensor:
+        """(chain, season, class, stay), the stays ordered by their length and then by their arrival."""
+        occasions = len(self._ending)
+        counts = torch.cat(self._settled).movedim(0, 3)
+        return torch.nn.functional.pad(counts, (0, occasions * (occasions + 1) // 2 - counts.shape[3]))

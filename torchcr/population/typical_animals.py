@@ -1,0 +1,60 @@
+"""A few animals that stand for the whole population, for work that needs no grid and no capture history."""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcr.design.formulas.predictor import Covariates
+from torchcr.design.sites import Values
+from torchcr.model.model import UNMARKED, Model
+from torchcr.model.part import LOG_ZERO
+
+
+class Typical(NamedTuple):
+    """Tensors broadcast over (chain, season, animal, occasion), unless they say otherwise."""
+
+    traits: dict[str, Tensor]  # (chain, season, animal)
+    covariates: Covariates
+    log_weight: Tensor  # of the animal among those that enter on the occasion
+    log_survival: Tensor
+    logit: Tensor  # of capture, while it is unmarked
+
+    @property
+    def log_unseen_since_start(self) -> Tensor:
+        """C_t, such that one present on occasion a is still there and unseen on reaching t with exp(C_t − C_a)."""
+        step = self.log_survival + torch.nn.functional.logsigmoid(-self.logit)
+        return step.cumsum(3) - step
+
+
+class TypicalAnimals:
+    """Every combination of the traits' coarsest nodes. A changing covariate is held at its mean."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, tensor = model, model.calendar.tensor
+        nodes = [trait.nodes(0) for trait in model.traits]
+        places = np.array(list(product(*(range(len(each)) for each in nodes)))).T
+        self._axes = [
+            (trait, tensor(each)[None, None], tensor(place))
+            for trait, each, place in zip(model.traits, nodes, places, strict=True)
+        ]
+        self._occasion = torch.arange(model.calendar.occasions, device=model.device)
+
+    def __call__(self, values: Values) -> Typical:
+        model, traits = self.model, {}
+        log_weight = model.space.start.new_zeros(1, 1, 1, 1)
+        for trait, nodes, place in self._axes:
+            x, weights = trait.quadrature(values, nodes)
+            traits[trait.name], log_weight = (
+                x.index_select(2, place),
+                log_weight + weights.index_select(2, place)[..., None],
+            )
+        if model.individuals.arrival_occasion:
+            log_weight = torch.where(traits["age"][..., None] == self._occasion, log_weight, LOG_ZERO)
+        covariates = model.individuals.covariates(traits)
+        covariates |= {each.name: each.on_arrival(values)[0][:, :, None, :, None] for each in model.changing}
+        log_survival = model.survival.log_survival(values, covariates)[..., 0]
+        logit = model.detection_logits(values, covariates)[UNMARKED][..., 0]
+        return Typical(traits, covariates, log_weight, log_survival, logit)

@@ -1,0 +1,109 @@
+"""The changing covariate at a first or last detection where it went unmeasured."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcr.design.histories import ranges
+from torchcr.design.sites import Values
+from torchcr.likelihood.likelihood import Likelihood
+from torchcr.likelihood.segments import cut_segments
+from torchcr.likelihood.sufficient_statistics import Readers, detection_state
+from torchcr.likelihood.tables import Tables
+from torchcr.ops.gaussian import normal_log_density, normal_on_nodes
+from torchcr.ops.precision import SMALLEST
+from torchcr.ops.random import categorical
+
+
+class UnmeasuredEnds:
+    """Only the stretch from such an end to the nearest measurement says anything of it.
+
+    The stretches lie longest first, so that those still open at a step are the first so many. Their occasions are
+    cells, step after step. Tensors here are (stretch or cell, chain, node).
+    """
+
+    def __init__(self, likelihood: Likelihood, animals: np.ndarray) -> None:
+        model, profiles = likelihood.model, likelihood.profiles
+        histories, calendar, tensor = model.histories, model.calendar, model.calendar.tensor
+        self._covariate, self._nodes = model.changing[0], likelihood.tabulator.nodes
+        stretches = cut_segments(model, Readers(animals, animals, animals, animals))
+        stretches = stretches[stretches["start_x"].isna() | stretches["end_x"].isna()]
+        stretches = stretches.assign(length=stretches["exit"] - stretches["entry"] + stretches["end_x"].isna())
+        stretches = stretches.sort_values("length", ascending=False, kind="stable")
+        animal, season, entry, length, start_x, end_x = (
+            stretches[name].to_numpy() for name in ("animal", "season", "entry", "length", "start_x", "end_x")
+        )
+        self._open = [int((length > step).sum()) for step in range(length[0])]
+        step, row = ranges(np.zeros_like(self._open), np.array(self._open))
+        occasion, final = entry[row] + step, entry + length - 1
+        self._season, self._place = tensor(season), tensor(animal - (histories.seen.cumsum() - histories.seen)[season])
+        self._row, self._occasion = tensor(row), tensor(occasion)
+        self._last_cell = tensor(np.flatnonzero(occasion == final[row])[np.argsort(row[occasion == final[row]])])
+        detected, self._lost = histories.detection(animal[row], occasion) >= 0, tensor(histories.lost[animal])
+        state = detection_state(model, animal[row], occasion)
+        state[model.from_marking & (occasion == histories.first[animal[row]])] = -1
+        self._events = {
+            (table, caught): tensor((state == table) & (detected == caught))[:, None, None]
+            for table in set(model.table_of_state)
+            for caught in (False, True)
+        }
+        self._start_x, self._end_x = tensor(start_x), tensor(end_x)
+        self._intervals = tensor(calendar.interval[season, np.stack([(entry - 1).clip(0), final])])
+        self._option_profile, self._option_weight = tensor(profiles.option_profile), tensor(profiles.option_weight)
+        size = len(self._nodes)
+        self.numbers_per_chain = len(row) * size * (size + 8 * self._option_profile.shape[1])
+
+    def __call__(self, values: Values, tables: Tables, option: Tensor, generator: torch.Generator) -> Tensor:
+        """Each animal's node at its first and last detection, (2, chain, season, animal); zero where measured."""
+        assert tables.kernel is not None
+        shape, count = tables.vanishing.shape, self._open[0]
+        chain, season = torch.arange(shape[0], device=option.device)[:, None], self._season[self._row]
+        options = option[:, season, self._place[self._row]].T
+        profile, weight = self._option_profile[options], self._option_weight[options][..., None]
+
+        def read(log_table: Tensor, cells: Tensor | slice = slice(None)) -> Tensor:
+            at = (chain, season[cells, None, None], profile[cells], self._occasion[cells, None, None])
+            return (log_table.expand(shape)[at] * weight[cells]).sum(2)
+
+        log_survival = read(tables.rates.log_survival)
+        log_event = torch.zeros_like(log_survival)
+        for (table, caught), applies in self._events.items():
+            if (log_chance := (tables.log_caught if caught else tables.log_missed)[table]).shape[-1] > 1:
+                log_event = log_event + read(log_chance) * applies
+        events, survivals = (x.softmax(2).split(self._open) for x in (log_event, log_survival))
+        kind = tables.kernel.kind.expand(shape[3] - 1, -1, shape[1]).mT
+        kinds = (kind[self._occasion[:n] + step, season[:n]] for step, n in enumerate(self._open[1:]))
+        kernels = [tables.kernel._replace(kind=each[None]).at(0) for each in kinds]
+
+        start_unknown, end_unknown = self._start_x.isnan(), self._end_x.isnan()
+        opening, reaching = self._measured_sides(values, shape[1])
+        vanishing = read((tables.vanishing + SMALLEST).log(), self._last_cell) * ~self._lost[:, None, None]
+        closing = torch.where(end_unknown[:, None, None], vanishing, log_survival[self._last_cell] + reaching)
+
+        later = closing.softmax(2)
+        for step, n in reversed(list(enumerate(self._open[1:]))):
+            moved = ((later[:n] * events[step + 1])[:, :, None] @ kernels[step].mT)[:, :, 0] * survivals[step][:n]
+            later[:n] = moved / moved.sum(2, keepdim=True)
+        unmarked = read((tables.unmarked + SMALLEST).log(), slice(count))
+        first = categorical(unmarked + (later * events[0]).log(), generator)
+
+        drawn = torch.zeros_like(opening).scatter_(2, first[..., None], 1.0)
+        earlier = torch.where(start_unknown[:, None, None], drawn, opening * events[0])
+        for step, n in enumerate(self._open[1:]):
+            moved = ((earlier[:n] * survivals[step][:n])[:, :, None] @ kernels[step])[:, :, 0] * events[step + 1]
+            earlier[:n] = moved / moved.sum(2, keepdim=True)
+        last = categorical(earlier.log() + closing, generator)
+
+        ends = torch.stack([first * start_unknown[:, None], last * end_unknown[:, None]], 1)
+        nodes = ends.new_zeros(*option.shape[1:], 2, shape[0])
+        return nodes.index_put_((self._season, self._place), ends, accumulate=True).permute(2, 3, 0, 1)
+
+    def _measured_sides(self, values: Values, seasons: int) -> tuple[Tensor, Tensor]:
+        """The masses one step after the opening measurement, and the log density of reaching the closing one."""
+        covariate, season = self._covariate, self._season
+        start_x, end_x = (x.nan_to_num(0.0)[None, :, None] for x in (self._start_x, self._end_x))
+        before, after = self._intervals[:, None, :, None]
+        own = {site.name: values[site.name].expand(-1, seasons)[:, season] for site in covariate.sites}
+        opening = normal_on_nodes(self._nodes, *covariate.step(own, start_x, before))
+        reaching = normal_log_density(end_x, *covariate.step(own, self._nodes[None, None], after))
+        return opening.transpose(0, 1), reaching.transpose(0, 1)

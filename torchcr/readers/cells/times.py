@@ -1,0 +1,176 @@
+"""When each row of a table happened: which column says so, and its dates or numbers."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchcr.data import names
+from torchcr.data.numbers import is_mostly_numbers, is_number, parse_numbers
+from torchcr.data.table import Cells, Table, is_missing
+from torchcr.data.wording import listing, option, quote
+from torchcr.errors import InputError
+from torchcr.readers.cells.dates import FIRST_YEAR, LAST_YEAR, day_number, is_date, month_number, parse_dates
+from torchcr.readers.cells.periods import month_starts, period_numbers, with_years
+from torchcr.readers.options import Reading
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """A date or a number for each row of a table, from one column or from day, month and year."""
+
+    columns: tuple[str, ...]
+    values: np.ndarray  # (rows,) days since 1970 when dated; NaN where missing
+    dated: bool
+
+    @property
+    def unit(self) -> str:
+        """The unit in which the values are counted."""
+        folded = names.fold(self.columns[0])
+        if self.dated:
+            return "day"
+        return "occasion" if folded in names.OCCASIONS else "year" if folded in names.YEARS else "time unit"
+
+    def take(self, rows: np.ndarray) -> "Moments":
+        """Some of the rows."""
+        return replace(self, values=self.values[rows])
+
+    def require_all(self, table: Table) -> None:
+        """Stop at a row that has no date or time."""
+        table.refuse(self.columns[0], np.isnan(self.values), "gives no date or time. Fill it in, or remove the row.")
+
+
+def find_date_columns(table: Table) -> tuple[str, ...]:
+    """The column of dates, or the columns of year, month and day, or nothing."""
+    known = [name for name in table.columns if not names.is_other_event(name)]
+    dates = [name for name in known if names.is_date_name(name) and _holds_dates(table.columns[name], name)]
+    dates = names.named(names.DATES, dates) or dates
+    if len(dates) > 1:
+        raise InputError(f"{table.name} has several columns of dates: {listing(dates)}. Choose with {option('time')}.")
+    if dates:
+        return (dates[0],)
+    parts = [names.named(usual, known) for usual in (names.YEARS, names.MONTHS, names.DAYS)]
+    if all(parts):
+        # 'Tag' is a day only in German, so any other name for the day comes first.
+        return parts[0][0], parts[1][0], min(parts[2], key=lambda name: names.fold(name) == "tag")
+    return ()
+
+
+def find_time_columns(table: Table, reading: Reading) -> tuple[str, ...]:
+    """The columns that say when, going by their names: dates first, then times, occasions and years."""
+    if dates := find_date_columns(table):
+        return dates
+    season = reading.season and names.find_name(reading.season, table.columns)
+    known = [name for name in table.columns if name != season and not names.is_other_event(name)]
+    loose_dates = [name for name in known if names.is_date_name(name) and names.fold(name) != "data"]
+    times = [name for name in names.named(names.TIMES, known) if not _holds_clock_times(table.columns[name])]
+    times = list(dict.fromkeys(loose_dates + times))
+    if len(times) > 1 or names.named(names.OCCASIONS, known) or dated_columns(table):
+        times = [name for name in times if not _may_hold_clock_times(table.columns[name], name)]
+    if times and names.named(names.MONTHS, known) and names.fold(times[0]) in names.DAYS:
+        raise InputError(f"{table.name} has a day and a month but no year. Add a column 'year'.")
+    for found in (names.named({"time"}, times), times, names.named(names.OCCASIONS, known)):
+        if len(found) > 1:
+            raise InputError(f"{table.name}: any of {listing(found)} could be the time. Choose with {option('time')}.")
+        if found:
+            return (found[0],)
+    unnamed = [name for name in dated_columns(table) if name in known]
+    return tuple(unnamed if len(unnamed) == 1 else names.named(names.YEARS, known)[:1])
+
+
+def dated_columns(table: Table) -> list[str]:
+    """The columns whose cells are dates, whatever they are called."""
+    return [name for name, cells in table.columns.items() if _holds_dates(cells, name)]
+
+
+def chosen_time_columns(table: Table, choice: str) -> tuple[str, ...]:
+    """The column that the user named, or three named as 'year,month,day'."""
+    parts = [choice] if names.find_name(choice, table.columns) or choice.count(",") != 2 else choice.split(",")
+    columns = [table.require(part.strip(), option("time")) for part in parts]
+    by_role = [names.named(usual, columns) for usual in (names.YEARS, names.MONTHS, names.DAYS)]
+    return tuple(found[0] for found in by_role) if all(by_role) else tuple(columns)
+
+
+def parse_moments(table: Table, columns: tuple[str, ...], reading: Reading) -> Moments:
+    """The dates or numbers in these columns."""
+    if len(columns) == 3:
+        return Moments(columns, _join_date_parts(table, columns), dated=True)
+    name = columns[0]
+    cells = table.columns[name]
+    if not _holds_dates(cells, name):
+        if is_mostly_numbers(table, name):
+            return Moments(columns, _plain_times(table, name, reading), dated=False)
+        if (completed := with_years(table, name, reading)) is not None:
+            table = table.with_columns({name: completed})
+        elif (numbers := period_numbers(cells)) is not None:
+            return Moments(columns, numbers, dated=False)
+        elif (days := month_starts(cells)) is not None:
+            reading.note(f"{table.name}: each month in {quote(name)} is dated by its first day.")
+            return Moments(columns, days, dated=True)
+        elif not any(re.search(r"\d", text) for text in cells.texts):
+            complaint = "is a name, which does not say when it was. Give the occasions dates or numbers."
+            table.refuse(name, ~cells.test(is_missing), complaint)
+    return Moments(columns, parse_dates(table, name, reading), dated=True)
+
+
+def _holds_dates(cells: Cells, name: str) -> bool:
+    sample = [text for text in cells.texts[:50] if not is_missing(text)]
+    # A bare number is a date only under a name that says so: 45000 could be a ring.
+    numbers_count = names.is_date_name(name)
+    if names.fold(name) in names.TIMES | names.OCCASIONS:
+        numbers_count |= all(re.fullmatch(r"(?:19|20)\d{6}", text) for text in sample)
+    dates = sum((numbers_count or not is_number(text)) and is_date(text) for text in sample)
+    return 2 * dates >= len(sample) > 0
+
+
+def _holds_clock_times(cells: Cells) -> bool:
+    return any(re.fullmatch(r"\d\d?[:h]\d\d.*", text) for text in cells.texts[:50])
+
+
+def _may_hold_clock_times(cells: Cells, name: str) -> bool:
+    """Ringers write 8:30 as 830 or 0830, and a spreadsheet may save it as a fraction of a day."""
+    texts = [text for text in cells.texts if not is_missing(text)]
+    if names.fold(name) != "time" or not texts:
+        return False
+    if all(re.fullmatch(r"0[.,]\d{4,}|0[.,]\d*5", text) for text in texts):
+        return max(map(len, texts)) > 6
+    if not all(re.fullmatch(r"(?:[01]?[0-9]|2[0-3])[0-5][0-9]", text) for text in texts):
+        return False
+    numbers = list(map(int, texts))
+    return max(numbers) > 366 and not all(1900 <= number <= 2100 for number in numbers)
+
+
+def _plain_times(table: Table, name: str, reading: Reading) -> np.ndarray:
+    values = parse_numbers(table, name)
+    table.refuse(name, np.abs(values) > 1e12, "is too large to be a time. Correct it.")
+    texts = table.columns[name].texts
+    if all(re.fullmatch(r"(?:19|20)\d\d(?:0[1-9]|1[012])|\d\d(?:0[1-9]|1[012])[0-3]\d", text) for text in texts):
+        complaint = "looks like a date with no separators. Write it as year-month-day, such as 2024-05-31."
+        table.refuse(name, ~np.isnan(values), complaint)
+    if names.is_date_name(name):
+        is_year = (values >= FIRST_YEAR) & (values <= LAST_YEAR)
+        table.refuse(
+            name,
+            ((values > 1000) & ~is_year) | (values % 1 > 0),
+            "is not a date. Write it as year-month-day, or call the column 'time' if it holds plain numbers.",
+        )
+        reading.note(f"{table.name}: column {quote(name)} holds plain numbers, which were taken as times.")
+    return values
+
+
+def _join_date_parts(table: Table, columns: tuple[str, ...]) -> np.ndarray:
+    year, month, day = columns
+    months = table.columns[month].rewritten(lambda text: str(month_number(text) or text))
+    numeric = table.with_columns({month: months})
+    parts = np.column_stack([parse_numbers(numeric, name) for name in columns])
+    given = ~np.isnan(parts).any(axis=1)
+    in_range = given & ((parts % 1 == 0) & (parts >= 0) & (parts < [10_000, 100, 100])).all(axis=1)
+    distinct, inverse = np.unique((parts[in_range] @ [10_000, 100, 1]).astype(int), return_inverse=True)
+    days = np.full(len(table), np.nan)
+    days[in_range] = np.array([day_number(n // 10_000, n // 100 % 100, n % 100) for n in distinct.tolist()])[inverse]
+    faulty = np.isnan(days) & ~np.isnan(parts).all(axis=1)
+    if faulty.any():
+        row = int(faulty.argmax())
+        shown = ", ".join(f"{name} {quote(table.columns[name][row])}" for name in (day, month, year))
+        raise InputError(f"{table.place(row)}: {shown} is not a date. Correct it, or choose with {option('time')}.")
+    return days

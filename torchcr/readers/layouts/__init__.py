@@ -1,0 +1,1 @@
+"""Tables of each layout to animals and their detections."""

@@ -1,0 +1,1 @@
+"""The seasons and occasions of a study, and the rows that belong to them."""

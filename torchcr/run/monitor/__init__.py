@@ -1,0 +1,1 @@
+"""A running fit in the terminal and in TensorBoard."""

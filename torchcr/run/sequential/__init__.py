@@ -1,0 +1,1 @@
+"""Fits that take in one occasion at a time."""
