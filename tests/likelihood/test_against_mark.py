@@ -7,7 +7,7 @@ import torch
 from scipy.optimize import minimize
 
 import torchcr as cr
-from torchcr.inference.adaptation.mode import gradient
+from torchcr.inference.target import gradient
 from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.resolution import Resolution
 from torchcr.model.model import Model

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import Values
-from torchcr.inference.adaptation.mode import LogDensity, find_laplace
+from torchcr.inference.adaptation.mode import find_laplace
 from torchcr.inference.adaptation.transport import Transport
 from torchcr.inference.arrival_block import ArrivalBlock
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.kernels.continuous import continuous_step, moved_to, start_continuous
 from torchcr.inference.sampler import Draw, State
 from torchcr.inference.sweep import CollapsedSweep
+from torchcr.inference.target import LogDensity
 from torchcr.model.arrival.arrival import FormulaArrival
 from torchcr.model.model import Model
 from torchcr.ops.random import uniform_like

@@ -11,7 +11,8 @@ from torchcr.data.captures import Kind
 from torchcr.design.grid import Grid
 from torchcr.design.sites import Values
 from torchcr.inference.adaptation.mode import Laplace, find_laplace
-from torchcr.inference.memory import batch_size, in_batches, in_chunks, require_room
+from torchcr.inference.memory import batch_size, in_batches, require_room
+from torchcr.inference.target import Target
 from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.resolution import CannotCollapse, Resolution, resolution_at
 from torchcr.model.model import Model
@@ -41,7 +42,7 @@ class Collapsed:
             sampled < _WORTH_CUTTING * model.calendar.occasions and not np.isfinite(model.calendar.unmarked).any()
         )
         so_far = Likelihood(model, self.likelihood.resolution, sampled) if is_short else self.likelihood
-        self.log_posterior = in_chunks(so_far.log_posterior, batch_size(4 * so_far.numbers_per_chain, model.device))
+        self.log_posterior = Target(so_far.log_posterior, batch_size(4 * so_far.numbers_per_chain, model.device))
 
     @classmethod
     def near(cls, model: Model, position: Tensor) -> "Collapsed":

@@ -1,14 +1,12 @@
 """The memory that a fit may use, and work in batches that fit in it."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import psutil
 import torch
-from torch import Tensor
 
 from torchcr.design.sites import Values
 from torchcr.errors import InputError
@@ -49,8 +47,13 @@ def require_room(numbers: float, device: torch.device, what: str, remedy: str = 
         )
 
 
+def working_numbers(device: torch.device) -> int:
+    """What one piece of work may take."""
+    return int(_WORKING_SHARE * numbers_allowed(device))
+
+
 def batch_size(numbers_each: int, device: torch.device = _CPU) -> int:
-    at_once = int(_WORKING_SHARE * numbers_allowed(device))
+    at_once = working_numbers(device)
     if device.type == "cpu":
         at_once = min(at_once, max(_ENOUGH_ON_CPU, min(_ENOUGH_CHAINS * numbers_each, _MOST_ON_CPU)))
     return max(1, at_once // numbers_each)
@@ -59,35 +62,6 @@ def batch_size(numbers_each: int, device: torch.device = _CPU) -> int:
 def in_batches(values: Values, size: int) -> Iterator[Values]:
     for start in range(0, len(next(iter(values.values()))), size):
         yield {name: value[start : start + size] for name, value in values.items()}
-
-
-def in_chunks(log_density: Callable[[Tensor], Tensor], size: int) -> Callable[[Tensor], Tensor]:
-    """The same log density, for which no more than `size` chains are in memory at once, gradient included."""
-
-    def chunked(position: Tensor) -> Tensor:
-        if len(position) <= size:
-            return log_density(position)
-        if position.requires_grad and torch.is_grad_enabled():
-            return torch.cat([_EagerGradient.apply(some, log_density) for some in position.split(size)])
-        return torch.cat([log_density(some) for some in position.split(size)])
-
-    return chunked
-
-
-class _EagerGradient(torch.autograd.Function):
-    """Each chain's density depends on its own row alone, so the gradient can be taken at once and the graph freed."""
-
-    @staticmethod
-    def forward(ctx: Any, position: Tensor, log_density: Callable[[Tensor], Tensor]) -> Tensor:
-        with torch.enable_grad():
-            position = position.detach().requires_grad_()
-            value = log_density(position)
-            ctx.save_for_backward(*torch.autograd.grad(value.sum(), position))
-        return value.detach()
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
-        return gradients[0][:, None] * ctx.saved_tensors[0], None
 
 
 @cache

@@ -5,7 +5,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchcr.inference.adaptation.mode import LogDensity
+from torchcr.inference.target import LogDensity
 from torchcr.model.model import Model
 
 

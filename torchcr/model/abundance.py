@@ -49,9 +49,8 @@ class Abundance(Part):
             return self.seen.lgamma() - self.seen * (ever_seen + SMALLEST).log()
         # The value is exact, for acceptance; the gradient is that of a smooth stand-in, which steers as well.
         smooth = self._given_unseen(values["unseen"] - 0.5, ever_seen, counted)
-        with torch.no_grad():
-            correction = self._given_unseen(values["unseen"].floor(), ever_seen, counted) - smooth
-        return smooth + correction
+        exact = self._given_unseen(values["unseen"].floor(), ever_seen, counted)
+        return smooth + (exact - smooth).detach()
 
     def draw_unseen(self, values: Values, ever_seen: Tensor, generator: torch.Generator) -> Tensor:
         """N − n, (chain, season): negative binomial, where it was summed out."""

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcr.ops.compiled.tracing import is_tracing
 from torchcr.ops.kernels import Kernels
 from torchcr.ops.precision import flushed
 
@@ -19,7 +20,9 @@ def scan(source: Tensor, decay: Tensor, kernel: Kernels | None) -> Tensor:
     `source`, `decay` and the result are (step, batch, row, node). Each step's kernel is (batch, node, node), and
     None stands for the identity.
     """
-    return _Scan.apply(source, decay, *(kernel or (None, None)))
+    if is_tracing():
+        return _step_by_step(source, decay, kernel)
+    return _DiagonalScan.apply(source, decay) if kernel is None else _Scan.apply(source, decay, *kernel)
 
 
 def lingering(carried: Tensor, decay: Tensor, kernel: Kernels | None) -> Iterator[Tensor]:
@@ -60,35 +63,67 @@ def _per_step(kernel: Kernels, steps: range) -> Iterator[Tensor]:
     return repeat(kernel.at(0)) if kernel.is_constant else map(kernel.at, steps)
 
 
+def _step_by_step(source: Tensor, decay: Tensor, kernel: Kernels | None) -> Tensor:
+    states = [torch.zeros_like(source[0])]
+    for t, (source_t, decay_t) in enumerate(zip(source[:-1], decay, strict=False)):
+        mixed = torch.addcmul(source_t, decay_t, states[t])
+        states.append(mixed if kernel is None else torch.bmm(mixed, kernel.at(t)))
+    return torch.stack(states)
+
+
+def _by_doubling(source: Tensor, decay: Tensor) -> Tensor:
+    """v_t = source_t + decay_t ⊙ v_{t−1} in log₂ T rounds, each of which joins stretches twice as long."""
+    source, decay, reach = source.clone(), decay.clone(), 1
+    while reach < len(source):
+        later = decay[reach:]
+        source[reach:] += later * source[:-reach]
+        later *= decay[:-reach].clone()
+        reach *= 2
+    return source
+
+
+class _DiagonalScan(torch.autograd.Function):
+    """Without a kernel there is no loop over the steps. The gradient is the same recurrence run backwards."""
+
+    @staticmethod
+    def forward(ctx: Any, source: Tensor, decay: Tensor) -> Tensor:
+        carried = torch.cat([torch.zeros_like(source[:1]), _by_doubling(source[:-1], decay[:-1])])
+        ctx.save_for_backward(carried, decay)
+        return carried
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor]:
+        carried, decay = ctx.saved_tensors
+        to_source = _by_doubling(gradients[0][1:].flip(0), decay[1:].flip(0)).flip(0)
+        to_source = torch.cat([to_source, torch.zeros_like(carried[:1])])
+        return to_source, to_source * carried
+
+
 class _Scan(torch.autograd.Function):
     """The gradient is the same recurrence run backwards, at a fifth of the operations that autograd would record."""
 
     @staticmethod
-    def forward(ctx: Any, source: Tensor, decay: Tensor, distinct: Tensor | None, kind: Tensor) -> Tensor:
+    def forward(ctx: Any, source: Tensor, decay: Tensor, distinct: Tensor, kind: Tensor) -> Tensor:
         carried = source.new_zeros(source.shape)
-        mixed = carried[1:] if distinct is None else torch.empty_like(carried[1:])
-        states = carried.unbind()
-        kernels = None if distinct is None else _per_step(Kernels(distinct, kind), range(len(mixed)))
+        mixed, states = torch.empty_like(carried[1:]), carried.unbind()
+        kernels = _per_step(Kernels(distinct, kind), range(len(mixed)))
         for t, (source_t, decay_t, mixed_t) in enumerate(zip(source, decay, mixed, strict=False)):
             torch.addcmul(source_t, decay_t, states[t], out=mixed_t)
-            if kernels:
-                torch.bmm(mixed_t, next(kernels), out=states[t + 1])
-        ctx.save_for_backward(carried, decay, distinct, kind, None if distinct is None else mixed)
+            torch.bmm(mixed_t, next(kernels), out=states[t + 1])
+        ctx.save_for_backward(carried, decay, distinct, kind, mixed)
         return carried
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, Tensor | None, None]:
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
         carried, decay, distinct, kind, mixed = ctx.saved_tensors
-        to_source, steps = torch.zeros_like(carried), range(len(carried) - 1)[::-1]
-        to_state = to_source[:-1] if distinct is None else torch.empty_like(carried[1:])
-        kernels = None if distinct is None else _per_step(Kernels(distinct.mT.contiguous(), kind), steps)
+        to_source, to_state = torch.zeros_like(carried), torch.empty_like(carried[1:])
+        steps = range(len(carried) - 1)[::-1]
+        kernels = _per_step(Kernels(distinct.mT.contiguous(), kind), steps)
         direct, decays, sources, states = (x.unbind() for x in (gradients[0], decay, to_source, to_state))
         for t in steps:
             torch.addcmul(direct[t + 1], decays[t + 1], sources[t + 1], out=states[t])
-            if kernels:
-                torch.bmm(states[t], next(kernels), out=sources[t])
-        to_distinct = None if distinct is None else _summed_products(mixed, to_state, Kernels(distinct, kind))
-        return to_source, to_source * carried, to_distinct, None
+            torch.bmm(states[t], next(kernels), out=sources[t])
+        return to_source, to_source * carried, _summed_products(mixed, to_state, Kernels(distinct, kind)), None
 
 
 def _summed_products(left: Tensor, right: Tensor, kernel: Kernels) -> Tensor:

@@ -10,8 +10,8 @@ import torch
 
 import torchcr as cr
 from tests.support.monte_carlo import assert_same_posterior
-from torchcr.inference.adaptation.mode import gradient
 from torchcr.inference.collapsed import Collapsed
+from torchcr.inference.target import gradient
 from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.resolution import Resolution, resolution_at
 from torchcr.model.model import Model

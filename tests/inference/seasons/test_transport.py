@@ -7,8 +7,9 @@ import torch
 
 from torchcr.design.sites import ParameterSpace, Site
 from torchcr.inference.adaptation.hessian_blocks import layers_of
-from torchcr.inference.adaptation.mode import find_laplace, gradient
+from torchcr.inference.adaptation.mode import find_laplace
 from torchcr.inference.adaptation.transport import Transport
+from torchcr.inference.target import gradient
 
 CPU = torch.device("cpu")
 

@@ -1,6 +1,5 @@
 """The posterior's mode and curvature, by Newton steps whose Hessian and line search are each one batch."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -12,9 +11,7 @@ from torchcr.inference.adaptation.hessian_blocks import Layer, Layers, layers_of
 from torchcr.inference.adaptation.skew import no_skew
 from torchcr.inference.adaptation.smoothing import Evidence, evidence_on, scale_marginals
 from torchcr.inference.memory import require_room
-
-LogDensity = Callable[[Tensor], Tensor]
-"""(chain, dimension) -> (chain,)"""
+from torchcr.inference.target import LogDensity, gradient
 
 _MOST_STEPS = 60
 _LONGEST_STEP = 3.0
@@ -37,13 +34,6 @@ class Laplace(NamedTuple):
     shared_mean: Tensor  # (1, shared slot)
     evidence: list[Evidence]
     skew: Tensor | None = None  # of the scales' marginals
-
-
-def gradient(log_density: LogDensity, position: Tensor) -> tuple[Tensor, Tensor]:
-    with torch.enable_grad():
-        position = position.detach().requires_grad_()
-        value = log_density(position)
-        return value.detach(), torch.autograd.grad(value.sum(), position)[0]
 
 
 def find_laplace(log_density: LogDensity, space: ParameterSpace, start: Tensor, batch: int) -> Laplace:

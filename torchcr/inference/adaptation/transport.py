@@ -1,6 +1,6 @@
 """A change of variables under which the posterior is close to a standard normal."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -109,6 +109,15 @@ class Transport:
                 )
             parts.append(part)
         return self._layers.join(parts)
+
+
+class Transporting(NamedTuple):
+    """Any transport of one space, as a function of z and its tensors."""
+
+    space: ParameterSpace
+
+    def __call__(self, z: Tensor, tensors: dict[str, Any]) -> tuple[Tensor, Tensor | float]:
+        return Transport(self.space, tensors)(z)
 
 
 def _fitted(layer: Layer, covariance: Tensor, evidence: Evidence, regression: Tensor | None) -> dict[str, Tensor]:

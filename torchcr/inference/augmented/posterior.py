@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import Values
-from torchcr.inference.adaptation.mode import Laplace, LogDensity, find_laplace
+from torchcr.inference.adaptation.mode import Laplace, find_laplace
 from torchcr.inference.augmented.coordinates import Coordinates
 from torchcr.inference.augmented.kinds import UnseenByKind
 from torchcr.inference.augmented.pools import NUMBERS_PER_CELL, Pools
@@ -12,6 +12,7 @@ from torchcr.inference.augmented.rows import Latents, has_few_kinds
 from torchcr.inference.augmented.seen import Seen
 from torchcr.inference.memory import batch_size, require_room
 from torchcr.inference.sampler import State
+from torchcr.inference.target import LogDensity
 from torchcr.model.model import Model
 from torchcr.population.population import Census
 

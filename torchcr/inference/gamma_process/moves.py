@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcr.inference.adaptation.mode import LogDensity
 from torchcr.inference.gamma_process.atoms import Cloud, Target
 from torchcr.inference.gamma_process.hamiltonian import glide
 from torchcr.inference.gamma_process.metropolis import afresh, slide
 from torchcr.inference.gamma_process.surrogate import Guides
 from torchcr.inference.gamma_process.weights import concentrate, rescale, stretch
+from torchcr.inference.target import LogDensity
 from torchcr.model.arrival.gamma_process_arrival import ATOM_SITES, CONCENTRATION, DEPTH, GammaProcessArrival
 from torchcr.model.model import Model
 from torchcr.ops.random import uniform_like

@@ -6,16 +6,17 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import ParameterSpace, Values
-from torchcr.inference.adaptation.mode import LogDensity, find_laplace
+from torchcr.inference.adaptation.mode import find_laplace
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.gamma_process.moves import AtomMoves
 from torchcr.inference.gamma_process.truncation import doubled, heaviest, is_too_short, truncate
 from torchcr.inference.kernels.continuous import continuous_step, moved_to, start_continuous
-from torchcr.inference.memory import in_batches, in_chunks
+from torchcr.inference.memory import in_batches
 from torchcr.inference.reversible_jump.moves import JumpMoves
 from torchcr.inference.reversible_jump.sweep import JumpSweep
 from torchcr.inference.sampler import Draw, State
 from torchcr.inference.sweep import CollapsedSweep
+from torchcr.inference.target import Target
 from torchcr.model.arrival.gamma_process_arrival import ATOM_SITES, DEPTH
 from torchcr.model.model import Model
 
@@ -85,17 +86,17 @@ class AtomSweep(CollapsedSweep):
             return state | {"doubling": True, "depths": []}
         return (super().review(state, values) or state) | {"depths": None}
 
-    def _given_frozen(self, collapsed: Collapsed, position: Tensor) -> LogDensity:
+    def _given_frozen(self, collapsed: Collapsed, position: Tensor) -> Target:
         """Of the free sites, given the others' values in `position`: one row for each chain, or one for all."""
-        size, model = self._rest.size, self.model
+        model, rest = self.model, self._rest
 
-        def log_density(joined: Tensor) -> Tensor:
-            log_prior, values = self._rest.log_prior(joined[:, :size])
-            frozen = model.space.constrain(joined[:, size:].detach())
-            return log_prior + collapsed.likelihood(model.complete(frozen | values))
+        def log_density(free: Tensor, position: Tensor) -> Tensor:
+            log_prior, values = rest.log_prior(free)
+            return log_prior + collapsed.likelihood(model.complete(model.space.constrain(position) | values))
 
-        chunked = in_chunks(log_density, collapsed.batch)
-        return lambda rest: chunked(torch.cat([rest, position.expand(len(rest), -1)], 1))
+        if self._conditional is None or self._conditional[0] is not collapsed:
+            self._conditional = collapsed, Target(log_density, collapsed.batch)
+        return self._conditional[1].given(position)
 
     def _walked(self, collapsed: Collapsed, position: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         def log_likelihood(position: Tensor) -> Tensor:
@@ -108,6 +109,7 @@ class AtomSweep(CollapsedSweep):
         """Build all that depends on the number of atoms."""
         model, space = self.model, self.model.space
         super().__init__(model, self.chains)
+        self._conditional: tuple[Collapsed, Target] | None = None
         self._moves, self._jumps = AtomMoves(model), JumpMoves(model) if "jumps" in model.structures else None
         frozen = self._moves.frozen | self._jumps.frozen if self._jumps else self._moves.frozen
         self._free, self._rest = (~frozen).nonzero()[:, 0], ParameterSpace(space.sites_in(~frozen), model.device)

@@ -7,10 +7,11 @@ from pyro.ops.dual_averaging import DualAveraging
 from torch import Tensor
 
 from torchcr.design.sites import ParameterSpace
-from torchcr.inference.adaptation.mode import Laplace, LogDensity
-from torchcr.inference.adaptation.transport import Transport
+from torchcr.inference.adaptation.mode import Laplace
+from torchcr.inference.adaptation.transport import Transport, Transporting
 from torchcr.inference.kernels.hamiltonian import QUARTER_TURN, BatchedHMC
 from torchcr.inference.sampler import State
+from torchcr.inference.target import LogDensity, Target
 from torchcr.ops.random import normal_like
 
 _WINDOWS = (12, 20, 35, 70, 140)  # sweeps of eight chains between updates of the metric
@@ -62,11 +63,7 @@ def continuous_step(
 ) -> tuple[State, dict[str, Tensor]]:
     """One transition of every chain. Warm-up is over when the state's "tuning" is None."""
     transport = Transport(space, state["transport"])
-
-    def transported(z: Tensor) -> Tensor:
-        position, log_jacobian = transport(z)
-        return log_density(position) + log_jacobian
-
+    transported = Target.of(log_density).through(Transporting(space), state["transport"])
     tuning = state["tuning"]
     steps = _steps(state, _MOST_STEPS // (2 if tuning else 1))
     length = state["length"] * (_OVERSHOOT if len(state["position"]) >= _MANY_CHAINS else 1.0)

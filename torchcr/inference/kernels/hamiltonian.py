@@ -5,7 +5,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from pyro.ops.integrator import velocity_verlet
 from torch import Tensor
 
-from torchcr.inference.adaptation.mode import LogDensity, gradient
+from torchcr.inference.target import LogDensity, gradient
 from torchcr.ops.random import normal_like, uniform_like
 
 QUARTER_TURN = 1.6  # a path this long leaves a standard normal uncorrelated with where it was

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchcr.inference.adaptation.mode import gradient
 from torchcr.inference.reversible_jump.shear import Ridge
 from torchcr.inference.reversible_jump.slots import Slots
+from torchcr.inference.target import gradient
 from torchcr.model.covariates.groups import LatentGroups
 from torchcr.ops.random import normal_like
 

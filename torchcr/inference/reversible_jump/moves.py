@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchcr.inference.adaptation.mode import LogDensity
 from torchcr.inference.reversible_jump.multiple_try import propose
 from torchcr.inference.reversible_jump.proposals import Birth, Budding, Division, FlockSplit, Split
 from torchcr.inference.reversible_jump.slots import Slots
+from torchcr.inference.target import LogDensity
 from torchcr.model.model import Model
 from torchcr.ops.random import uniform_like
 

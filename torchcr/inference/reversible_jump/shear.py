@@ -6,9 +6,9 @@ from torch import Tensor
 
 from torchcr.design.sites import Values
 from torchcr.inference.collapsed import Collapsed
-from torchcr.inference.memory import in_chunks
 from torchcr.inference.reversible_jump.by_stay import StayReader
 from torchcr.inference.reversible_jump.readings import Reader, Reading
+from torchcr.inference.target import Target
 
 
 class Ridge:
@@ -23,7 +23,7 @@ class Ridge:
         calendar, histories = model.calendar, model.histories
         self.reader = (StayReader if StayReader.suits(model) else Reader)(collapsed.likelihood)
         self.batch = collapsed.batch
-        self.log_posterior = in_chunks(self._log_posterior, self.batch)
+        self.log_posterior = Target(self._log_posterior, self.batch)
         self.seen = calendar.tensor(histories.seen * 1.0)
         self.counts = calendar.tensor(np.nan_to_num(calendar.unmarked) * self.reader.has_counts)
         self.noticed = self.counts.scatter_add(1, self.reader.first, self.reader.count)  # unmarked, by occasion

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import ParameterSpace
-from torchcr.inference.adaptation.mode import LogDensity, gradient
 from torchcr.inference.adaptation.transport import Transport
 from torchcr.inference.kernels.hamiltonian import QUARTER_TURN, BatchedHMC
 from torchcr.inference.sampler import State
 from torchcr.inference.structure import StructureMoves
+from torchcr.inference.target import LogDensity, gradient
 
 FIRST_STEP_SIZE = 0.5
 _TARGET_ACCEPTANCE = 0.8

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchcr.inference.adaptation.mode import gradient
 from torchcr.inference.adaptation.transport import Transport
 from torchcr.inference.smc.stage import Stage
+from torchcr.inference.target import gradient
 from torchcr.ops.random import uniform_like
 
 _LOGISTIC_SD = math.pi / math.sqrt(3)

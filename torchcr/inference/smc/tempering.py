@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchcr.errors import InputError
-from torchcr.inference.adaptation.mode import LogDensity
 from torchcr.inference.sampler import State
 from torchcr.inference.smc.moves import BRIEF, TO_THE_TAILS, Mover
 from torchcr.inference.smc.weights import (
@@ -17,6 +16,7 @@ from torchcr.inference.smc.weights import (
     longest_step,
     resample,
 )
+from torchcr.inference.target import LogDensity
 from torchcr.ops.random import uniform_like
 
 _RESAMPLE_BELOW = 0.7

@@ -1,0 +1,170 @@
+"""The target of a sampler: a log density and its gradient for a batch of chains, compiled where that can be done."""
+
+import logging
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcr.inference.memory import working_numbers
+from torchcr.ops.compiled.graph import CannotCompile
+from torchcr.ops.compiled.tracing import is_tracing
+from torchcr.ops.trees import map_tensors, tensors_in, with_tensors
+
+LogDensity = Callable[[Tensor], Tensor]
+"""(chain, dimension) -> (chain,)"""
+
+COMPILE_VARIABLE = "TORCHCR_COMPILE"
+_TOLERANCE = 1e-6
+_logger = logging.getLogger("torchcr")
+
+
+def compiles(device: torch.device) -> bool:
+    return device.type == "cpu" and os.environ.get(COMPILE_VARIABLE) != "0"
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """function(position, *shared, *by_chain), a tensor function in which no chain affects another.
+
+    `shared` and `by_chain` are nested tensors that stay fixed over many calls; those by chain have a row for each, or
+    one for all. As tensor operations the function is the reference and the CUDA path, and takes `batch` chains at a
+    time. On a CPU it is compiled on first use, and trusted once it has agreed with that reference.
+    """
+
+    function: Callable[..., Tensor]
+    batch: int = 2**62
+    shared: tuple[Any, ...] = ()
+    by_chain: tuple[Any, ...] = ()
+    may_compile: bool = True
+    _built: dict[Any, Any] = field(default_factory=dict)  # programs, which every conditional of this target reuses
+
+    @classmethod
+    def of(cls, log_density: LogDensity) -> "Target":
+        """A plain function is not compiled, since it may be a closure that is made anew for each step."""
+        return log_density if isinstance(log_density, Target) else cls(log_density, may_compile=False)
+
+    def given(self, *by_chain: Any) -> "Target":
+        """The same function with other fixed values. What depends on them alone is computed once."""
+        return replace(self, by_chain=by_chain)
+
+    def through(self, transform: Callable[[Tensor, Any], tuple[Tensor, Any]], parameters: Any) -> "Target":
+        """The density of z, where transform(z, parameters) gives the position and its log Jacobian."""
+        function = self.function
+
+        def transformed(z: Tensor, parameters: Any, *fixed: Any) -> Tensor:
+            position, log_jacobian = transform(z, parameters)
+            return function(position, *fixed) + log_jacobian
+
+        built = self._built.setdefault(transform, {})
+        return replace(self, function=transformed, shared=(parameters, *self.shared), _built=built)
+
+    def __call__(self, position: Tensor) -> Tensor:
+        if is_tracing():
+            return self.function(position, *self.shared, *self.by_chain)
+        if position.requires_grad and torch.is_grad_enabled():
+            return _WithGradient.apply(position, self)
+        return self._evaluated(position, False)[0]
+
+    def value_and_grad(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        return self._evaluated(position, True)
+
+    def work(self, position: Tensor) -> float | None:
+        """Roughly the additions that one chain's value takes, if it is compiled."""
+        program = self._program(position)
+        return program and program.program.work[-1]
+
+    def _evaluated(self, position: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor]:
+        program = self._program(position)
+        if program is None:
+            return self._as_tensors(position, with_gradient)
+        value, gradient = program(np.ascontiguousarray(position.detach().numpy()), *self._arrays, with_gradient)
+        return torch.from_numpy(value), torch.from_numpy(gradient)
+
+    def _as_tensors(self, position: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor]:
+        values, gradients = [], []
+        for start in range(0, len(position), self.batch):
+            rows = slice(start, start + self.batch)
+            some = position[rows].detach().requires_grad_(with_gradient)
+            by_chain = _of_chains(self.by_chain, rows, len(some))
+            with torch.set_grad_enabled(with_gradient):
+                value = self.function(some, *self.shared, *by_chain)
+                gradients.append(torch.autograd.grad(value.sum(), some)[0] if with_gradient else some[:0])
+            values.append(value.detach())
+        return (values[0], gradients[0]) if len(values) == 1 else (torch.cat(values), torch.cat(gradients))
+
+    @cached_property
+    def _shapes(self) -> tuple[torch.Size, ...]:
+        return *(x.shape for x in tensors_in(self.shared)), *(x.shape[1:] for x in tensors_in(self.by_chain))
+
+    @cached_property
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        """The fixed values side by side. The same shared tensors give the same array, which the program then keeps."""
+        shared = tensors_in(self.shared)
+        known, array = self._built.get("shared", ([], None))
+        if array is None or list(map(id, known)) != list(map(id, shared)):
+            array = _side_by_side([x[None] for x in shared])
+            self._built["shared"] = shared, array
+        return _side_by_side(tensors_in(self.by_chain)), array
+
+    def _program(self, position: Tensor) -> Any:
+        if not self.may_compile:
+            return None
+        if self._shapes not in self._built:
+            self._built[self._shapes] = self._compiled(position[:1].detach()) if compiles(position.device) else None
+        return self._built[self._shapes]
+
+    def _compiled(self, position: Tensor) -> Any:
+        from torchcr.ops.compiled.function import CompiledFunction  # Numba is slow to import
+
+        def flat(position: Tensor, by_chain: list[Tensor], shared: list[Tensor]) -> Tensor:
+            return self.function(position, *with_tensors(self.shared, shared), *with_tensors(self.by_chain, by_chain))
+
+        fixed = tensors_in(self.by_chain), tensors_in(self.shared)
+        try:
+            program = CompiledFunction(flat, position, *fixed, working_numbers(position.device))
+        except CannotCompile as cause:
+            _logger.info("A log density runs as tensor operations, because %s.", cause)
+            return None
+        results = program(np.ascontiguousarray(position.numpy()), *self._arrays, not program.shape)
+        for ours, reference in zip(results, self._as_tensors(position, not program.shape), strict=True):
+            expected = reference.numpy()
+            finite = np.isfinite(expected)
+            scale = 1 + np.abs(expected[finite]).max(initial=0)
+            if not np.allclose(ours[finite], expected[finite], rtol=0, atol=_TOLERANCE * scale):
+                _logger.info("A log density runs as tensor operations, because its compiled form differs from them.")
+                return None
+        return program
+
+
+def gradient(log_density: LogDensity, position: Tensor) -> tuple[Tensor, Tensor]:
+    """The value, (chain,), and the gradient, (chain, dimension)."""
+    return Target.of(log_density).value_and_grad(position)
+
+
+class _WithGradient(torch.autograd.Function):
+    """Each chain's density depends on its own row alone, so the gradient is taken at once and no graph is kept."""
+
+    @staticmethod
+    def forward(ctx: Any, position: Tensor, target: Target) -> Tensor:
+        value, ctx.gradient = target.value_and_grad(position)
+        return value
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        return gradients[0][:, None] * ctx.gradient, None
+
+
+def _of_chains(by_chain: Any, rows: slice, size: int) -> Any:
+    return map_tensors(lambda x: x[rows] if len(x) > 1 else x.expand(size, *x.shape[1:]), by_chain)
+
+
+def _side_by_side(tensors: list[Tensor]) -> np.ndarray:
+    rows = max(map(len, tensors), default=1)
+    columns = [np.broadcast_to(x.numpy().reshape(len(x), -1), (rows, x[0].numel())) for x in tensors]
+    return np.ascontiguousarray(np.concatenate([np.zeros((rows, 0)), *columns], 1))

@@ -1,0 +1,95 @@
+"""Elementary functions of a SIMD vector, to about the last digit. The C library's take one number at a time."""
+
+import math
+from typing import Any
+
+from numba.extending import register_jitable
+
+from torchcr.ops.compiled.simd import binary_exponent, floor, if_equal, if_less, power_of_two, repeated
+
+_LOG_TWO = math.log(2)
+_LOG_TWO_HIGH = round(_LOG_TWO * 2**32) / 2**32  # its product with any exponent is exact
+_LOG_TWO_LOW = -4.2009150726810846e-11
+_LEAST_EXPONENT, _GREATEST_EXPONENT = -708.0, 709.0
+_EXPM1_SERIES = tuple(1 / math.factorial(k) for k in range(13, 0, -1))
+_ATANH_SERIES = tuple(2 / k for k in range(21, 0, -2))
+_ROOT_TWO = math.sqrt(2)
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+inlined = register_jitable(error_model="numpy", forceinline=True)
+
+
+@inlined
+def _reduced(x: Any) -> tuple[Any, Any]:
+    """2ⁿ and eʳ − 1, where x = n log 2 + r."""
+    x = if_less(x, _LEAST_EXPONENT, _LEAST_EXPONENT, if_less(_GREATEST_EXPONENT, x, _GREATEST_EXPONENT, x))
+    n = floor(x * (1 / _LOG_TWO) + 0.5)
+    r = x - n * _LOG_TWO_HIGH - n * _LOG_TWO_LOW
+    series = repeated(0.0)
+    for coefficient in _EXPM1_SERIES:
+        series = (series + coefficient) * r
+    return power_of_two(n), series
+
+
+@inlined
+def exp(x: Any) -> Any:
+    scale, series = _reduced(x)
+    return if_less(x, _LEAST_EXPONENT, 0.0, if_less(_GREATEST_EXPONENT, x, math.inf, scale * series + scale))
+
+
+@inlined
+def expm1(x: Any) -> Any:
+    scale, series = _reduced(x)
+    return if_less(_GREATEST_EXPONENT, x, math.inf, scale * series + (scale - 1.0))
+
+
+@inlined
+def log(x: Any) -> Any:
+    """n log 2 + 2 atanh((m − 1) / (m + 1)), where x = 2ⁿ m and m is within √2 of one."""
+    n = binary_exponent(x * _ROOT_TWO)
+    n = if_less(n, 1022.0, n, 1022.0)
+    m = x * power_of_two(0.0 - n)
+    ratio = (m - 1.0) / (m + 1.0)
+    square, series = ratio * ratio, repeated(0.0)
+    for coefficient in _ATANH_SERIES:
+        series = series * square + coefficient
+    result = if_equal(x, math.inf, math.inf, n * _LOG_TWO + series * ratio)
+    return if_less(0.0, x, result, if_equal(x, 0.0, -math.inf, math.nan))
+
+
+@inlined
+def log1p(x: Any) -> Any:
+    """The log of the rounded sum, corrected for what rounding lost."""
+    total = x + 1.0
+    correction = (x - (total - 1.0)) / total
+    return log(total) + if_equal(correction, correction, correction, 0.0)
+
+
+@inlined
+def log_sigmoid(x: Any) -> Any:
+    return if_less(x, 0.0, x, 0.0) - log1p(exp(if_less(x, 0.0, x, 0.0 - x)))
+
+
+@inlined
+def digamma(x: float) -> float:
+    """Of one positive number, by the recurrence and then the asymptotic series."""
+    if not x > 0:
+        return math.nan
+    total = 0.0
+    while x < 12:
+        total -= 1 / x
+        x += 1
+    y = 1 / (x * x)
+    return total + math.log(x) - 0.5 / x - y * (1 / 12 - y * (1 / 120 - y * (1 / 252 - y * (1 / 240 - y / 132))))
+
+
+@inlined
+def log_ndtr(x: float) -> float:
+    """log Φ of one number. Far in the left tail Φ underflows, and the series for Mills's ratio takes over."""
+    if x > 0:
+        return math.log1p(-0.5 * math.erfc(x / _ROOT_TWO))
+    if x > -35:
+        return math.log(0.5 * math.erfc(-x / _ROOT_TWO))
+    y = 1 / (x * x)
+    series = math.log1p(-y * (1 - 3 * y * (1 - 5 * y * (1 - 7 * y * (1 - 9 * y)))))
+    return series - 0.5 * x * x - math.log(-x) - _LOG_ROOT_TWO_PI
