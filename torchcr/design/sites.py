@@ -1,7 +1,7 @@
 """Sample sites, and the flat unconstrained vector that holds them all."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import pyro.distributions as dist
@@ -98,7 +98,7 @@ class ParameterSpace:
         for site in self._other_sites:
             value, transform = values[site.name], self.transforms[site.name]
             if site.scale_site:
-                scale = self._scale(site, values)
+                scale = self.scale_of(site, values)
                 terms.append(-0.5 * (value / scale).square() - (scale.log() + LOG_ROOT_TWO_PI))
             elif site.conditional:
                 terms.append(site.conditional(values).log_prob(value))
@@ -121,17 +121,24 @@ class ParameterSpace:
                 value = site.start.expand(chains, *site.start.shape)
                 law = site.conditional(values) if site.conditional else site.prior
                 if site.scale_site:
-                    value = torch.randn_like(value) * self._scale(site, values)
+                    value = torch.randn_like(value) * self.scale_of(site, values)
                 elif law is not None:
                     value = law.expand(value.shape[: value.ndim - len(law.event_shape)]).sample()
                 values[name] = value.sort().values if site.ordered else value
         return values
 
+    def mask(self, names: Iterable[str]) -> Tensor:
+        """True at the coordinates of these sites, (dimension,)."""
+        mask = torch.zeros_like(self.start, dtype=torch.bool)
+        for name in names:
+            mask[self.slices[name]] = True
+        return mask
+
     def sites_in(self, mask: Tensor) -> list[Site]:
         """Those with all their coordinates in the mask, (dimension,)."""
         return [site for name, site in self.sites.items() if mask[self.slices[name]].all()]
 
-    def _scale(self, site: Site, values: Values) -> Tensor:
+    def scale_of(self, site: Site, values: Values) -> Tensor:
         """σ of a penalised site's values. Separate seasons each have their own."""
         scale = values[str(site.scale_site)]
         return scale.index_select(1, self._own_scale[site.name]) if site.name in self._own_scale else scale

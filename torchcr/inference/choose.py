@@ -2,7 +2,6 @@
 
 import math
 
-from torchcr.inference.arrival_sweep import ArrivalSweep
 from torchcr.inference.sampler import Sampler
 from torchcr.inference.sweep import CollapsedSweep
 from torchcr.model.model import Model
@@ -34,4 +33,4 @@ def choose_sampler(model: Model, chains: int, collapse: bool) -> Sampler:
         from torchcr.inference.reversible_jump.sweep import JumpSweep
 
         return JumpSweep(model, chains)
-    return (ArrivalSweep if ArrivalSweep.suits(model) else CollapsedSweep)(model, chains)
+    return CollapsedSweep(model, chains)

@@ -1,11 +1,13 @@
 """The collapsed likelihood at a resolution that has been confirmed against a finer one."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcr.data.captures import Kind
 from torchcr.design.grid import Grid
@@ -51,16 +53,20 @@ class Collapsed:
 
     @classmethod
     def at_mode(cls, model: Model) -> tuple["Collapsed", Laplace]:
-        """The grid is first laid from the data, and laid again where the mode calls for a different one."""
-        position, collapsed = model.space.start, None
-        for _ in range(3):
-            resolution = resolution_at(model, model.space.constrain(position[None]), 0)
-            if collapsed and _serves(collapsed.likelihood.resolution.grid, resolution.grid):
+        def search(collapsed: Collapsed, start: Tensor) -> Laplace:
+            return find_laplace(collapsed.log_posterior, model.space, start, collapsed.batch)
+
+        return cls.near(model, model.space.start).settled(search)
+
+    def settled(self, search: Callable[["Collapsed", Tensor], Laplace]) -> tuple["Collapsed", Laplace]:
+        """With the mode that `search` finds from a position. The grid is laid again where that calls for another."""
+        model, collapsed, laplace = self.model, self, search(self, self.model.space.start)
+        for _ in range(2):
+            resolution = resolution_at(model, model.space.constrain(laplace.mode[None]), 0)
+            if _serves(collapsed.likelihood.resolution.grid, resolution.grid):
                 break
-            collapsed = cls(model, resolution)
-            laplace = find_laplace(collapsed.log_posterior, model.space, position, collapsed.batch)
-            position = laplace.mode
-        assert collapsed is not None
+            collapsed = Collapsed(model, resolution)
+            laplace = search(collapsed, laplace.mode)
         return collapsed, laplace
 
     @cached_property
@@ -68,6 +74,11 @@ class Collapsed:
         sampler = PopulationSampler(self.likelihood)
         require_room(sampler.numbers_per_chain, self.model.device, "Drawing the population of one chain")
         return sampler
+
+    @cached_property
+    def by_season(self) -> Target:
+        """The log likelihood of a position, (chain, season), but for terms that neither arrivals nor N enter."""
+        return Target(lambda position: self.likelihood.by_season(self.model.values_at(position)), self.batch)
 
     def log_likelihood(self, values: Values) -> Tensor:
         return torch.cat([self.likelihood(some) for some in in_batches(values, self.batch)])
@@ -112,10 +123,14 @@ def _serves(grid: Grid | None, wanted: Grid | None) -> bool:
 
 
 def _joined(cohorts: list[Cohort], chains: list[int]) -> Cohort:
+    """Chains side by side. Where their rows differ in number, the padding counts no animals."""
+    widths = [cohort.count.shape[2] for cohort in cohorts]
+
     def join(tensors: list[Tensor]) -> Tensor:
         if all(tensor is tensors[0] for tensor in tensors):
             return tensors[0]
-        return torch.cat([tensor.expand(size, -1, -1) for tensor, size in zip(tensors, chains, strict=True)])
+        each = zip(tensors, chains, widths, strict=True)
+        return torch.cat([pad(x.expand(size, -1, width), (0, max(widths) - width)) for x, size, width in each])
 
     traits = {name: join([cohort.traits[name] for cohort in cohorts]) for name in cohorts[0].traits}
     count, arrival, departure = (

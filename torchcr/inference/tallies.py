@@ -1,7 +1,6 @@
 """Summaries of the drawn populations that accumulate as the chains run, so that no draw of an animal is kept."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchcr.design.sites import Values
@@ -10,24 +9,19 @@ from torchcr.model.covariates.constant import CategoricalTrait
 from torchcr.model.model import Model
 from torchcr.population.continuous_times import ContinuousTimes
 from torchcr.population.population import Census, Cohort
+from torchcr.population.stay_tables import occupied_cells
 
-_MOST_STAY_NUMBERS = 3_000_000
+_MOST_STAY_NUMBERS = 1_500_000
 _FEWEST_STAY_DRAWS, _MOST_STAY_DRAWS = 48, 640
 
 
 class Tallies:
-    """The state holds sums over the draws for each animal seen, and a thinned series of tables of stays.
-
-    A table is (seen or unseen, season, cell), counting the animals with each arrival ≤ departure in row-major order.
-    """
+    """The state holds sums over the draws for each animal seen, and a thinned series of `occupied_cells`."""
 
     def __init__(self, model: Model, state: State | None = None) -> None:
         calendar = model.calendar
         self.model, self.state = model, state or {"sweeps": 0, "draws": 0, "sums": {}, "stays": [], "stride": 1}
         self._times, self._weights = calendar.tensor(calendar.times)[None], calendar.tensor(calendar.stay_weights)[None]
-        self._cells = calendar.occasions * (calendar.occasions + 1) // 2
-        affordable = _MOST_STAY_NUMBERS // (2 * calendar.seasons * self._cells)
-        self._most_tables = int(np.clip(affordable, _FEWEST_STAY_DRAWS, _MOST_STAY_DRAWS))
         self._continuous = ContinuousTimes.of(model)
         self._unknown_levels = [
             trait for trait in model.traits if isinstance(trait, CategoricalTrait) and np.isnan(trait.observed).any()
@@ -38,9 +32,10 @@ class Tallies:
         for name, value in self._of_each_animal(seen, values).items():
             state["sums"][name] = state["sums"].get(name, 0) + value.sum(0) * (chains / len(value))
         if not self.model.closed and state["sweeps"] % state["stride"] == 0:
-            tables = [self._stay_table(cohort).expand(chains, -1, -1) for cohort in (seen, census.unseen)]
-            state["stays"].append(torch.stack(tables, 1).float())
-            if len(state["stays"]) * chains > self._most_tables and len(state["stays"]) > 1:
+            state["stays"].append(occupied_cells(census, self.model.calendar.occasions))
+            tables, numbers = len(state["stays"]) * chains, sum(sweep.numel() for sweep in state["stays"])
+            is_too_many = tables > _MOST_STAY_DRAWS or (numbers > _MOST_STAY_NUMBERS and tables > _FEWEST_STAY_DRAWS)
+            if is_too_many and len(state["stays"]) > 1:
                 state["stays"], state["stride"] = state["stays"][::2], 2 * state["stride"]
         state["sweeps"] += 1
         state["draws"] += chains
@@ -63,7 +58,3 @@ class Tallies:
             "stay": seen.stay(self._weights),
         }
         return times | {f"{name} squared": value.square() for name, value in times.items()} | each
-
-    def _stay_table(self, cohort: Cohort) -> Tensor:
-        row = cohort.arrival * self.model.calendar.occasions - cohort.arrival * (cohort.arrival + 1) // 2
-        return cohort.tally(row + cohort.departure, self._cells)

@@ -64,6 +64,16 @@ class Target:
         built = self._built.setdefault(transform, {})
         return replace(self, function=transformed, shared=(parameters, *self.shared), _built=built)
 
+    def restricted(self, put: Callable[[Tensor, Tensor], Tensor], position: Tensor) -> "Target":
+        """The density of some coordinates, where put(position, own) gives the position with those replaced."""
+        function, shared = self.function, len(self.shared)
+
+        def conditional(own: Tensor, *fixed: Any) -> Tensor:
+            return function(put(fixed[shared], own), *fixed[:shared], *fixed[shared + 1 :])
+
+        built = self._built.setdefault(put, {})
+        return replace(self, function=conditional, by_chain=(position, *self.by_chain), _built=built)
+
     def __call__(self, position: Tensor) -> Tensor:
         if is_tracing():
             return self.function(position, *self.shared, *self.by_chain)
@@ -73,11 +83,6 @@ class Target:
 
     def value_and_grad(self, position: Tensor) -> tuple[Tensor, Tensor]:
         return self._evaluated(position, True)
-
-    def work(self, position: Tensor) -> float | None:
-        """Roughly the additions that one chain's value takes, if it is compiled."""
-        program = self._program(position)
-        return program and program.program.work[-1]
 
     def _evaluated(self, position: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor]:
         program = self._program(position)
@@ -89,7 +94,7 @@ class Target:
     def _as_tensors(self, position: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor]:
         values, gradients = [], []
         for start in range(0, len(position), self.batch):
-            rows = slice(start, start + self.batch)
+            rows = slice(start, min(start + self.batch, len(position)))
             some = position[rows].detach().requires_grad_(with_gradient)
             by_chain = _of_chains(self.by_chain, rows, len(some))
             with torch.set_grad_enabled(with_gradient):
@@ -131,7 +136,8 @@ class Target:
         except CannotCompile as cause:
             _logger.info("A log density runs as tensor operations, because %s.", cause)
             return None
-        results = program(np.ascontiguousarray(position.numpy()), *self._arrays, not program.shape)
+        by_chain, shared = self._arrays
+        results = program(np.ascontiguousarray(position.numpy()), by_chain[:1], shared, not program.shape)
         for ours, reference in zip(results, self._as_tensors(position, not program.shape), strict=True):
             expected = reference.numpy()
             finite = np.isfinite(expected)

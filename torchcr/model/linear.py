@@ -46,7 +46,7 @@ class Linear(Part):
     def by_group(self, values: Values) -> Tensor:
         """Each slot's probability for a typical animal, averaged over the occasions: (chain, 1 or season, slot)."""
         applies = self.calendar.tensor(self.predictor.applies.astype(float))
-        covariates, _ = self._typical_animals()
+        covariates, _ = self.typical_animals()
         each = [(chance[..., 0].mean(2) * applies).sum(2) for chance in self._in_each_group(values, covariates)]
         sums, counts = torch.stack(each, 2), applies.sum(1, True)
         return sums / counts if self.calendar.separate else sums.sum(1, True) / counts.sum()
@@ -55,7 +55,7 @@ class Linear(Part):
         """A probability for each season, category and occasion that it varies with, at the mean of numeric traits."""
         predictor, calendar = self.predictor, self.calendar
         by_occasion |= predictor.varies_by_occasion
-        covariates, categories = self._typical_animals()
+        covariates, categories = self.typical_animals()
         draws = probability(covariates)[..., 0].expand(-1, calendar.seasons, len(categories), calendar.occasions)
         cells = predictor.applies if by_occasion else predictor.applies & (predictor.applies.cumsum(1) == 1)
         by_season = bool(calendar.season_axes) and (by_occasion or predictor.varies_by_season)
@@ -84,7 +84,7 @@ class Linear(Part):
         for slot in self.calendar.tensor(self._groups.values).reshape(-1, 1, 1, 1, 1, 1):
             yield self.predictor(values, covariates | {self._groups.name: slot}).sigmoid()
 
-    def _typical_animals(self) -> tuple[Covariates, list[list[str]]]:
+    def typical_animals(self) -> tuple[Covariates, list[list[str]]]:
         choices: dict[str, list[tuple[Any, str]]] = {}
         for name, variable in self.predictor.individual.items():
             if variable.unknown_number:

@@ -25,23 +25,21 @@ def scan(source: Tensor, decay: Tensor, kernel: Kernels | None) -> Tensor:
     return _DiagonalScan.apply(source, decay) if kernel is None else _Scan.apply(source, decay, *kernel)
 
 
-def lingering(carried: Tensor, decay: Tensor, kernel: Kernels | None) -> Iterator[Tensor]:
+def lingering(carried: Tensor, decay: Tensor, kernel: Kernels) -> Iterator[Tensor]:
     """For k = 0, 1, ...: the part of the result of `scan` that its sources gave more than k steps before.
 
     r⁰ = v,  rᵏ⁺¹_{t+1} = (decay_t ⊙ rᵏ_t) @ kernel_t. Each is (step - k, batch, row, node), from step k on.
     """
-    if kernel is not None and not kernel.is_constant:
+    if not kernel.is_constant:
         yield from _lingering_in_blocks(carried, decay, kernel)
         return
-    matrix = None if kernel is None else kernel.at(0)
-    if matrix is not None:  # all steps are then rows of one product
-        carried, decay = (x.transpose(0, 1).contiguous().transpose(0, 1) for x in (carried, decay))
+    # All steps are then rows of one product.
+    carried, decay = (x.transpose(0, 1).contiguous().transpose(0, 1) for x in (carried, decay))
+    matrix = kernel.at(0)
     for lag in range(len(decay)):
         yield carried
-        carried = flushed(carried[:-1] * decay[lag:-1])
-        if matrix is not None:
-            rows = carried.transpose(0, 1)
-            carried = (rows.flatten(1, 2) @ matrix).view(rows.shape).transpose(0, 1)
+        rows = flushed(carried[:-1] * decay[lag:-1]).transpose(0, 1)
+        carried = (rows.flatten(1, 2) @ matrix).view(rows.shape).transpose(0, 1)
 
 
 def _lingering_in_blocks(carried: Tensor, decay: Tensor, kernel: Kernels) -> Iterator[Tensor]:

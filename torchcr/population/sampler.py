@@ -14,11 +14,19 @@ from torchcr.ops.scan import LAGS_AT_ONCE, lingering
 from torchcr.population.padded_histories import Roster
 from torchcr.population.paths import draw_paths
 from torchcr.population.population import Census, Cohort
+from torchcr.population.stay_search import StaySearch
 from torchcr.population.stays import SeenEnds, SeenWalk, UnseenWalk
 from torchcr.population.unmeasured_ends import UnmeasuredEnds
 
+_UNSEEN_PER_SEEN = 10  # as a rule, for the estimate of memory
+
+_Drawn = tuple[tuple[Tensor, Tensor] | None, Cohort | None]
+"""Arrivals and departures of the seen, unless each needs its own pass; and the unseen, where the model has them."""
+
 
 class PopulationSampler:
+    """Draws each seen animal's unknown traits, the number never seen, and then everyone's stay."""
+
     def __init__(self, likelihood: Likelihood) -> None:
         model, profiles, histories = likelihood.model, likelihood.profiles, likelihood.model.histories
         calendar, tensor = model.calendar, model.calendar.tensor
@@ -28,69 +36,48 @@ class PopulationSampler:
         self._first_option = roster.of((profiles.option_count.cumsum() - profiles.option_count)[profiles.pattern])
         self._is_uncertain = roster.of(np.isin(profiles.pattern, likelihood.uncertain))
         self._uncertain = roster.of(np.searchsorted(likelihood.uncertain, profiles.pattern)) * self._is_uncertain
-        self._option_profile = tensor(profiles.option_profile[:, 0])
+        self._option_profile, self._option_weight = tensor(profiles.option_profile), tensor(profiles.option_weight)
         self._season_end = tensor(calendar.lengths - 1)[None, :, None]
 
-        # The tables do not hold a response to the last capture.
-        searchable = not model.closed and model.table_of_state[JUST_SEEN] != JUST_SEEN
-        self._ends = SeenEnds(likelihood, roster) if searchable else None
+        # The tables do not tell apart the occasion after a capture, so a response to it needs each animal's own pass.
+        self._from_tables = not model.closed and model.table_of_state[JUST_SEEN] != JUST_SEEN
+        self._ends = SeenEnds(likelihood, roster) if self._from_tables and model.changing else None
         ends = np.stack([histories.first_detection, histories.last_detection])
         unmeasured = np.isnan(model.changing[0].measured[ends]).any(0) if model.changing else np.zeros(0, bool)
         self._unmeasured = None
-        if searchable and unmeasured.any():
+        if self._ends and unmeasured.any():
             self._unmeasured = UnmeasuredEnds(likelihood, np.flatnonzero(unmeasured))
 
         counted = {trait.name: profiles.population_nodes[trait.name] for trait in model.traits if trait.counted}
         columns = np.column_stack([np.zeros(profiles.population), *counted.values()])
         classes, class_of_profile = np.unique(columns, axis=0, return_inverse=True)
         self._class_of_profile, self._classes = tensor(class_of_profile.ravel()), len(classes)
-        lag, departure = np.triu_indices(calendar.occasions)
-        if model.closed:
-            lag = departure = np.arange(calendar.occasions)
-        arrival = departure - lag
-        self._arrival, self._departure = (tensor(np.tile(x, len(classes)))[None, None] for x in (arrival, departure))
-        self._class_traits = {
-            name: tensor(column.repeat(len(arrival)))[None, None]
-            for name, column in zip(counted, classes.T[1:], strict=True)
-        }
+        self._class_traits = {name: tensor(column) for name, column in zip(counted, classes.T[1:], strict=True)}
+        self._stay_cells = profiles.population * calendar.occasions * (calendar.occasions + 1) // 2
         nodes = len(likelihood.tabulator.nodes)
-        by_animal = 0 if searchable or model.closed else 10 * roster.animals.shape[1]
+        by_animal = 0 if self._from_tables or model.closed else 10 * roster.animals.shape[1]
         self.numbers_per_chain = (
             calendar.seasons * calendar.occasions * nodes * (24 * profiles.size + 4 * LAGS_AT_ONCE + by_animal)
         )
         self.numbers_per_chain += histories.size * (40 + 2 * int(profiles.option_count.max()))
-        self.numbers_per_chain += 4 * calendar.seasons * self._arrival.numel()
+        self.numbers_per_chain += 4 * min(calendar.seasons * self._stay_cells, _UNSEEN_PER_SEEN * histories.size)
         self.numbers_per_chain += self._unmeasured.numbers_per_chain if self._unmeasured else 0
 
     def __call__(self, values: Values, generator: torch.Generator) -> Census:
         model, roster, tables = self.model, self.roster, self.likelihood.tabulator(values)
         option, traits = self.draw_traits(values, tables, generator)
-        walks: list[SeenWalk | UnseenWalk] = []
-        # Products with a kernel are most of a walk's cost, and its chances need far fewer digits than a log density.
-        dtype = torch.float64 if tables.kernel is None else torch.float32
-        if self._ends:
-            drawn = self._unmeasured(values, tables, option, generator) if self._unmeasured else None
-            walks.append(seen_walk := SeenWalk(self._ends, tables, option, drawn, dtype, generator))
-        if model.abundance:
-            ending, mass = self._leaving_unseen(tables)
-            departing, never_present = self._draw_unseen(values, tables, mass, generator)
-            if not model.closed:
-                unseen_walk = UnseenWalk(lowered(ending, dtype), self._class_of_profile, departing, mass, generator)
-                walks.append(unseen_walk)
-        if walks:
-            _walk(walks, tables, dtype)
-
+        total, never_present = self._draw_numbers(values, tables, generator) if model.abundance else (None, None)
         if model.closed:
-            arrival, departure = torch.zeros_like(roster.first), torch.where(roster.lost, roster.last, self._season_end)
-        elif self._ends:
-            arrival, departure = seen_walk.stays()
+            stays, unseen = self._closed(tables, total, generator)
+        elif model.changing:
+            stays, unseen = self._by_walking(values, tables, option, total, generator)
         else:
-            arrival, departure, _ = draw_paths(self.likelihood.tabulator, values, roster, traits, generator)
+            stays, unseen = self._by_searching(tables, option, total, generator)
+        arrival, departure = stays or draw_paths(self.likelihood.tabulator, values, roster, traits, generator)[:2]
         seen = Cohort(roster.real.double(), arrival, departure, traits)
-        if not model.abundance:
+        if unseen is None or never_present is None:
             return Census.of_seen_alone(seen, len(tables.vanishing))
-        counts = (departing if model.closed else unseen_walk.counts()).flatten(2)
-        return Census(seen, Cohort(counts, self._arrival, self._departure, self._class_traits), never_present)
+        return Census(seen, unseen, never_present)
 
     def draw_traits(
         self, values: Values, tables: Tables, generator: torch.Generator
@@ -99,7 +86,7 @@ class PopulationSampler:
             return self._first_option, self._observed
         weights = self.likelihood.option_log_weights(values, tables)[:, self._uncertain[0]]
         option = self._first_option + categorical(weights, generator) * self._is_uncertain
-        profile = self._option_profile[option]
+        profile = self._option_profile[option, 0]
         return option, {
             name: torch.where(observed.isnan(), tables.traits[name].take_along_dim(profile, 2), observed)
             for name, observed in self._observed.items()
@@ -114,22 +101,73 @@ class PopulationSampler:
         mass = by_profile.new_zeros(*shape[:2], self._classes, shape[3])
         return ending, mass.index_add_(2, self._class_of_profile, by_profile)
 
-    def _draw_unseen(
-        self, values: Values, tables: Tables, mass: Tensor, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
-        """Counts by class and departure, shaped as `mass`; and the number present on no occasion, (chain, season)."""
+    def _draw_numbers(self, values: Values, tables: Tables, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Of the animals never seen, how many were present on some occasion and how many on none: (chain, season)."""
         assert self.model.abundance is not None
-        tabulator, absent = self.likelihood.tabulator, mass.new_zeros(*mass.shape[:2], 1)
-        if not self.model.arrival.covers_everyone:
-            came = tabulator.population_sum(tables, tables.entry.expand(tables.vanishing.shape))
-            absent = (1 - came.sum(2, keepdim=True)).clamp(min=0)
-        unseen = self.model.abundance.draw_unseen(values, tabulator.ever_seen(tables), generator)
-        counts = multinomial_counts(unseen, torch.cat([mass.flatten(2), absent], 2), generator)
-        return counts[..., :-1].unflatten(2, mass.shape[2:]), counts[..., -1]
+        tabulator = self.likelihood.tabulator
+        ever_seen = tabulator.ever_seen(tables)
+        unseen = self.model.abundance.draw_unseen(values, ever_seen, generator)
+        if self.model.arrival.covers_everyone:
+            return unseen, torch.zeros_like(unseen)
+        came = tabulator.population_sum(tables, tables.entry.expand(tables.vanishing.shape)).sum(2)
+        shares = torch.stack([came - ever_seen, 1 - came], 2).clamp(min=0)
+        present, absent = multinomial_counts(unseen, shares, generator).unbind(2)
+        return present, absent
+
+    def _closed(self, tables: Tables, total: Tensor | None, generator: torch.Generator) -> _Drawn:
+        assert total is not None
+        roster, mass = self.roster, self._leaving_unseen(tables)[1]
+        stays = torch.zeros_like(roster.first), torch.where(roster.lost, roster.last, self._season_end)
+        counts, first = multinomial_counts(total, mass.sum(3), generator), roster.first.new_zeros(1, 1, 1)
+        traits = {name: column[None, None] for name, column in self._class_traits.items()}
+        return stays, Cohort(counts, first, self._season_end, traits)
+
+    def _by_searching(self, tables: Tables, option: Tensor, total: Tensor | None, generator: torch.Generator) -> _Drawn:
+        """The unseen are drawn one by one, or as counts of each stay where they outnumber those."""
+        roster, search = self.roster, StaySearch(self.model, tables, self.likelihood.profiles.population)
+        stays = None
+        if self._from_tables:
+            reading = self._option_profile[option], self._option_weight[option]
+            arrival = roster.first if self.model.from_marking else search.arrival(roster.first, *reading, generator)
+            end = torch.where(roster.lost, roster.last, self._season_end)
+            departure = search.departure(roster.last, end, *reading, generator)
+            stays = arrival.expand_as(departure), departure
+        if total is None:
+            return stays, None
+        if total.max() > self._stay_cells:
+            counts = search.unseen_by_stay(total, self._class_of_profile, self._classes, generator)
+            return stays, self._by_stay(counts.unflatten(2, (self._classes, -1)))
+        count, profile, arrival, departure = search.unseen_one_by_one(total, generator)
+        traits = {name: column[self._class_of_profile[profile]] for name, column in self._class_traits.items()}
+        return stays, Cohort(count, arrival, departure, traits)
+
+    def _by_walking(
+        self, values: Values, tables: Tables, option: Tensor, total: Tensor | None, generator: torch.Generator
+    ) -> _Drawn:
+        # Products with a kernel are most of a walk's cost, and its chances need far fewer digits than a log density.
+        seen, unseen, dtype = None, None, torch.float32
+        if self._ends:
+            drawn = self._unmeasured(values, tables, option, generator) if self._unmeasured else None
+            seen = SeenWalk(self._ends, tables, option, drawn, dtype, generator)
+        if total is not None:
+            ending, mass = self._leaving_unseen(tables)
+            departing = multinomial_counts(total, mass.flatten(2), generator).view_as(mass)
+            unseen = UnseenWalk(lowered(ending, dtype), self._class_of_profile, departing, mass, generator)
+        _walk([walk for walk in (seen, unseen) if walk], tables, dtype)
+        return seen.stays() if seen else None, self._by_stay(unseen.counts()) if unseen else None
+
+    def _by_stay(self, counts: Tensor) -> Cohort:
+        """From (chain, season, class, stay), ordered by length and then by arrival, as far as the longest drawn."""
+        occasions, stays = self.model.calendar.occasions, counts.shape[3]
+        lag, departure = torch.triu_indices(min(occasions, 2 * stays // occasions + 1), occasions, device=counts.device)
+        arrival, departure = (x[:stays].repeat(self._classes)[None, None] for x in (departure - lag, departure))
+        traits = {name: column.repeat_interleave(stays)[None, None] for name, column in self._class_traits.items()}
+        return Cohort(counts.flatten(2), arrival, departure, traits)
 
 
 def _walk(walks: list[SeenWalk | UnseenWalk], tables: Tables, dtype: torch.dtype) -> None:
     _, decay, kernel = tables.recurrence.batched(dtype)
+    assert kernel is not None
     for lag, table in enumerate(lingering(lowered(tables.scanned, dtype), decay, kernel)):
         table = table.reshape(-1, *tables.recurrence.source.shape[1:])
         walks = [walk for walk in walks if walk.advance(lag, table)]

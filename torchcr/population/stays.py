@@ -1,4 +1,4 @@
-"""Stays drawn one lag at a time, from the recursions' own tables.
+"""Stays under a changing covariate, drawn one lag at a time from the recursions' own tables.
 
 At lag k the forward table holds the animals that have been present unseen for more than k occasions, and the backward
 table those that will be. Each lag settles a share of the animals, and the walk ends when none is left.
@@ -26,9 +26,8 @@ class SeenEnds:
         histories, tensor = model.histories, model.calendar.tensor
         self.roster, self._step = roster, torch.stack([roster.first, model.calendar.occasions - 1 - roster.last])
         ends = np.stack([histories.first_detection, histories.last_detection])[:, None, roster.animals]
-        node, share = np.zeros((*ends.shape, 1), dtype=np.int64), np.ones((*ends.shape, 1))
-        if grid:
-            node, share = grid.stencil(np.nan_to_num(model.changing[0].measured[ends], nan=grid.low), points=6)
+        assert grid is not None
+        node, share = grid.stencil(np.nan_to_num(model.changing[0].measured[ends], nan=grid.low), points=6)
         unknown = torch.stack([roster.real & (not model.from_marking), roster.real & ~roster.lost])
         self._node, self._share = tensor(node)[..., None, :], (tensor(share) * unknown[..., None])[..., None, :].float()
         self._option_profile = tensor(profiles.option_profile)
@@ -125,7 +124,5 @@ class UnseenWalk:
         return bool(longer.any())
 
     def counts(self) -> Tensor:
-        """(chain, season, class, stay), the stays ordered by their length and then by their arrival."""
-        occasions = len(self._ending)
-        counts = torch.cat(self._settled).movedim(0, 3)
-        return torch.nn.functional.pad(counts, (0, occasions * (occasions + 1) // 2 - counts.shape[3]))
+        """(chain, season, class, stay), ordered by length and then by arrival, up to the longest."""
+        return torch.cat(self._settled).movedim(0, 3)

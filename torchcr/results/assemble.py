@@ -2,14 +2,16 @@
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
-from torch import Tensor
 
 from torchcr.inference.collapsed import SavedResolution
+from torchcr.inference.stopping import Standards
 from torchcr.inference.trace import Trace
-from torchcr.results.cautions import on_model, on_sampling
+from torchcr.results.cautions import on_model
 from torchcr.results.fit import Fit
 from torchcr.results.given_number import given_number
+from torchcr.results.sampling_cautions import on_sampling
 from torchcr.results.summary import as_dataset, summarise
 
 _SAVED_VALUES = 1000
@@ -19,18 +21,17 @@ def assemble(
     trace: Trace,
     resolution: SavedResolution | None,
     details: dict[str, Any],
-    known: tuple[Tensor, Tensor] | None = None,
+    known: np.ndarray | None = None,
 ) -> Fit:
-    """`details` has the sampler's "target_ess", "target_r_hat" and "notes"; `known` is every row's ESS and R-hat."""
+    """`details` has the sampler's "target_ess", "target_r_hat" and "notes"; `known` is as `diagnostics` gives it."""
     model, quantities, statistics = trace.model, given_number(trace.quantities()), trace.statistics()
     known = None if model.mixtures else known  # their rows have just changed
     summary, posterior, values = summarise(quantities, known), as_dataset(quantities), trace.values(_SAVED_VALUES)
-    monitored = summary[[quantity.monitored for quantity in quantities for _ in quantity.rows]]
-    diverging = float(statistics["diverging"].mean()) if "diverging" in statistics else 0.0
+    standards = Standards.of(quantities, details["target_ess"], details["target_r_hat"])
     total = posterior["N"].to_numpy().reshape(-1, model.calendar.seasons) if "N" in posterior else None
     details = details | {
         "warnings": [
-            *on_sampling(monitored, diverging, details["target_ess"], details["target_r_hat"]),
+            *on_sampling(summary, standards, quantities, statistics),
             *on_model(model, values, total),
             *details.get("cautions", []),
         ],

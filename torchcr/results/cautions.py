@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pandas as pd
 import torch
 
 from torchcr.design.sites import Site, Values
@@ -12,24 +11,6 @@ from torchcr.model.model import Model
 
 _PRIOR_ALONE = 0.85  # posterior sd over prior sd
 _FEW_RECAPTURED = 5
-
-
-def on_sampling(summary: pd.DataFrame, diverging: float, target_ess: float, target_r_hat: float) -> Iterator[str]:
-    """`summary` has the monitored rows; `diverging` is the share of transitions that diverged."""
-    unsettled = summary[(summary["ess_bulk"] < target_ess) | (summary["r_hat"] > target_r_hat)]
-    if len(unsettled):
-        worst = unsettled.sort_values("ess_bulk").index
-        yield (
-            f"The chains have not converged for {_listed(worst)}: the least effective sample size is "
-            f"{unsettled['ess_bulk'].min():.0f} (wanted {target_ess:.0f}) and the largest R-hat "
-            f"{unsettled['r_hat'].max():.3f} (wanted {target_r_hat}). Ask for more draws, simplify the formulas, "
-            "or give these parameters firmer priors."
-        )
-    if diverging > 0.01:
-        yield (
-            f"{diverging:.0%} of the sampler's moves diverged, so part of the posterior may have been missed. "
-            "This usually means that the data say little about some parameter: simplify, or give it a firmer prior."
-        )
 
 
 def on_model(model: Model, values: Values, total: np.ndarray | None) -> Iterator[str]:

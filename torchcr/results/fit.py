@@ -19,6 +19,7 @@ from torchcr.inference.trace import evenly_thinned
 from torchcr.likelihood.resolution import resolution_at
 from torchcr.model.families import Family
 from torchcr.model.model import Model
+from torchcr.population.stay_tables import StayTables
 from torchcr.readers.cells.dates import occasion_label
 from torchcr.results.animals import animal_table
 from torchcr.results.arrival_density import arrival_density_table
@@ -69,8 +70,9 @@ class Fit:
             raise InputError("In a closed population all N animals are present on every occasion.")
         s = self._season_index(season)
         early, late = sorted(self._occasion_index(s, occasion) for occasion in (first, second))
-        arrival, departure = np.triu_indices(self._built.calendar.occasions)
-        return self._stay_tables[:, :, s, (arrival <= early) & (departure >= late)].sum((1, 2), dtype=float)
+        stays = self._stay_tables
+        at_both = (stays.season == s) & (stays.arrival <= early) & (stays.departure >= late)
+        return np.bincount(stays.draw, stays.animals * at_both, stays.draws)
 
     def arrival_density(self, share: float = 0.95) -> pd.DataFrame:
         """Under a gamma process: the density of arrival times, its 95% band, and where `share` of it is densest."""
@@ -186,9 +188,8 @@ class Fit:
         return Predictive(self)
 
     @cached_property
-    def _stay_tables(self) -> np.ndarray:
-        """(draw, seen or unseen, season, cell)"""
-        return torch.cat(self._arrays["tallies"]["stays"]).cpu().numpy()
+    def _stay_tables(self) -> StayTables:
+        return StayTables.of(self._arrays["tallies"], *self._built.calendar.within.shape)
 
     def _season_index(self, season: object) -> int:
         labels = [each.label for each in self.data.seasons]

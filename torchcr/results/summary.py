@@ -21,15 +21,21 @@ def without_gaps(draws: Tensor) -> Tensor:
     return torch.where(gaps, draws.flatten(0, 1).nanmedian(0).values, draws) if gaps.any() else draws
 
 
-def summarise(quantities: list[Quantity], known: tuple[Tensor, Tensor] | None = None) -> pd.DataFrame:
-    """A row for each value. Draws are (chain, draw, row); `known` is their bulk ESS and R-hat, where already found."""
+def diagnostics(draws: Tensor) -> np.ndarray:
+    """Bulk ESS, tail ESS and R-hat, (3, row), from (chain, draw, row)."""
+    filled = without_gaps(draws)
+    bulk, r_hat = convergence(filled)
+    return torch.stack([bulk, ess_tail(filled), r_hat]).numpy()
+
+
+def summarise(quantities: list[Quantity], known: np.ndarray | None = None) -> pd.DataFrame:
+    """A row for each value. Draws are (chain, draw, row); `known` is their `diagnostics`, where already found."""
     names, draws = side_by_side(quantities)
-    pooled, filled = pd.DataFrame(draws.flatten(0, 1).numpy()), without_gaps(draws)
-    bulk, r_hat = known or convergence(filled)
+    pooled = pd.DataFrame(draws.flatten(0, 1).numpy())
     columns = {"mean": pooled.mean(), "sd": pooled.std()}
     quantiles = pooled.quantile([0.025, 0.5, 0.975]).to_numpy()
     columns |= dict(zip(("q2.5", "q50", "q97.5"), quantiles, strict=True))
-    columns |= {"ess_bulk": bulk.numpy(), "ess_tail": ess_tail(filled).numpy(), "r_hat": r_hat.numpy()}
+    columns |= dict(zip(("ess_bulk", "ess_tail", "r_hat"), diagnostics(draws) if known is None else known, strict=True))
     return pd.DataFrame(columns).set_axis(pd.Index(names, name="parameter"))
 
 

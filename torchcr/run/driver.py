@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import asdict
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,22 +12,22 @@ from torchcr.design.quantities import Quantity
 from torchcr.inference.choose import choose_sampler
 from torchcr.inference.memory import numbers_allowed, require_room
 from torchcr.inference.sampler import State
+from torchcr.inference.stopping import NOWHERE_NEAR, Standards
+from torchcr.inference.target import compiles
 from torchcr.inference.trace import Trace
 from torchcr.likelihood.resolution import CannotCollapse
 from torchcr.model.model import Model
-from torchcr.ops.diagnostics import convergence
 from torchcr.results.assemble import assemble
 from torchcr.results.fit import Fit
-from torchcr.results.summary import side_by_side, without_gaps
-from torchcr.run.loop import Save, run_steps
+from torchcr.results.summary import diagnostics, side_by_side
+from torchcr.run.loop import Save, load_kernel, run_steps
 from torchcr.run.monitor.board import Board
 from torchcr.run.monitor.progress import Progress
 from torchcr.run.settings import Settings
 
 _SWEEPS_PER_REPORT = 10
-_FIRST_CHECK = 120
-_MOST_DRAWS, _MOST_GRADIENTS = 5000, 25_000  # for each chain, per thousand of ESS asked for
-_MOST_GRADIENTS_WITH_JUMPS = 60_000  # whose paths are long
+_FIRST_CHECK, _FAIR_TRIAL = 120, 400  # draws of each chain
+_MOST_DRAWS, _MOST_GRADIENTS = 5000, 60_000  # for each chain, per thousand of ESS asked for
 _MOST_TRACED = 60
 _COPIES_OF_DRAWS = 4  # that are in memory while they are summarised
 _CPU = torch.device("cpu")
@@ -52,7 +53,7 @@ class Driver:
             self.generator.set_state(saved["generator"].cpu())
         self.sampler = choose_sampler(model, settings.chains, self.state["collapse"])
         self.trace = Trace(model, self.state["trace"])
-        self._diagnostics: tuple[Tensor, Tensor] | None = None
+        self._diagnostics: np.ndarray | None = None
         self._stage = ""
 
     @property
@@ -63,6 +64,8 @@ class Driver:
         return self.state | {"trace": self.trace.state, "generator": self.generator.get_state()}
 
     def run(self, save: Save | None) -> Fit:
+        if self.state["collapse"]:
+            load_kernel(self.model.device, self.progress)
         with torch.no_grad():
             run_steps(self._steps(), self.state, self.checkpoint, self.board, save)
             details: State = {"sampler": self.sampler.name, "target_ess": self.target_ess}
@@ -84,12 +87,15 @@ class Driver:
         """One step of the run; true when it is finished."""
         state, trace = self.state, self.trace
         # The search for the mode takes differences of gradients, which single precision would drown.
-        self.model.dense_dtype = torch.float32 if self.settings.float32 and state["sampler"] else torch.float64
+        # Compiled code is faster in double precision than tensors are in single.
+        is_single = self.settings.float32 and state["sampler"] and not compiles(self.model.device)
+        self.model.dense_dtype = torch.float32 if is_single else torch.float64
         if state["sampler"] is None:
             self._show("Finding the mode", 0)
             state["sampler"] = self.sampler.start(self.generator)
             return False
-        due = self.settings.draws or state["next_check"] or max(_FIRST_CHECK, self.target_ess / self.settings.chains)
+        first_check = math.ceil(max(_FIRST_CHECK, self.target_ess / self.settings.chains))
+        due = self.settings.draws or state["next_check"] or first_check
         if trace.draws >= due:
             return self._check()
         state["sampler"], draw = self.sampler.sweep(state["sampler"], self.generator)
@@ -99,41 +105,55 @@ class Driver:
         if draw.census:
             held, remedy = _COPIES_OF_DRAWS * trace.numbers_per_draw * due, "Ask for fewer draws or chains"
             require_room(held, _CPU, f"Keeping {due:,.0f} draws of each chain", remedy)
-            self._show("Sampling", trace.draws, f"{trace.draws} of {due:.0f} draws{state.get('latest', '')}")
+            expected = max(due, 0 if self.settings.draws else state.get("expected", 0))
+            self._show("Sampling", trace.draws, expected, f"{trace.draws} draws{state.get('latest', '')}")
         else:
             self._show("Warming up", state["logged"])
         return False
 
     def _check(self) -> bool:
+        """Set the time of the next check, or else finish if the sampler finds that the draws can stand."""
         state, trace = self.state, self.trace
-        is_new = bool(trace.state["waiting"])  # and not a finished run that is resumed
-        self._log()
-        quantities = trace.quantities()
-        self._diagnostics = convergence(without_gaps(side_by_side(quantities)[1]))
-        monitored = torch.tensor([quantity.monitored for quantity in quantities for _ in quantity.rows], device="cpu")
-        ess = float(self._diagnostics[0][monitored].nan_to_num(torch.inf).min())
-        r_hat = float(self._diagnostics[1][monitored].nan_to_num(1.0, 100.0).max())
-        state["latest"] = f"; at the last check ESS {ess:.0f}, R-hat {r_hat:.3f}"
-        statistics = trace.statistics()
-        pooled = {"least_ess_bulk": ess, "largest_r_hat": r_hat, "divergences": float(statistics["diverging"].sum())}
-        if is_new:
-            step, (names, draws) = state["logged"] - 1, _traced(quantities)
-            self.board.diagnostics(step, pooled)
-            self.board.histograms(step, names, draws.flatten(0, 1).numpy())
-
-        # R-hat is too noisy to say how many more draws it needs.
-        shortfall = max(self.target_ess / ess, min((r_hat - 1) / (self.sampler.target_r_hat - 1), 1.4))
-        most_gradients = _MOST_GRADIENTS_WITH_JUMPS if "jumps" in self.model.structures else _MOST_GRADIENTS
-        used = max(trace.draws / _MOST_DRAWS, float(statistics["n_steps"][0].sum()) / most_gradients)
+        shortfall, r_hat = self._diagnosed()
+        is_hopeless = trace.draws >= _FAIR_TRIAL and r_hat > max(NOWHERE_NEAR, 1 + 0.7 * (state.get("r_hat", 1) - 1))
+        used = max(trace.draws / _MOST_DRAWS, float(trace.statistics()["n_steps"][0].sum()) / _MOST_GRADIENTS)
         held = _COPIES_OF_DRAWS * trace.numbers_per_draw * trace.draws
         room = min(max(1.0, self.target_ess / 1000) / used, numbers_allowed(_CPU) / held)
-        if not self.settings.draws and shortfall > 1 and room > 1.05:
+        if not self.settings.draws and shortfall > 1 and room > 1.05 and not is_hopeless:
             state["next_check"] = math.ceil(trace.draws * min(max(1.05 * shortfall, 1.15), 2.5, room))
+            state["expected"], state["r_hat"] = trace.draws * min(1.05 * shortfall, room), r_hat
             return False
         revised = self.sampler.review(state["sampler"], trace.values(200))
         if revised is not None:
             self._restart(revised)
         return revised is None
+
+    def _diagnosed(self) -> tuple[float, float]:
+        """How many times as many draws are needed, and the main rows' worst R-hat. The others wait until those pass."""
+        state, trace = self.state, self.trace
+        is_new = bool(trace.state["waiting"])  # and not a finished run that is resumed
+        self._log()
+        quantities = trace.quantities()
+        standards, draws = (
+            Standards.of(quantities, self.target_ess, self.sampler.target_r_hat),
+            side_by_side(quantities)[1],
+        )
+        main, figures = standards.is_main, np.full((3, draws.shape[2]), np.nan)
+        figures[:, main] = diagnostics(draws[..., main])
+        self._diagnostics = None
+        if self.settings.draws or standards.shortfalls(*figures).max() <= 1:
+            figures[:, ~main] = diagnostics(draws[..., ~main])
+            self._diagnostics = figures
+        ess = float(np.nan_to_num(figures[0, main], nan=np.inf, posinf=np.inf).min())
+        r_hat = float(np.nan_to_num(figures[2, main], nan=1.0, posinf=100.0).max())
+        state["latest"] = f"; at the last check ESS {ess:.0f}, R-hat {r_hat:.3f}"
+        if is_new:
+            step, (names, traced) = state["logged"] - 1, _traced(quantities)
+            divergences = float(trace.statistics()["diverging"].sum())
+            self.board.diagnostics(step, {"least_ess_bulk": ess, "largest_r_hat": r_hat, "divergences": divergences})
+            self.board.histograms(step, names, traced.flatten(0, 1).numpy())
+        *of_ess, of_r_hat = standards.shortfalls(*figures).max(1).tolist()
+        return max(*of_ess, min(of_r_hat, 1.4)), r_hat  # R-hat is too noisy to say how many more draws it needs
 
     def _augment(self, cause: str) -> None:
         self.state["notes"].append(f"The slower augmented sampler was used, because {cause}.")
@@ -143,7 +163,7 @@ class Driver:
 
     def _restart(self, sampler_state: State | None) -> None:
         self.trace = Trace(self.model)
-        self.state |= {"sampler": sampler_state, "next_check": 0, "latest": ""}
+        self.state |= {"sampler": sampler_state, "next_check": 0, "expected": 0, "r_hat": 1, "latest": ""}
 
     def _log(self) -> None:
         if not self.trace.state["waiting"]:
@@ -155,11 +175,11 @@ class Driver:
         self.board.traces(self.state["logged"], names, traced.cpu().numpy())
         self.state["logged"] += len(traced)
 
-    def _show(self, stage: str, completed: float, detail: str = "") -> None:
+    def _show(self, stage: str, completed: float, total: float | None = None, detail: str = "") -> None:
         if stage != self._stage:
             self._stage = stage
-            self.progress.stage(stage, None)
-        self.progress.update(completed, detail)
+            self.progress.stage(stage, total)
+        self.progress.update(completed, detail, total)
 
 
 def _traced(quantities: list[Quantity]) -> tuple[list[str], Tensor]:

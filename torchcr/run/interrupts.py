@@ -5,13 +5,16 @@ import threading
 from types import FrameType
 from typing import Any, Self
 
+GRACE_SECONDS = 2.0
+
 
 class Interrupts:
-    """While entered, Ctrl-C and SIGTERM wait to be passed on. A second one does not wait."""
+    """While entered, Ctrl-C and SIGTERM wait a moment for the step to end. A second one does not wait."""
 
     def __init__(self, enabled: bool) -> None:
         self._enabled = enabled and threading.current_thread() is threading.main_thread()
         self._handlers: dict[int, Any] = {}
+        self._timer: threading.Timer | None = None
         self.received: int | None = None
 
     def __enter__(self) -> Self:
@@ -22,6 +25,11 @@ class Interrupts:
 
     def __exit__(self, *exception: object) -> None:
         self._restore()
+
+    def wait(self) -> None:
+        """The step has ended in time, so its checkpoint may be written at leisure."""
+        if self._timer:
+            self._timer.cancel()
 
     def pass_on(self) -> None:
         """Do what the signal would have done."""
@@ -34,7 +42,11 @@ class Interrupts:
         impatient, self.received = self.received is not None, number
         if impatient:
             self.pass_on()
+        else:
+            self._timer = threading.Timer(GRACE_SECONDS, signal.raise_signal, [number])
+            self._timer.start()
 
     def _restore(self) -> None:
+        self.wait()
         while self._handlers:
             signal.signal(*self._handlers.popitem())

@@ -36,25 +36,32 @@ class Laplace(NamedTuple):
     skew: Tensor | None = None  # of the scales' marginals
 
 
-def find_laplace(log_density: LogDensity, space: ParameterSpace, start: Tensor, batch: int) -> Laplace:
-    """A smoothing scale has its joint mode at zero, so it is set to the mean of its approximate marginal instead."""
+def find_laplace(
+    log_density: LogDensity, space: ParameterSpace, start: Tensor, batch: int, held: Tensor | None = None
+) -> Laplace:
+    """A smoothing scale has its joint mode at zero, so it is set to the mean of its approximate marginal instead.
+
+    Coordinates that are `held`, (dimension,), stay at their start, and get a variance of one.
+    """
     layers = layers_of(space)
     numbers = _MATRICES_AT_ONCE * space.size * sum(layer.slots for layer in layers.each)
     require_room(numbers, space.device, f"The curvature of {space.size:,} parameters", "Use fewer terms or seasons")
-    free, skew = torch.ones_like(start), no_skew(start)
+    free, skew = torch.ones_like(start) if held is None else (~held).double(), no_skew(start)
     for site in layers.penalised:
         free[space.slices[str(site.scale_site)]] = 0
     position, nudges, variances = start.clone(), _nudges(layers, start), torch.zeros_like(start)
+    probed = torch.cat([free.new_ones(1), nudges[1:] @ free]).nonzero()[:, 0]
     lengths = 0.5 ** torch.arange(-1, 9, dtype=start.dtype, device=start.device)[:, None]
     for _ in range(_MOST_STEPS):
-        values, slopes = zip(*(gradient(log_density, some) for some in (position + nudges).split(batch)), strict=True)
+        probes = (position + nudges[probed]).split(batch)
+        values, slopes = zip(*(gradient(log_density, some) for some in probes), strict=True)
         value, slopes_at = values[0][0], torch.cat(slopes) * free
         if not (value.isfinite() and slopes_at.isfinite().all()):
             raise InputError(
                 "The posterior cannot be evaluated at its starting values. Check that the priors allow them."
             )
         slope = slopes_at[:1]
-        changes = (slopes_at[1:] - slope) / _DIFFERENCE
+        changes = torch.zeros_like(nudges).index_copy(0, probed, (slopes_at - slope) / _DIFFERENCE)[1:]
         covariances, regression = _inverted(layers, changes, free)
         step = _newton_step(layers, covariances, regression, slope, torch.inf)
         mean = position + step

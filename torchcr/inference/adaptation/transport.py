@@ -75,6 +75,10 @@ class Transport:
         """The position before it is bent."""
         return self.tensors["centre"] + self._times("factor", z)
 
+    @property
+    def largest_block(self) -> int:
+        return max(layer.slots for layer in self._layers.each)
+
     def widths(self) -> Tensor:
         """The standard deviation of each straight coordinate when z is standard normal."""
         return self._layers.join([tensors["factor"].norm(dim=-1)[..., None, :] for _, tensors in self._each])[0]
@@ -111,13 +115,43 @@ class Transport:
         return self._layers.join(parts)
 
 
+class Scaling(NamedTuple):
+    """position = centre + scale ⊙ z, for more coordinates than a matrix could serve."""
+
+    tensors: dict[str, Any]
+
+    @property
+    def largest_block(self) -> int:
+        return 1
+
+    def __call__(self, z: Tensor) -> tuple[Tensor, float]:
+        return self.straight(z), 0.0
+
+    def straight(self, z: Tensor) -> Tensor:
+        return torch.addcmul(self.tensors["centre"], self.tensors["scale"], z)
+
+    def inverse(self, position: Tensor) -> Tensor:
+        return (position - self.tensors["centre"]) / self.tensors["scale"]
+
+    def widths(self) -> Tensor:
+        return self.tensors["scale"]
+
+    def adapted(self, z: Tensor, gradients: Tensor) -> "Scaling":
+        spread, steepness = (len(x) * x.var(0) + _PRIOR_DRAWS for x in (z, gradients))
+        return Scaling(self.tensors | {"scale": self.tensors["scale"] * (spread / steepness) ** 0.25})
+
+
+def transport_of(space: ParameterSpace, tensors: dict[str, Any]) -> Transport | Scaling:
+    return Scaling(tensors) if "scale" in tensors else Transport(space, tensors)
+
+
 class Transporting(NamedTuple):
     """Any transport of one space, as a function of z and its tensors."""
 
     space: ParameterSpace
 
     def __call__(self, z: Tensor, tensors: dict[str, Any]) -> tuple[Tensor, Tensor | float]:
-        return Transport(self.space, tensors)(z)
+        return transport_of(self.space, tensors)(z)
 
 
 def _fitted(layer: Layer, covariance: Tensor, evidence: Evidence, regression: Tensor | None) -> dict[str, Tensor]:

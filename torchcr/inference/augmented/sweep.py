@@ -7,7 +7,7 @@ from torchcr.design.sites import Values
 from torchcr.inference.adaptation.transport import Transport
 from torchcr.inference.augmented.posterior import AugmentedPosterior
 from torchcr.inference.gamma_process.truncation import doubled, is_too_short, truncate
-from torchcr.inference.kernels.continuous import continuous_step, dispersed, moved_to, start_continuous
+from torchcr.inference.kernels.continuous import Continuous, continuous_step, dispersed, start_continuous
 from torchcr.inference.kernels.polya_gamma import PolyaGammaBlock
 from torchcr.inference.reversible_jump.sweep import JumpSweep
 from torchcr.inference.sampler import Draw, State
@@ -37,11 +37,11 @@ class AugmentedSweep:
     def start(self, generator: torch.Generator) -> State:
         posterior, coordinates = self.posterior, self.posterior.coordinates
         laplace, rough, seen = posterior.near_mode(generator)
-        continuous = start_continuous(rough, coordinates.moving, laplace, self.chains, generator)
-        position = coordinates.with_moving(coordinates.start, continuous["position"])
+        transport = Transport.from_laplace(coordinates.moving, laplace)
+        continuous = start_continuous(rough, transport, self.chains, generator)
+        position = coordinates.with_moving(coordinates.start, continuous.position)
         population: State = {"seen": {name: x.expand(self.chains, *x.shape[1:]) for name, x in seen.items()}}
         if posterior.pools:
-            transport = Transport(coordinates.moving, continuous["transport"])
             draws = dispersed(rough, transport, _SPREAD_DRAWS, generator)
             total = coordinates.moving.constrain(draws)["unseen"] + posterior.pools.abundance.seen
             population["pools"] = {"slack": (_LEAST_SLACK + _SLACK_PER_SD * total.log().std(0)).clamp(max=_MOST_SLACK)}
@@ -61,11 +61,11 @@ class AugmentedSweep:
         position = self._restructured(state["population"], position, generator)
         values, census = coordinates.values(position), None
         population = posterior.refreshed(state["population"], values, generator)
-        if not (state["continuous"]["tuning"] or state["warm_up"]):
+        if not (state["continuous"].window or state["warm_up"]):
             census = posterior.census(population, values, generator)
             if self._polya_gamma:
                 position = torch.cat([self._polya_gamma(position[:, :size], census, generator), position[:, size:]], 1)
-        continuous, warm_up = moved_to(continuous, position[:, coordinates.index]), max(0, state["warm_up"] - 1)
+        continuous, warm_up = continuous.moved_to(position[:, coordinates.index]), max(0, state["warm_up"] - 1)
         state = state | {"position": position, "continuous": continuous, "population": population, "warm_up": warm_up}
         return state, Draw(coordinates.values(position[:, :size]), census, statistics)
 
@@ -75,7 +75,7 @@ class AugmentedSweep:
             return state | {"needs_atoms": True, "warm_up": _STRUCTURE_WARM_UP}
         return None
 
-    def _parameters(self, state: State, generator: torch.Generator) -> tuple[State, Tensor, dict[str, Tensor]]:
+    def _parameters(self, state: State, generator: torch.Generator) -> tuple[Continuous, Tensor, dict[str, Tensor]]:
         """Delayed acceptance: a move that is reversible under the smooth density is a proposal for the exact one."""
         posterior, coordinates = self.posterior, self.posterior.coordinates
         population, old = state["population"], state["position"]
@@ -84,7 +84,7 @@ class AugmentedSweep:
             return posterior.smooth(population, coordinates.with_moving(old, moving))
 
         continuous, statistics = continuous_step(smooth, coordinates.moving, state["continuous"], generator)
-        new = coordinates.with_moving(old, continuous["position"])
+        new = coordinates.with_moving(old, continuous.position)
         log_ratio = posterior.correction(population, new) - posterior.correction(population, old)
         accept = uniform_like(log_ratio, generator).log() < log_ratio
         return continuous, torch.where(accept[:, None], new, old), statistics

@@ -7,15 +7,15 @@ from torch import Tensor
 
 from torchcr.design.sites import ParameterSpace, Values
 from torchcr.inference.adaptation.mode import find_laplace
+from torchcr.inference.adaptation.transport import Transport
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.gamma_process.moves import AtomMoves
 from torchcr.inference.gamma_process.truncation import doubled, heaviest, is_too_short, truncate
-from torchcr.inference.kernels.continuous import continuous_step, moved_to, start_continuous
-from torchcr.inference.memory import in_batches
+from torchcr.inference.kernels.continuous import continuous_step, start_continuous
 from torchcr.inference.reversible_jump.moves import JumpMoves
 from torchcr.inference.reversible_jump.sweep import JumpSweep
 from torchcr.inference.sampler import Draw, State
-from torchcr.inference.sweep import CollapsedSweep
+from torchcr.inference.sweep import OnGrid
 from torchcr.inference.target import Target
 from torchcr.model.arrival.gamma_process_arrival import ATOM_SITES, DEPTH
 from torchcr.model.model import Model
@@ -24,7 +24,7 @@ _FIRST_WALKS = 6
 _SETTLING_SWEEPS = 30
 
 
-class AtomSweep(CollapsedSweep):
+class AtomSweep(OnGrid):
     """The state's "position" is the whole of it, while that of its "continuous" block leaves out the frozen sites.
 
     Its "depths" are those of warm-up so far, and None once that is over.
@@ -44,8 +44,8 @@ class AtomSweep(CollapsedSweep):
         collapsed = self._collapsed = Collapsed.near(self.model, position[0])
         log_density = self._given_frozen(collapsed, position)
         laplace = find_laplace(log_density, self._rest, self._rest.start, collapsed.batch)
-        continuous = start_continuous(log_density, self._rest, laplace, self.chains, generator)
-        position = position.expand(self.chains, -1).index_copy(1, self._free, continuous["position"])
+        continuous = start_continuous(log_density, Transport.from_laplace(self._rest, laplace), self.chains, generator)
+        position = position.expand(self.chains, -1).index_copy(1, self._free, continuous.position)
         for _ in range(_FIRST_WALKS):
             position, _ = self._walked(collapsed, position, generator)
         state = {"continuous": continuous, "resolution": collapsed.saved, "depths": [], "doubling": False}
@@ -59,7 +59,7 @@ class AtomSweep(CollapsedSweep):
         collapsed, position = self._at(state), state["position"]
         log_density = self._given_frozen(collapsed, position)
         continuous, statistics = continuous_step(log_density, self._rest, state["continuous"], generator)
-        position, moved = self._walked(collapsed, position.index_copy(1, self._free, continuous["position"]), generator)
+        position, moved = self._walked(collapsed, position.index_copy(1, self._free, continuous.position), generator)
         if self._jumps:
             position = self._jumps(collapsed.log_posterior, position, generator)
         state, values = state | {"continuous": continuous}, self.model.values_at(position)
@@ -80,7 +80,7 @@ class AtomSweep(CollapsedSweep):
     def _settling(self, state: State, values: Values) -> State:
         """Warm-up lasts until the continuous block is tuned, and the atoms have settled at a truncation that serves."""
         depths = [*state["depths"], values[DEPTH]]
-        if len(depths) < _SETTLING_SWEEPS * math.sqrt(max(1.0, 8 / self.chains)) or state["continuous"]["tuning"]:
+        if len(depths) < _SETTLING_SWEEPS * math.sqrt(max(1.0, 8 / self.chains)) or state["continuous"].window:
             return state | {"depths": depths}
         if is_too_short(self.model, torch.cat(depths[len(depths) // 2 :]), margin=1.5):
             return state | {"doubling": True, "depths": []}
@@ -99,11 +99,7 @@ class AtomSweep(CollapsedSweep):
         return self._conditional[1].given(position)
 
     def _walked(self, collapsed: Collapsed, position: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        def log_likelihood(position: Tensor) -> Tensor:
-            batches = in_batches(self.model.values_at(position), collapsed.batch)
-            return torch.cat([collapsed.likelihood.by_season(values) for values in batches])
-
-        return self._moves.by_season(log_likelihood, position, generator)
+        return self._moves.by_season(collapsed.by_season, position, generator)
 
     def _lay_out(self) -> None:
         """Build all that depends on the number of atoms."""
@@ -123,4 +119,4 @@ class AtomSweep(CollapsedSweep):
         return super()._at(state)
 
     def _moved_to(self, state: State, position: Tensor) -> State:
-        return state | {"position": position, "continuous": moved_to(state["continuous"], position[:, self._free])}
+        return state | {"position": position, "continuous": state["continuous"].moved_to(position[:, self._free])}

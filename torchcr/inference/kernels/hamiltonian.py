@@ -1,11 +1,13 @@
 """Hamiltonian Monte Carlo on a batch of chains."""
 
+from typing import Any, NamedTuple
+
 import torch
-from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from pyro.ops.integrator import velocity_verlet
 from torch import Tensor
 
-from torchcr.inference.target import LogDensity, gradient
+from torchcr.inference.records import saved
+from torchcr.inference.target import LogDensity, Target
 from torchcr.ops.random import normal_like, uniform_like
 
 QUARTER_TURN = 1.6  # a path this long leaves a standard normal uncorrelated with where it was
@@ -13,50 +15,78 @@ _DIVERGENT_ENERGY = 1000.0
 _WIDEST_ANGLE = 1.8
 
 
-class BatchedHMC(MCMCKernel):
-    """Pyro's integrator with a unit mass, every chain taking the same number of steps, from an explicit generator.
+@saved
+class Point(NamedTuple):
+    """Where each chain is, (chain, dimension), with the log density and its gradient there."""
+
+    z: Tensor
+    log_density: Tensor
+    gradient: Tensor
+
+    @classmethod
+    def at(cls, log_density: LogDensity, z: Tensor) -> "Point":
+        return cls(z, *Target.of(log_density).value_and_grad(z))
+
+
+class Trajectory(NamedTuple):
+    """The end of each chain's path, accepted or not, and how it would move with the log of the path's length."""
+
+    end: Tensor
+    extension: Tensor
+    statistics: dict[str, Tensor]  # each (chain,)
+
+
+def hamiltonian_step(
+    log_density: LogDensity, start: Point, step_size: float, steps: int, generator: torch.Generator
+) -> tuple[Point, Trajectory]:
+    """One transition by Pyro's integrator, with a unit mass and the same number of steps in every chain.
 
     A step is an angle θ. It drifts by sin θ between two kicks of tan(θ/2), which turns a standard normal through θ with
     no error, so that only the posterior's departure from one limits the step. Each chain scales its θ at random, and
     the occasional short step lets it out of a corner too narrow for the usual one.
     """
+    target, log_densities = Target.of(log_density), [start.log_density]
+    momentum = normal_like(start.z, generator)
+    level = uniform_like(start.z[:, :1], generator)
+    angle = (step_size * torch.minimum(0.15 + 6 * level, 0.9 + 0.2 * level)).clamp(max=_WIDEST_ANGLE)
+    kick, drift = 2 * (angle / 2).tan(), (angle / 2).cos().square()
+    with torch.enable_grad():
+        end, end_momentum, forces, _ = velocity_verlet(
+            {"z": start.z},
+            {"z": momentum},
+            lambda point: _Potential.apply(point["z"], target, log_densities),
+            lambda momenta: {"z": momenta["z"] * drift},
+            kick,
+            steps,
+            {"z": -start.gradient},
+        )
+    kinetic_gain = (end_momentum["z"].square() - momentum.square()).sum(1) / 2
+    error = (start.log_density - log_densities[-1] + kinetic_gain).nan_to_num(torch.inf, torch.inf, torch.inf)
+    acceptance = (-error).clamp(max=0).exp()
+    accept = uniform_like(acceptance, generator) < acceptance
+    statistics = {
+        "acceptance_rate": acceptance,
+        "diverging": (error > _DIVERGENT_ENERGY).to(acceptance.dtype),
+        "step_size": angle[:, 0],
+        "n_steps": torch.full_like(acceptance, steps),
+    }
+    moved = Point(
+        torch.where(accept[:, None], end["z"], start.z),
+        torch.where(accept, log_densities[-1], start.log_density),
+        torch.where(accept[:, None], -forces["z"], start.gradient),
+    )
+    return moved, Trajectory(end["z"], end_momentum["z"] * (steps * angle), statistics)
 
-    def __init__(self, log_density: LogDensity, step_size: float | Tensor, steps: int, generator: torch.Generator):
-        super().__init__()
-        self.log_density, self.step_size, self.steps, self.generator = log_density, step_size, steps, generator
-        self.statistics: dict[str, Tensor] = {}
 
-    def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
-        """`params` holds "z", (chain, dimension), and from an earlier call perhaps its "lp" and "gradient"."""
-        z = params["z"]
-        height, slope = (params["lp"], params["gradient"]) if "lp" in params else gradient(self.log_density, z)
-        momentum = normal_like(z, self.generator)
-        level = uniform_like(z[:, :1], self.generator)
-        angle = (self.step_size * torch.minimum(0.15 + 6 * level, 0.9 + 0.2 * level)).clamp(max=_WIDEST_ANGLE)
-        kick, drift = 2 * (angle / 2).tan(), (angle / 2).cos().square()
-        heights = []
+class _Potential(torch.autograd.Function):
+    """The energy of all chains together, which is all that Pyro asks for. Each chain's log density is listed."""
 
-        def potential(point: dict[str, Tensor]) -> Tensor:
-            value = self.log_density(point["z"])
-            heights.append(value.detach())
-            return -value.sum()
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, target: Target, log_densities: list[Tensor]) -> Tensor:
+        log_density, ctx.gradient = target.value_and_grad(z)
+        log_densities.append(log_density)
+        return -log_density.sum()
 
-        with torch.enable_grad():
-            end, end_momentum, forces, _ = velocity_verlet(
-                {"z": z}, {"z": momentum}, potential, lambda r: {"z": r["z"] * drift}, kick, self.steps, {"z": -slope}
-            )
-        kinetic_gain = (end_momentum["z"].square() - momentum.square()).sum(1) / 2
-        error = (height - heights[-1] + kinetic_gain).nan_to_num(torch.inf, torch.inf, torch.inf)
-        acceptance = (-error).clamp(max=0).exp()
-        accept = uniform_like(acceptance, self.generator) < acceptance
-        self.statistics = {
-            "acceptance_rate": acceptance,
-            "diverging": (error > _DIVERGENT_ENERGY).to(z.dtype),
-            "step_size": angle[:, 0],
-            "n_steps": torch.full_like(acceptance, self.steps),
-        }
-        return {
-            "z": torch.where(accept[:, None], end["z"], z),
-            "lp": torch.where(accept, heights[-1], height),
-            "gradient": torch.where(accept[:, None], -forces["z"], slope),
-        }
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        return -gradients[0] * ctx.gradient, None, None

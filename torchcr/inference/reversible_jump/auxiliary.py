@@ -60,25 +60,19 @@ class Anchor:
 
     def __init__(self, tether: Tether, position: Tensor, reference: Tensor, generator: torch.Generator) -> None:
         slots, copied = tether.slots, tether(position, reference)
-        self.slots, self._tether, self._reference = slots, tether, reference
+        self.slots = slots
         self._present, locate = slots.present(position)[..., None], slots.transforms[0]
         spread, noise = tether.noise.expand_as(copied).clone(), normal_like(copied, generator)
         if slots.is_flocks:
             spread[..., 1] *= slots.transforms[1]((copied + spread * noise)[..., 2])
-        self._held, self._tension = copied + spread * noise, self._present / spread
-        location = locate.inv(self._held[..., 1])
+        self.held, self.tension = copied + spread * noise, self._present / spread
+        location = locate.inv(self.held[..., 1])
         if locate.codomain is not constraints.real:  # the noise may have crossed a bound
             location = location.nan_to_num(-_FURTHEST).clamp(-_FURTHEST, _FURTHEST)
-        self.free, self._precision = self._held.clone(), self._tension.square()
+        self.free, self._precision = self.held.clone(), self.tension.square()
         self.free[..., 1] = location
         self._precision[..., 1] *= ((locate(location + NUDGE) - locate(location)) / NUDGE).square()
 
-    def log_density(self, position: Tensor) -> Tensor:
-        """Up to a term that the position does not enter."""
-        return -0.5 * ((self._tether(position, self._reference) - self._held) * self._tension).square().sum((1, 2, 3))
-
     def block(self) -> Block:
-        """Up to the last slot that any chain fills."""
-        used = int(self._present.flatten(0, 1).any(0).nonzero()[-1, 0]) + 1
         whole = (self.slots.index, self._present.expand_as(self._precision), self._precision)
-        return Block(*(each[..., :used, :].flatten(-2) for each in whole))
+        return Block(*(each.flatten(-2) for each in whole))

@@ -88,8 +88,7 @@ class StayReader(Reader):
         covariates, share = {"age": self._age}, self._slots + 1
         if self._groups:
             share = self._groups.log_density(values, self._slots).exp()
-            used = share.flatten(0, 1).any(0).nonzero()[:, 0]
-            covariates[STAYERS], share = self._slots[:, :, used, None, None], share[:, :, used]
+            covariates[STAYERS] = self._slots[..., None, None]
         each = (self.model.survival.log_survival(values, covariates) * self._arrived).cumsum(3).exp()
         return pad((share[:, :, None] @ each.flatten(3)).view_as(each[:, :, 0]), (0, 0, 1, 0), value=1.0)
 

@@ -17,6 +17,7 @@ from torchcr.inference.reversible_jump.arrival_components import FlockJumps
 from torchcr.inference.reversible_jump.auxiliary import NUDGE, Anchor, Block, Tether
 from torchcr.inference.reversible_jump.shear import Ridge
 from torchcr.inference.reversible_jump.slots import Slots
+from torchcr.inference.target import Target
 
 _MOST_FOLLOWED = 12  # values of a site, in one season
 _PRIOR_PRECISION = 0.6  # of a component's coordinate, where its prior is not normal
@@ -25,35 +26,17 @@ _PRIOR_PRECISION = 0.6  # of a component's coordinate, where its prior is not no
 class _Scaling(NamedTuple):
     """Coordinates move by spread @ their whitened step, and by follow @ the moves of those that they follow."""
 
-    coordinates: Tensor  # (row, coordinate)
     spread: Tensor  # (chain, row, coordinate, coordinate)
     follow: Tensor  # (chain, season, coordinate, followed)
 
 
 class Frame(NamedTuple):
-    """Maps a point, which has whitened steps from `start` in place of the components, to a position.
-
-    The map is linear. The groups follow the formulas' coefficients, and the flocks follow both.
-    """
+    """What each chain holds fixed during one move: where it starts, its metric, and its anchors."""
 
     start: Tensor
-    is_component: Tensor
-    followed: Tensor
-    scalings: list[_Scaling]
-    anchors: list[Anchor]
-
-    def position(self, point: Tensor) -> Tensor:
-        position, moved = self.start.where(self.is_component, point), (point - self.start)[:, self.followed, None]
-        for index, spread, follow in self.scalings:
-            pulled = follow @ moved
-            step = spread @ point[:, index, None] + (pulled if len(index) > 1 else pulled.sum(1, True))
-            position = position.index_add(1, index.flatten(), step.flatten(1))
-            moved = torch.cat([step.expand(-1, moved.shape[1], -1, -1), moved], 2)
-        return position
-
-    def log_tether(self, position: Tensor) -> Tensor:
-        first, *rest = (anchor.log_density(position) for anchor in self.anchors)
-        return sum(rest, first)
+    reference: Tensor
+    scalings: list[_Scaling]  # of the groups and then the flocks, where the model has them
+    anchors: list[tuple[Tensor, Tensor]]  # each mixture's noisy copy, and one over the noise
 
 
 class Metric:
@@ -67,6 +50,36 @@ class Metric:
         followed = _followed(space, self.is_component.cpu().numpy(), calendar.seasons)
         self._followed, self._is_followed = calendar.tensor(followed.clip(0)), calendar.tensor(followed >= 0)
         self._tethers = [Tether(slots, ridge, self._followed, self._is_followed) for slots in every]
+        groups = [slots.index.flatten(1) for slots in every if not slots.is_flocks]
+        self._scaled = [torch.cat(groups, 1)] if groups else []
+        self._scaled += [flocks.slots.index.flatten(1)] if flocks else []
+        self.target = Target(self._log_density, ridge.batch)
+        self._features = Target(self._features_of, ridge.batch)
+
+    def position(self, point: Tensor, frame: Frame) -> Tensor:
+        """From a point that has whitened steps from the start in place of the components.
+
+        The map is linear. The groups follow the formulas' coefficients, and the flocks follow both.
+        """
+        position, moved = frame.start.where(self.is_component, point), (point - frame.start)[:, self._followed, None]
+        for index, (spread, follow) in zip(self._scaled, frame.scalings, strict=True):
+            pulled = follow @ moved
+            step = spread @ point[:, index, None] + (pulled if len(index) > 1 else pulled.sum(1, True))
+            position = position.index_add(1, index.flatten(), step.flatten(1))
+            moved = torch.cat([step.expand(-1, moved.shape[1], -1, -1), moved], 2)
+        return position
+
+    def log_tether(self, position: Tensor, frame: Frame) -> Tensor:
+        """The anchors' log density, up to a term that the position does not enter."""
+        pairs = zip(self._tethers, frame.anchors, strict=True)
+        scores = [
+            ((tether(position, frame.reference) - held) * tension).flatten(1) for tether, (held, tension) in pairs
+        ]
+        return -0.5 * torch.cat(scores, 1).square().sum(1)
+
+    def _log_density(self, point: Tensor, frame: Frame) -> Tensor:
+        position = self.position(point, frame)
+        return self.ridge.log_posterior.function(position) + self.log_tether(position, frame)
 
     def frame(self, position: Tensor, reference: Tensor, total: Tensor, generator: torch.Generator) -> Frame:
         """The information is taken with the other parameters at `reference`, which no chain's position may sway."""
@@ -80,14 +93,14 @@ class Metric:
         information, scalings = scores @ scores.mT, []
         if self.flocks:
             block = anchors[self.flocks.slots].block()
-            own = self._flock_scores(anchored, total)[:, :, : block.coordinates.shape[1]]
+            own = self._flock_scores(anchored, total)
             scaling, half = self._whitened(block, own @ own.mT, own @ scores[..., : own.shape[3]].mT)
             information, scalings = information - half.mT @ half, [scaling]
         if groups:
             rows, size = groups.coordinates.shape
             own, across = information[..., :size, :size], information[..., :size, size:]
             scalings.insert(0, self._whitened(groups, own if rows > 1 else own.sum(1, True), across)[0])
-        return Frame(position, self.is_component, self._followed, scalings, list(anchors.values()))
+        return Frame(position, reference[None], scalings, [(each.held, each.tension) for each in anchors.values()])
 
     def _whitened(self, block: Block, own: Tensor, across: Tensor) -> tuple[_Scaling, Tensor]:
         """With L Lᵀ the block's precision, its spread is L⁻ᵀ. Also gives L⁻¹ across. Absent slots do not move."""
@@ -97,7 +110,7 @@ class Metric:
         inverse = torch.linalg.solve_triangular(root, block.moving.double().diag_embed(), upper=False)
         inverse = inverse.nan_to_num(0.0, 0.0, 0.0)
         half = inverse @ across
-        return _Scaling(block.coordinates, inverse.mT, -inverse.mT @ half), half
+        return _Scaling(inverse.mT, -inverse.mT @ half), half
 
     def _scores(self, anchored: Tensor, groups: Block | None) -> Tensor:
         """(chain, season, probe, feature). One probe nudges a coordinate of every season, since they never interact."""
@@ -107,11 +120,10 @@ class Metric:
             probed, real = torch.cat([theirs, probed], 1), torch.cat([theirs >= 0, real], 1)
         nudges = anchored.new_zeros(1 + probed.shape[1], anchored.shape[1])
         nudges[1:].scatter_reduce_(1, probed.T, NUDGE * real.T.double(), "amax")
-        nudged = (anchored[:, None] + nudges).flatten(0, 1).split(self.ridge.batch)
-        features = torch.cat([self._features(some) for some in nudged]).unflatten(0, (len(anchored), -1))
+        features = self._features((anchored[:, None] + nudges).flatten(0, 1)).unflatten(0, (len(anchored), -1))
         return ((features[:, 1:] - features[:, :1]) / NUDGE).nan_to_num(0.0, 0.0, 0.0).transpose(1, 2) * real[..., None]
 
-    def _features(self, position: Tensor) -> Tensor:
+    def _features_of(self, position: Tensor) -> Tensor:
         """(chain, season, occasion and then pattern). A pattern's is its log probability given its first capture."""
         reader = self.ridge.reader
         caught, counted, histories, _ = reader(self.ridge.values(position))

@@ -24,6 +24,8 @@ class Ridge:
         self.reader = (StayReader if StayReader.suits(model) else Reader)(collapsed.likelihood)
         self.batch = collapsed.batch
         self.log_posterior = Target(self._log_posterior, self.batch)
+        self.by_season = Target(self._by_season, self.batch)
+        self._implied_at = Target(lambda position: self._implied(self.reader(self.values(position))), self.batch)
         self.seen = calendar.tensor(histories.seen * 1.0)
         self.counts = calendar.tensor(np.nan_to_num(calendar.unmarked) * self.reader.has_counts)
         self.noticed = self.counts.scatter_add(1, self.reader.first, self.reader.count)  # unmarked, by occasion
@@ -48,19 +50,15 @@ class Ridge:
         if not self._transform:
             return position
         position = position.clone()
-        for some in position.split(self.batch):
-            some[:, self._unseen] += self._implied(self.reader(self.values(some)))
+        position[:, self._unseen] += self._implied_at(position)
         return position
-
-    def by_season(self, position: Tensor) -> Tensor:
-        """All of the log posterior that a jump changes but the mixtures' own prior, (chain, season)."""
-        return torch.cat([self._by_season(some) for some in position.split(self.batch)])
 
     def of_all_seasons(self, position: Tensor) -> Tensor:
         """(chain, 1)"""
         return self.by_season(position).sum(1, True)
 
     def _by_season(self, position: Tensor) -> Tensor:
+        """All of the log posterior that a jump changes but the mixtures' own prior, (chain, season)."""
         values, abundance = self.values(position), self.model.abundance
         reading = self.reader(values)
         total = (reading.histories() * self.reader.count).sum(2)

@@ -9,13 +9,13 @@ from torchcr.inference.adaptation.hessian_blocks import layers_of
 from torchcr.inference.adaptation.mode import Laplace, find_laplace
 from torchcr.inference.adaptation.transport import Transport
 from torchcr.inference.collapsed import Collapsed
-from torchcr.inference.kernels.continuous import continuous_step, moved_to, start_continuous
+from torchcr.inference.kernels.continuous import continuous_step, start_continuous
 from torchcr.inference.reversible_jump.arrival_components import FlockJumps
 from torchcr.inference.reversible_jump.metric import Metric
 from torchcr.inference.reversible_jump.moves import JumpMoves, jump
 from torchcr.inference.reversible_jump.shear import Ridge
 from torchcr.inference.sampler import Draw, State
-from torchcr.inference.sweep import CollapsedSweep
+from torchcr.inference.sweep import OnGrid
 from torchcr.model.model import Model
 
 _FEW_ROUNDS, _MANY_ROUNDS = 2, 6  # of jumps; large counts make those of the flocks far harder to accept
@@ -27,7 +27,7 @@ _SETTLING_ROUNDS, _SWEEPS_TO_ARRIVE = 12, 11
 _PATH_LENGTH, _WINDOWS = 2.3, 2
 
 
-class JumpSweep(CollapsedSweep):
+class JumpSweep(OnGrid):
     """The state's position is in the coordinates of `Ridge`. Its "reference" and rough "total" serve the proposals."""
 
     name = "jumps"
@@ -52,55 +52,53 @@ class JumpSweep(CollapsedSweep):
             return ridge.log_posterior(position.where(~is_component, mode))
 
         laplace = _without(laplace, is_component, space)
-        continuous = start_continuous(given_components, space, laplace, self.chains, generator)
-        position = space.unconstrain(space.draw(self.chains, generator)).where(is_component, continuous["position"])
+        transport = Transport.from_laplace(space, laplace)
+        continuous = start_continuous(given_components, transport, self.chains, generator)
+        position = space.unconstrain(space.draw(self.chains, generator)).where(is_component, continuous.position)
         total = ridge.seen + self.model.values_at(ridge.model_position(mode[None])).get("unseen", ridge.seen[None])[0]
         position = self._jumped(metric, position, _SETTLING_ROUNDS, total, generator)
-        continuous = moved_to(continuous, position) | {"adapts": ~is_component}
         state: State = {
-            "continuous": continuous,
+            "continuous": continuous.moved_to(position),
             "resolution": self._collapsed.saved,
             "reference": mode,
             "total": total,
         }
         # The way down from the prior would mislead the tuning, which starts afresh once the chains have arrived.
         # Until then the coefficients stay near the mode, or they would bend to fit components that are still wrong.
-        reach = (_REACH * Transport(space, continuous["transport"]).widths()).where(~is_component, torch.inf)
+        reach = (_REACH * transport.widths()).where(~is_component, torch.inf)
         for site in space.sites.values():
             if site.scale_site:  # its widths are those of straightened coordinates
                 reach[space.slices[site.name]] = torch.inf
         for _ in range(_SWEEPS_TO_ARRIVE):
-            position = state["continuous"]["position"].clamp(mode - reach, mode + reach)
-            state, draw = self.sweep(state | {"continuous": moved_to(state["continuous"], position)}, generator)
-        position = _without_stragglers(state["continuous"]["position"], draw.statistics["lp"])
-        return state | {"continuous": moved_to(continuous, position)}
+            position = state["continuous"].position.clamp(mode - reach, mode + reach)
+            state, draw = self.sweep(state | {"continuous": state["continuous"].moved_to(position)}, generator)
+        position = _without_stragglers(state["continuous"].position, draw.statistics["lp"])
+        return state | {"continuous": continuous.moved_to(position)}
 
     def sweep(self, state: State, generator: torch.Generator) -> tuple[State, Draw]:
-        collapsed, tuning = self._at(state), state["continuous"]["tuning"]
-        metric = self._metric(collapsed)
-        rounds = max(self._rounds // 3, 1) if tuning else self._rounds
-        position = self._jumped(metric, state["continuous"]["position"], rounds, state["total"], generator)
+        collapsed, continuous = self._at(state), state["continuous"]
+        metric, window = self._metric(collapsed), continuous.window
+        rounds = max(self._rounds // 3, 1) if window else self._rounds
+        position = self._jumped(metric, continuous.position, rounds, state["total"], generator)
         frame = metric.frame(position, state["reference"], state["total"], generator)
-
-        def log_density(point: Tensor) -> Tensor:
-            position = frame.position(point)
-            return metric.ridge.log_posterior(position) + frame.log_tether(position)
-
-        continuous = moved_to(state["continuous"], position.where(~metric.is_component, 0.0)) | {"length": _PATH_LENGTH}
-        if tuning and tuning["number"] == _WINDOWS:
-            continuous["tuning"] = tuning | {"last": True}
-        continuous, statistics = continuous_step(log_density, self.model.space, continuous, generator)
-        position = frame.position(continuous["position"])
-        statistics["lp"] = statistics["lp"] - frame.log_tether(position)
-        state = state | {"continuous": moved_to(continuous, position)}
+        continuous = continuous.moved_to(position.where(~metric.is_component, 0.0))
+        continuous = continuous._replace(tuning=continuous.tuning._replace(length=_PATH_LENGTH))
+        target = metric.target.given(frame)
+        continuous, statistics = continuous_step(
+            target, self.model.space, continuous, generator, ~metric.is_component, _WINDOWS
+        )
+        position = metric.position(continuous.position, frame)
+        statistics["lp"] = statistics["lp"] - metric.log_tether(position, frame)
+        state = state | {"continuous": continuous.moved_to(position)}
         values = self.model.values_at(metric.ridge.model_position(position))
-        if not tuning:
+        if not window:
             return state, Draw(values, collapsed.census(values, generator), statistics)
-        if tuning["number"] == 1 and len(tuning["z"]) == 0:
-            state["continuous"] = moved_to(continuous, _without_stragglers(position, statistics["lp"]))
+        if window.number == 1 and not window.z:
+            state["continuous"] = continuous.moved_to(_without_stragglers(position, statistics["lp"]))
         state["reference"] = state["reference"].lerp(position.quantile(0.5, 0), 0.1)
-        if not continuous["tuning"]:
-            state["continuous"]["step_size"] *= _CAUTION
+        if not continuous.window:
+            tuning = continuous.tuning._replace(step_size=_CAUTION * continuous.tuning.step_size)
+            state["continuous"] = state["continuous"]._replace(tuning=tuning)
             state = self.review(state, values) or state
         return state, Draw(values, None, statistics)
 

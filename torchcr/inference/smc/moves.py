@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import ParameterSpace
-from torchcr.inference.adaptation.transport import Transport
-from torchcr.inference.kernels.hamiltonian import QUARTER_TURN, BatchedHMC
+from torchcr.inference.adaptation.transport import Transport, Transporting
+from torchcr.inference.kernels.hamiltonian import QUARTER_TURN, Point, hamiltonian_step
 from torchcr.inference.sampler import State
 from torchcr.inference.structure import StructureMoves
-from torchcr.inference.target import LogDensity, gradient
+from torchcr.inference.target import LogDensity, Target, gradient
 
 FIRST_STEP_SIZE = 0.5
 _TARGET_ACCEPTANCE = 0.8
@@ -45,44 +45,44 @@ class Mover:
     def __call__(self, log_density: LogDensity, cloud: State, generator: torch.Generator, effort: Effort) -> State:
         """Move until no coordinate remembers much of where it began. The cloud gains the last move's "statistics"."""
         position, step_size = cloud["position"], cloud["step_size"]
-        metric = Transport(self.space, cloud["metric"])
+        # With so many particles, compiling the metric into each stage's density would cost more than it saves.
+        metric, target = Transport(self.space, cloud["metric"]), Target(log_density, may_compile=False)
         height, slope = self._gradient(log_density, position)
         metric = self._adapted(metric, _pulled_back(metric, position, height, slope))
-        known, began = _pulled_back(metric, position, height, slope), self._ranks(position, height)
+        point, began = _pulled_back(metric, position, height, slope), self._ranks(position, height)
         for round_ in range(effort.most):
             if round_ and self._structure:
-                known = _pulled_back(metric, position, *self._gradient(log_density, position))
-
-            def transported(z: Tensor, frozen: Tensor = position) -> Tensor:
-                moved, log_jacobian = metric(z)
-                return log_density(torch.where(self._free, moved, frozen)) + log_jacobian
-
+                point = _pulled_back(metric, position, *self._gradient(log_density, position))
+            conditional = target.restricted(self._put, position) if self._structure else target
+            transported = conditional.through(Transporting(self.space), metric.tensors)
             steps = min(_MOST_STEPS, math.ceil(effort.length / step_size))
-            kernel = BatchedHMC(transported, min(step_size, effort.length / steps), steps, generator)
-            known = kernel.sample(known)
-            moved, log_jacobian = metric(known["z"])
-            position, height = torch.where(self._free, moved, position), known["lp"] - log_jacobian
+            point, path = hamiltonian_step(transported, point, min(step_size, effort.length / steps), steps, generator)
+            moved, log_jacobian = metric(point.z)
+            position, height = self._put(position, moved), point.log_density - log_jacobian
             for moves in self._structure:
                 position = moves(log_density, position, generator)
             if self._structure:
                 height = log_density(position)
-            surplus = float(kernel.statistics["acceptance_rate"].mean()) - _TARGET_ACCEPTANCE
+            surplus = float(path.statistics["acceptance_rate"].mean()) - _TARGET_ACCEPTANCE
             step_size = min(QUARTER_TURN / 2, step_size * math.exp(1.5 * surplus))
             chance = math.sqrt(2 * math.log(2 * began.shape[1]) / len(began))
             memory = (began * self._ranks(position, height)).mean(0).max()
             if round_ + 1 >= effort.fewest and memory < effort.memory + chance:
                 break
         tuned = {"position": position, "log_density": height, "metric": metric.tensors, "step_size": step_size}
-        return cloud | tuned | {"statistics": kernel.statistics | {"lp": height}}
+        return cloud | tuned | {"statistics": path.statistics | {"lp": height}}
+
+    def _put(self, position: Tensor, moved: Tensor) -> Tensor:
+        return torch.where(self._free, moved, position)
 
     def _gradient(self, log_density: LogDensity, position: Tensor) -> tuple[Tensor, Tensor]:
         height, slope = gradient(log_density, position)
         return height, slope.nan_to_num(0.0, 0.0, 0.0) * self._free
 
-    def _adapted(self, metric: Transport, known: State) -> Transport:
-        steepness = known["gradient"].norm(dim=1)
+    def _adapted(self, metric: Transport, point: Point) -> Transport:
+        steepness = point.gradient.norm(dim=1)
         tame = steepness <= steepness.quantile(1 - _WILDEST)
-        return metric.adapted(known["z"][tame] * self._free, known["gradient"][tame] * self._free)
+        return metric.adapted(point.z[tame] * self._free, point.gradient[tame] * self._free)
 
     def _ranks(self, position: Tensor, height: Tensor) -> Tensor:
         """Ranks, and their distances from the middle, standardised so that a mean of products is a correlation."""
@@ -91,7 +91,7 @@ class Mover:
         return (ranks - ranks.mean(0)) / ranks.std(0)
 
 
-def _pulled_back(metric: Transport, position: Tensor, height: Tensor, slope: Tensor) -> State:
+def _pulled_back(metric: Transport, position: Tensor, height: Tensor, slope: Tensor) -> Point:
     """A density's value and gradient in the metric's coordinates, by the chain rule and with no new evaluation."""
 
     def tangent(z: Tensor) -> Tensor:
@@ -99,4 +99,4 @@ def _pulled_back(metric: Transport, position: Tensor, height: Tensor, slope: Ten
         return height + ((moved - moved.detach()) * slope).sum(1) + log_jacobian
 
     z = metric.inverse(position)
-    return dict(zip(("z", "lp", "gradient"), (z, *gradient(tangent, z)), strict=True))
+    return Point.at(tangent, z)

@@ -5,18 +5,27 @@ from typing import Any
 
 from numba.extending import register_jitable
 
-from torchcr.ops.compiled.simd import binary_exponent, floor, if_equal, if_less, power_of_two, repeated
+from torchcr.ops.compiled.simd import binary_exponent, floor, if_equal, if_less, power_of_two
 
 _LOG_TWO = math.log(2)
 _LOG_TWO_HIGH = round(_LOG_TWO * 2**32) / 2**32  # its product with any exponent is exact
 _LOG_TWO_LOW = -4.2009150726810846e-11
 _LEAST_EXPONENT, _GREATEST_EXPONENT = -708.0, 709.0
-_EXPM1_SERIES = tuple(1 / math.factorial(k) for k in range(13, 0, -1))
-_ATANH_SERIES = tuple(2 / k for k in range(21, 0, -2))
+_EXPM1_SERIES = tuple(1 / math.factorial(k) for k in range(1, 13))
+_ATANH_SERIES = tuple(2 / k for k in range(1, 24, 2))
 _ROOT_TWO = math.sqrt(2)
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 inlined = register_jitable(error_model="numpy", forceinline=True)
+
+
+@inlined
+def _polynomial(c: tuple[float, ...], x: Any) -> Any:
+    """Σ c_k xᵏ over twelve terms, by Estrin's scheme, whose products need not wait for one another."""
+    x2 = x * x
+    x4 = x2 * x2
+    low, middle = c[0] + c[1] * x + (c[2] + c[3] * x) * x2, c[4] + c[5] * x + (c[6] + c[7] * x) * x2
+    return low + (middle + (c[8] + c[9] * x + (c[10] + c[11] * x) * x2) * x4) * x4
 
 
 @inlined
@@ -25,10 +34,7 @@ def _reduced(x: Any) -> tuple[Any, Any]:
     x = if_less(x, _LEAST_EXPONENT, _LEAST_EXPONENT, if_less(_GREATEST_EXPONENT, x, _GREATEST_EXPONENT, x))
     n = floor(x * (1 / _LOG_TWO) + 0.5)
     r = x - n * _LOG_TWO_HIGH - n * _LOG_TWO_LOW
-    series = repeated(0.0)
-    for coefficient in _EXPM1_SERIES:
-        series = (series + coefficient) * r
-    return power_of_two(n), series
+    return power_of_two(n), r * _polynomial(_EXPM1_SERIES, r)
 
 
 @inlined
@@ -50,10 +56,7 @@ def log(x: Any) -> Any:
     n = if_less(n, 1022.0, n, 1022.0)
     m = x * power_of_two(0.0 - n)
     ratio = (m - 1.0) / (m + 1.0)
-    square, series = ratio * ratio, repeated(0.0)
-    for coefficient in _ATANH_SERIES:
-        series = series * square + coefficient
-    result = if_equal(x, math.inf, math.inf, n * _LOG_TWO + series * ratio)
+    result = if_equal(x, math.inf, math.inf, n * _LOG_TWO + ratio * _polynomial(_ATANH_SERIES, ratio * ratio))
     return if_less(0.0, x, result, if_equal(x, 0.0, -math.inf, math.nan))
 
 

@@ -5,10 +5,12 @@ and two sizes). The gradient is by reverse accumulation. Each adjoint is cleared
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.extending import register_jitable
 
 from torchcr.ops.compiled import opcodes as op
@@ -269,3 +271,20 @@ try:
     run = numba.njit(_run, nogil=True, error_model="numpy", cache=True)
 except RuntimeError:  # no folder can be written, so each process compiles for itself
     run = numba.njit(_run, nogil=True, error_model="numpy")
+
+
+def prepare(on_compiling: Callable[[], None]) -> None:
+    """Load the kernel from Numba's cache, or else call `on_compiling` and compile it."""
+
+    class Listener(event.Listener):
+        def on_start(self, started: event.Event) -> None:
+            if started.data["dispatcher"] is run:
+                on_compiling()
+
+        def on_end(self, ended: event.Event) -> None:
+            pass
+
+    whole, rows = numba.int64, numba.float64[:, ::1]
+    program = whole[:, ::1], numba.int32[::1], numba.float64[::1], whole[::1], numba.int32[::1]
+    with event.install_listener("numba:compile", Listener()):
+        run.compile((*program, numba.float64[:, :, :, ::1], whole, whole, whole, *[rows] * 5))

@@ -84,11 +84,11 @@ def stays(fit: "Fit", season: object) -> Picture:
     if fit._built.closed:
         raise InputError("In a closed population every animal stays throughout, so there are no stays to draw.")
     timeline, calendar = Timeline(fit, season), fit._built.calendar
-    shown = list(timeline.shown)
-    arrival, departure = np.triu_indices(calendar.occasions)
-    weights = calendar.stay_weights[shown]
-    length = (weights.cumsum(1)[:, departure] - (weights.cumsum(1) - weights)[:, arrival]).ravel().round(9)
-    counts = fit._stay_tables[:, :, shown].sum(0, dtype=float).reshape(2, -1)
+    cells, weights = fit._stay_tables, calendar.stay_weights
+    through = weights.cumsum(1)
+    length = (through[cells.season, cells.departure] - (through - weights)[cells.season, cells.arrival]).round(9)
+    shown = cells.animals * np.isin(cells.season, list(timeline.shown))
+    counts = shown * ~cells.is_unseen, shown * cells.is_unseen
     figure, (axes,) = panels("Length of stay" + (", all seasons" if timeline.overlaid else timeline.suffix))
     distinct, index = np.unique(length, return_inverse=True)
     entries, longest = [], 0.0

@@ -21,6 +21,7 @@ class Progress:
         self._bar: rich.progress.Progress | None = None
         self._description = ""
         self._total: float | None = None
+        self._first: tuple[float, float] | None = None  # the time and the amount of the stage's first update
         self._last_line_at = monotonic()
         self._seconds_between_lines = _FIRST_LINE_AFTER_SECONDS
 
@@ -39,7 +40,7 @@ class Progress:
     def stage(self, description: str, total: float | None) -> None:
         """Begin a stage that is done at `total`, or None if its length is unknown."""
         is_new = description != self._description
-        self._description, self._total = description, total
+        self._description, self._total, self._first = description, total, None
         if self._bar is not None:
             for task in self._bar.task_ids:
                 self._bar.remove_task(task)
@@ -48,16 +49,26 @@ class Progress:
         elif is_new:
             self._print(description)
 
-    def update(self, completed: float, detail: str = "") -> None:
-        """Say how much of the stage's total is done. It may go down, as an estimate can."""
+    def update(self, completed: float, detail: str = "", total: float | None = None) -> None:
+        """Say how much of the stage is done, and its `total` if that has changed, as an estimate can."""
+        self._total = total or self._total
+        self._first = self._first or (monotonic(), completed)
+        detail = "; ".join(filter(None, [self._time_left(completed), detail]))
         if self._bar is not None:
             for task in self._bar.task_ids:
-                self._bar.update(task, completed=completed, detail=detail)
+                self._bar.update(task, completed=completed, total=self._total, detail=detail)
         elif monotonic() - self._last_line_at >= self._seconds_between_lines:
             # Doubling the wait keeps the log of a long job short, yet shows that the job is alive.
             self._seconds_between_lines = min(2 * self._seconds_between_lines, _MOST_SECONDS_BETWEEN_LINES)
             amount = f"{min(completed / self._total, 1):.0%}" if self._total else f"{completed:g}"
             self._print(f"{self._description}: {amount} {detail}".rstrip())
+
+    def _time_left(self, completed: float) -> str:
+        """At the pace since the stage's first update, which in a resumed run is not its beginning."""
+        if not (self._total and self._first and self._first[1] < completed < self._total):
+            return ""
+        seconds = (monotonic() - self._first[0]) * (self._total - completed) / (completed - self._first[1])
+        return f"about {seconds:.0f} s left" if seconds < 100 else f"about {seconds / 60:.0f} min left"
 
     def _print(self, line: str) -> None:
         self._last_line_at = monotonic()

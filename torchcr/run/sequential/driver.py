@@ -21,7 +21,7 @@ from torchcr.likelihood.resolution import CannotCollapse
 from torchcr.model.model import Model
 from torchcr.results.assemble import assemble
 from torchcr.results.fit import Fit
-from torchcr.run.loop import Save, run_steps
+from torchcr.run.loop import Save, load_kernel, run_steps
 from torchcr.run.monitor.board import Board
 from torchcr.run.monitor.progress import Progress
 from torchcr.run.settings import Settings
@@ -50,6 +50,7 @@ class SequentialDriver:
         return self.state | studies | {"clouds": self.filter.clouds, "generator": self.generator.get_state()}
 
     def run(self, board: Board, progress: Progress, save: Save | None) -> Fit:
+        load_kernel(self.model.device, progress)
         with torch.no_grad():
             run_steps(self._steps(board, progress), self.state, self.checkpoint, board, save)
             progress.stage("Drawing the population", None)

@@ -21,9 +21,10 @@ from torchcr.results.fit import Fit
 from torchcr.run.settings import Settings
 from torchcr.run.storage import model_file
 from torchcr.run.storage.atomic import PARTIAL, cannot_write, write_atomically
+from torchcr.run.storage.migrations import migrated_arrays, migrated_checkpoint
 from torchcr.run.storage.tensor_file import load_state, save_state
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _RECORD, _CHECKPOINT, _ARRAYS, _POSTERIOR = "run.json", "checkpoint.npz", "parameters.npz", "posterior.nc"
 _NEXT, _PREVIOUS = "checkpoint-next.npz", "checkpoint-previous.npz"
 _FOR_READING = ("summary.csv", "animals.csv", "in_season.csv", "report.html")
@@ -120,7 +121,7 @@ class RunFolder:
         return record
 
     def write_record(self, record: dict[str, Any]) -> None:
-        text = json.dumps(record, indent=1, ensure_ascii=False)
+        text = json.dumps(record | {"format_version": FORMAT_VERSION}, indent=1, ensure_ascii=False)
         write_atomically(self.path / _RECORD, lambda path: _write_text(path, text))
 
     def data(self) -> Captures:
@@ -131,6 +132,8 @@ class RunFolder:
 
     def save_checkpoint(self, state: State) -> None:
         """The one before is kept until the run finishes, in case this one is damaged."""
+        if (record := self.record())["format_version"] < FORMAT_VERSION:
+            self.write_record(record)
         for leftover in self.path.glob(f"{PARTIAL}*"):
             leftover.unlink(missing_ok=True)
         save_state(self.path / _NEXT, state)
@@ -144,7 +147,7 @@ class RunFolder:
     def checkpoint(self, device: torch.device) -> State | None:
         found = [self.path / name for name in (_CHECKPOINT, _PREVIOUS) if (self.path / name).exists()]
         try:
-            return load_state(found[0], device) if found else None
+            return migrated_checkpoint(load_state(found[0], device)) if found else None
         except InputError as error:
             if len(found) == 1:
                 raise
@@ -175,7 +178,7 @@ class RunFolder:
             raise InputError(
                 f"{self.path / _POSTERIOR} cannot be read: {error}. Resume the run to rewrite it."
             ) from None
-        spec, arrays = model_file.decode(record["model"]), load_state(self.path / _ARRAYS, "cpu")
+        spec, arrays = model_file.decode(record["model"]), migrated_arrays(load_state(self.path / _ARRAYS, "cpu"))
         return Fit(spec, self.data(), posterior, sample_stats, record["fit"], arrays)
 
 

@@ -15,6 +15,8 @@ import numpy as np
 import torch
 
 from torchcr.errors import InputError
+from torchcr.inference.records import RECORDS
+from torchcr.ops.trees import map_tensors
 from torchcr.run.storage.atomic import write_atomically
 
 _FORMAT = 1
@@ -22,7 +24,7 @@ _STRUCTURE = "structure.json"
 
 
 def save_state(path: Path, state: Any) -> None:
-    """Atomically save dicts, lists and tuples of tensors, arrays, ints, floats, strings, bools and None."""
+    """Atomically save dicts, lists, tuples and `RECORDS` of tensors, arrays, numbers, strings and None."""
     arrays: list[np.ndarray] = []
     structure = json.dumps({"format": _FORMAT, "state": _encode(state, arrays)})
 
@@ -56,7 +58,7 @@ def load_state(path: Path, device: torch.device | str) -> Any:
     if version != _FORMAT:
         raise InputError(f"{path} has format {version}, but this torchcr reads format {_FORMAT}. Upgrade torchcr.")
     # Moved only now, so that a missing or full device is not blamed on the file.
-    return _to_device(state, device)
+    return map_tensors(lambda tensor: tensor.to(device), state)
 
 
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
@@ -73,6 +75,8 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return ["float", value.hex()]
     if isinstance(value, Mapping):
         return ["dict", [[_encode(key, arrays), _encode(item, arrays)] for key, item in value.items()]]
+    if RECORDS.get(type(value).__name__) is type(value):
+        return ["record", type(value).__name__, _encode(value._asdict(), arrays)]
     if isinstance(value, list | tuple):
         return ["list" if isinstance(value, list) else "tuple", [_encode(item, arrays) for item in value]]
     raise TypeError(f"This {type(value).__name__} cannot be saved without pickle.")
@@ -89,16 +93,10 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
             return float.fromhex(digits)
         case ["dict", pairs]:
             return {_decode(key, archive): _decode(item, archive) for key, item in pairs}
+        case ["record", name, fields]:
+            return RECORDS[name](**_decode(fields, archive))
         case ["list", items]:
             return [_decode(item, archive) for item in items]
         case ["tuple", items]:
             return tuple(_decode(item, archive) for item in items)
     return node
-
-
-def _to_device(value: Any, device: torch.device | str) -> Any:
-    if isinstance(value, dict):
-        return {key: _to_device(item, device) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return type(value)(_to_device(item, device) for item in value)
-    return value.to(device) if isinstance(value, torch.Tensor) else value

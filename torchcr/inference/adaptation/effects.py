@@ -1,0 +1,159 @@
+"""Coordinates for the random effects that a normal approximation does not serve: those of arrival, and very many."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad, softplus
+
+from torchcr.design.sites import ParameterSpace, Site, Values
+from torchcr.model.arrival.arrival import FormulaArrival
+from torchcr.model.model import Model
+
+ARRIVAL_EFFECTS = "arrival_effect[1|occasion]"
+
+_MOST_DENSE = 200  # effects of one site in one season; a matrix over more costs more than the likelihood does
+_MOST_SHARED = 100  # effects that share a dense metric with the other parameters, whatever their seasons
+_LEAST_INFORMATION = 1e-9
+
+
+class PartiallyCentred:
+    """u = y / √(c + 1/σ²), where c is what the data say of one effect: centred if that is much, and otherwise not."""
+
+    def __init__(self, site: Site, model: Model) -> None:
+        self.site, self._model = site, model
+
+    def uninformed(self) -> dict[str, Tensor]:
+        """The map's constants before anything is known. With them y = 0 is u = 0."""
+        return {"information": torch.full_like(self.site.start, _LEAST_INFORMATION)}
+
+    def fitted(self, values: Values, curvature: Tensor) -> dict[str, Tensor]:
+        """From completed values with u = 0, and the log likelihood's mean curvature along one effect there."""
+        return {"information": curvature.clamp(min=_LEAST_INFORMATION).expand_as(self.site.start)}
+
+    def __call__(self, y: Tensor, values: Values, constants: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """The effects and the log Jacobian. `values` are those of the sites with the effects at zero."""
+        scale = self._model.space.scale_of(self.site, values)
+        log_width = -0.5 * (constants["information"] + scale**-2).log()
+        return y * log_width.exp(), log_width.sum(1)
+
+
+class SquareRootShares(PartiallyCentred):
+    """The arrival effects of single occasions, as smoothed square roots of the numbers arriving.
+
+    The data bound a share from above far more sharply than from below, which on the log scale makes a wall beside a
+    plain. On the square-root scale a count's noise is even. So the log share, up to its season's level, is
+
+        w = ŵ + (η − ŵ) / (1 + σ²c) + 2 log[softplus(σy/2 + b) / softplus(b)],   softplus(b) = σ√c,
+
+    where η is the log share under the fixed terms alone, ŵ its value at the mode, and c the information on it. A small
+    share is then not centred, and a large one is centred and quadratic in y. The likelihood ignores the mean of a
+    season's effects, so that is set from Σ exp(w), which pins the level of w. Tensors are (chain, season, occasion).
+    """
+
+    def __init__(self, site: Site, model: Model) -> None:
+        super().__init__(site, model)
+        calendar = model.calendar
+        cells = np.flatnonzero(calendar.within)
+        place = np.full(calendar.within.size, len(cells))
+        place[cells] = np.arange(len(cells))
+        self._cells, self._place, self._within = map(calendar.tensor, (cells, place, calendar.within * 1.0))
+        self._occasions, self._seen = (
+            calendar.tensor(x * 1.0)[:, None] for x in (calendar.lengths, model.histories.seen)
+        )
+
+    def uninformed(self) -> dict[str, Tensor]:
+        return {"information": torch.full_like(self._within, _LEAST_INFORMATION), "pivot": 0 * self._within}
+
+    def fitted(self, values: Values, curvature: Tensor) -> dict[str, Tensor]:
+        log_share = self._log_shares(values)[0]
+        of_one_animal = (curvature * len(self._cells) / self._seen.sum()).clamp(0.02, 1) / 2
+        information = of_one_animal * (self._seen * log_share.exp()).clamp(min=0.1)
+        return {"information": information, "pivot": log_share * self._within}
+
+    def __call__(self, y: Tensor, values: Values, constants: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        information, within = constants["information"], self._within
+        scale, fixed = values[str(self.site.scale_site)][..., None], self._log_shares(values)
+        root = scale * information.sqrt()
+        shift = (constants["pivot"] - fixed) * (within * (1 - 1 / (1 + root.square())))
+        y = pad(y, (0, 1)).index_select(1, self._place).view(-1, *within.shape)
+        argument = scale * y / 2 + root + (-(-root).expm1()).log()
+        smoothed = softplus(argument, threshold=40)
+        log_root = (smoothed + 1e-300).log()
+        change = 2 * (log_root - root.log()) * within
+        level = (fixed + shift + change).logsumexp(2, True) - (fixed + shift).logsumexp(2, True)
+        # The level may vary as much as the prior's mean of the effects, or as a Poisson total, whichever is less.
+        gain = (1 + scale.square() * (information * within).sum(1, True) / self._occasions).sqrt()
+        effects = shift + change
+        effects = effects + (gain * level - effects.sum(2, True) / self._occasions)
+        log_slopes = (argument - smoothed - log_root + scale.log()) * within
+        return effects.flatten(1).index_select(1, self._cells), log_slopes.sum((1, 2)) + gain.log().sum((1, 2))
+
+    def _log_shares(self, values: Values) -> Tensor:
+        arrival, values = self._model.arrival, dict(values)
+        assert isinstance(arrival, FormulaArrival)
+        arrival.complete(values)
+        return arrival.log_shares(values, arrival.typical_animals()[0])[..., 0].mean(2)
+
+
+class EffectCoordinates:
+    """A point of `space` has y in place of such effects, and is otherwise the model's position.
+
+    `mapped` marks their coordinates, and `wide` those of the sites too long for a dense metric and of their scales.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model, sites = model, model.space.sites
+        self._maps = [
+            (SquareRootShares if name == ARRIVAL_EFFECTS else PartiallyCentred)(site, model)
+            for name, site in sites.items()
+            if site.scale_site and (name == ARRIVAL_EFFECTS or _is_wide(site))
+        ]
+        plain = {each.site.name: _unpenalised(each.site) for each in self._maps}
+        self.space = ParameterSpace(list((sites | plain).values()), model.device)
+        self.mapped = self.space.mask(plain)
+        self.with_scales = self.space.mask([*plain, *(str(each.site.scale_site) for each in self._maps)])
+        self.is_wide = any(_is_wide(each.site) for each in self._maps)
+
+    def __bool__(self) -> bool:
+        return bool(self._maps)
+
+    def uninformed(self) -> list[dict[str, Tensor]]:
+        return [each.uninformed() for each in self._maps]
+
+    def fitted(self, log_posterior: Any, position: Tensor) -> list[dict[str, Tensor]]:
+        """The maps' constants at one of the model's positions, (dimension,), whose effects are zero.
+
+        A step of random signs along a site shows its mean curvature (Hutchinson's estimate of a trace).
+        """
+        space, constants = self._model.space, []
+        for each in self._maps:
+            signs = self._model.calendar.tensor(np.random.default_rng(0).choice([-0.01, 0.01], space.size))
+            step = signs * space.mask([each.site.name])
+            probes = torch.stack([position - step, position, position + step])
+            log_likelihood = log_posterior(probes) - space.log_prior(probes)[0]
+            curvature = -log_likelihood.diff(n=2)[0] / (step * space.unit).square().sum()
+            constants.append(each.fitted(space.constrain(position[None]), curvature))
+        return constants
+
+    def __call__(self, point: Tensor, constants: list[dict[str, Tensor]]) -> tuple[Tensor, Tensor]:
+        """The model's position, and the log Jacobian."""
+        space, position, log_jacobian = self._model.space, point, torch.zeros_like(point[:, 0])
+        values = space.constrain(point * ~self.mapped) if self._maps else {}
+        for each, own in zip(self._maps, constants, strict=True):
+            at = space.slices[each.site.name]
+            effects, own_jacobian = each(point[:, at], values, own)
+            position = torch.cat([position[:, : at.start], effects / each.site.unit, position[:, at.stop :]], 1)
+            log_jacobian = log_jacobian + own_jacobian - (at.stop - at.start) * math.log(each.site.unit)
+        return position, log_jacobian
+
+
+def _is_wide(site: Site) -> bool:
+    return np.unique(site.seasons or (-1,) * len(site.start), return_counts=True)[1].max() > _MOST_DENSE
+
+
+def _unpenalised(site: Site) -> Site:
+    return replace(site, scale_site=None, unit=1.0, seasons=site.seasons if len(site.start) > _MOST_SHARED else None)

@@ -1,0 +1,43 @@
+"""The numbers of animals with each arrival and departure in some of a run's draws, without the empty cells."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcr.population.population import Census
+
+
+class StayTables(NamedTuple):
+    """An entry for each occupied cell of so many `draws`."""
+
+    draws: int
+    draw: np.ndarray
+    is_unseen: np.ndarray
+    season: np.ndarray
+    arrival: np.ndarray
+    departure: np.ndarray
+    animals: np.ndarray
+
+    @classmethod
+    def of(cls, tallies: dict[str, Any], seasons: int, occasions: int) -> "StayTables":
+        chains, sweeps = tallies["draws"] // tallies["sweeps"], [sweep.cpu().numpy() for sweep in tallies["stays"]]
+        cells, animals = np.concatenate(sweeps, 1)
+        chain, is_unseen, *rest = np.unravel_index(cells.astype(np.int64), (chains, 2, seasons, occasions, occasions))
+        draw = chain + chains * np.arange(len(sweeps)).repeat([sweep.shape[1] for sweep in sweeps])
+        return cls(chains * len(sweeps), draw, is_unseen > 0, rest[0], rest[1], rest[2], animals)
+
+
+def occupied_cells(census: Census, occasions: int) -> Tensor:
+    """(2, cell): each cell's place in (chain, seen or unseen, season, arrival, departure), and its count."""
+    chains, seasons = census.never_present.shape
+    tables = torch.arange(2 * chains * seasons, device=census.never_present.device).view(chains, 2, seasons, 1)
+    places, counts = [], []
+    for table, cohort in zip(tables.unbind(1), (census.seen, census.unseen), strict=True):
+        place = (table * occasions + cohort.arrival) * occasions + cohort.departure
+        place, count = torch.broadcast_tensors(place, cohort.count)
+        places.append(place[count > 0])
+        counts.append(count[count > 0])
+    cells, index = torch.cat(places).unique(return_inverse=True)
+    return torch.stack([cells.double(), counts[0].new_zeros(len(cells)).index_add_(0, index, torch.cat(counts))])
