@@ -4,6 +4,8 @@ import torch
 from scipy import stats
 
 from tests.support.tiny_studies import STUDIES
+from torchcr.ops import scan
+from torchcr.population import sampler
 from torchcr.population.sampler import PopulationSampler
 
 DRAWS = 3000
@@ -31,8 +33,11 @@ def agreement(counts, weights):
     return stats.chisquare(counts[possible], expected[possible]).pvalue if possible.sum() > 1 else 1.0
 
 
+@pytest.mark.parametrize("route", ["one by one", "as counts"])
 @pytest.mark.parametrize("name", STUDIES)
-def test_stays_follow_their_enumerated_posterior(name):
+def test_stays_follow_their_enumerated_posterior(name, route, monkeypatch):
+    monkeypatch.setattr(sampler, "_CELLS_PER_ANIMAL", 1e-9 if route == "one by one" else 1e9)
+    monkeypatch.setattr(scan, "LAGS_AT_ONCE", 2 if route == "one by one" else 5)
     tiny = STUDIES[name]
     census, process = drawn(tiny), tiny.process
     seen, unseen = census.seen, census.unseen

@@ -12,8 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchcr as cr
 from tests.support.killed_runs import IN_TURNS, SHORT_WARM_UP, fit_until
-from torchcr.inference import arrival_sweep
-from torchcr.inference.kernels import continuous
+from torchcr.inference.adaptation import effects, warm_up
 from torchcr.run.storage.folder import RunFolder
 
 pytestmark = [
@@ -34,7 +33,7 @@ SAMPLERS = {
 @pytest.fixture(autouse=True)
 def short_warm_up(monkeypatch):
     for name, value in SHORT_WARM_UP.items():
-        monkeypatch.setattr(continuous, name, value)
+        monkeypatch.setattr(warm_up, name, value)
 
 
 def exit_code(*arguments):
@@ -68,7 +67,7 @@ def test_sigkill_at_any_moment_changes_no_draw(sampler, study, tmp_path, monkeyp
     options |= {"seed": 3, "chains": 4, "draws": 20}
     in_turns = sampler == "arrivals"
     for name, value in IN_TURNS.items() if in_turns else ():
-        monkeypatch.setattr(arrival_sweep, name, value)
+        monkeypatch.setattr(effects, name, value)
     cr.fit(model, study, out=tmp_path / "whole", progress=False, **options)
     early, late = np.random.default_rng(len(sampler)).integers(7, 12, 2)
     moments = [("run.json", 2), ("warm-up", early), ("checkpoint-next.npz", 2), ("sampling", late), ("summary.csv", 1)]
@@ -80,7 +79,7 @@ def test_sigkill_at_any_moment_changes_no_draw(sampler, study, tmp_path, monkeyp
     cr.resume(tmp_path / "broken", progress=False)
     assert_same_run(tmp_path / "whole", tmp_path / "broken")
     assert not list((tmp_path / "broken").glob(".partial*"))
-    assert ("arrivals" in RunFolder(tmp_path / "broken").checkpoint("cpu")["sampler"]) == in_turns
+    assert (len(RunFolder(tmp_path / "broken").checkpoint("cpu")["sampler"].get("blocks", ())) == 2) == in_turns
 
 
 def test_sigterm_and_ctrl_c_lose_no_sweep_of_a_run_to_convergence(study, tmp_path):

@@ -6,24 +6,23 @@ import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
-from torchcr.inference import arrival_sweep
-from torchcr.inference.kernels import continuous
+from torchcr.inference.adaptation import effects, warm_up
 from torchcr.inference.trace import Trace
 from torchcr.run import fitting, loop
 from torchcr.run.storage import atomic
 from torchcr.run.storage.folder import RunFolder
 
-SHORT_WARM_UP = {"_WINDOWS": (4, 4), "_LAST_WINDOW": 4, "_MOST_STEPS": 4}
-"""Settings of `continuous`, for tests in which mixing does not matter."""
-IN_TURNS = {"_FEWEST_EFFECTS": 1, "_MOST_NARROWING": 100, "_TRANSITIONS": 2}
-"""Settings of `arrival_sweep`, under which it serves a small study too."""
+SHORT_WARM_UP = {"_WINDOWS": (4, 4), "_LAST_WINDOW": 4, "MOST_STEPS": 4}
+"""Settings of `warm_up`, for tests in which mixing does not matter."""
+IN_TURNS = {"_MOST_DENSE": 1}
+"""Settings of `effects`, under which even a small study's effects are a block of their own."""
 
 
 def fit_until(moment, count, signal, folder, model, data, options, in_turns=False):
     """Begin or resume the run. `moment` is "warm-up", "sampling", or the name of a file that is being written."""
     warnings.simplefilter("ignore")
-    vars(continuous).update(SHORT_WARM_UP)
-    vars(arrival_sweep).update(IN_TURNS if in_turns else {})
+    vars(warm_up).update(SHORT_WARM_UP)
+    vars(effects).update(IN_TURNS if in_turns else {})
     loop.time = SimpleNamespace(monotonic=itertools.count().__next__)
     loop.CHECKPOINT_SECONDS = loop._SECONDS_PER_SECOND_WRITING = 5  # a checkpoint every five sweeps
     fitting.publish = lambda *_: None

@@ -121,7 +121,7 @@ class CollapsedSweep(OnGrid):
             conditional = subspace.conditional(target, point)
             if not (subspace.is_whole and block.point):
                 block = block.moved_to(subspace.take(point))
-            for _ in range(_transitions(block, is_cheap=subspace is subspaces[-1])):
+            for _ in range(_transitions(block, subspace is subspaces[-1], len(subspaces))):
                 block, statistics = continuous_step(conditional, subspace.space, block, generator)
                 every.append(statistics)
             point = subspace.put(point, block.position)
@@ -138,11 +138,11 @@ class CollapsedSweep(OnGrid):
         return find_laplace(conditional, subspace.space, subspace.take(point), target.batch, subspace.take(held))
 
 
-def _transitions(block: Continuous, is_cheap: bool) -> int:
+def _transitions(block: Continuous, is_last: bool, blocks: int) -> int:
     """Enough to leave little autocorrelation, since drawing and recording the population costs as much as several."""
-    if not is_cheap:
+    if not is_last:  # the costly one of two
         return 1
-    return 2 if block.window else min(_MOST_TRANSITIONS, max(1, round(0.9 / (block.tuning.slow_jump + 0.01))))
+    return 2 * blocks if block.window else min(_MOST_TRANSITIONS, max(1, round(0.9 / (block.tuning.slow_jump + 0.01))))
 
 
 def _phase(blocks: list[Continuous]) -> tuple[bool, bool]:

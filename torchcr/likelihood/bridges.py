@@ -94,8 +94,11 @@ class Bridges:
         chains, seasons, _, nodes = openings.shape
         dtype = self.model.dense_dtype
         factors = () if factor is None else lowered(factor, dtype).unbind()
-        is_shared = bool(factors) and self._steps[0].factor is None  # by every row, so it can be part of the kernel
-        kernel = Kernels(lowered(kernel.distinct, dtype), kernel.kind.expand(-1, chains, seasons))
+        matrices = lowered(kernel.distinct, dtype)[kernel.kind[: len(self._steps)].expand(-1, chains, seasons)]
+        if factor is not None and self._steps[0].factor is None:  # every row shares it, so it joins the kernel
+            steps = max(len(matrices), min(len(factor), len(self._steps) - 1))
+            matrices = flushed(lowered(factor[:steps], dtype).mT * matrices[:steps])
+        each_step = matrices.flatten(1, 2).unbind()
         opened = lowered(openings, dtype).flatten(0, 1).split([step.opened for step in self._steps], 1)
         carried, ended = opened[0], []
         for t, step in enumerate(self._steps):
@@ -111,10 +114,7 @@ class Bridges:
             if factors and step.factor is not None:
                 table = factors[min(t, len(factors) - 1)].flatten(1, 2)
                 carried = carried * table.index_select(1, step.factor).view(carried.shape)
-            if not t or not kernel.is_constant or (is_shared and len(factors) > 1):
-                matrix = flushed(factors[min(t, len(factors) - 1)].mT * kernel.at(t)) if is_shared else kernel.at(t)
-                matrix = matrix.flatten(0, 1)
-            carried = torch.bmm(carried, matrix)
+            carried = torch.bmm(carried, each_step[min(t, len(each_step) - 1)])
         return torch.cat(ended, 1).double()
 
     def _factors(self, tables: Tables, events: list[Tensor]) -> Tensor | None:

@@ -11,7 +11,7 @@ from torchcr.ops.compiled.tracing import is_tracing
 from torchcr.ops.kernels import Kernels
 from torchcr.ops.precision import flushed
 
-LAGS_AT_ONCE = 16
+LAGS_AT_ONCE = 20
 
 
 def scan(source: Tensor, decay: Tensor, kernel: Kernels | None) -> Tensor:
@@ -25,36 +25,42 @@ def scan(source: Tensor, decay: Tensor, kernel: Kernels | None) -> Tensor:
     return _DiagonalScan.apply(source, decay) if kernel is None else _Scan.apply(source, decay, *kernel)
 
 
-def lingering(carried: Tensor, decay: Tensor, kernel: Kernels) -> Iterator[Tensor]:
+def forward_by_lag(carried: Tensor, decay: Tensor, kernel: Kernels) -> Iterator[tuple[int, Tensor]]:
     """For k = 0, 1, ...: the part of the result of `scan` that its sources gave more than k steps before.
 
-    r⁰ = v,  rᵏ⁺¹_{t+1} = (decay_t ⊙ rᵏ_t) @ kernel_t. Each is (step - k, batch, row, node), from step k on.
+    r⁰ = v,  rᵏ⁺¹_{t+1} = (decay_t ⊙ rᵏ_t) @ kernel_t. They come several at a time, as the first k and a block that is
+    (step, lag, batch, row, node), from step k on.
     """
-    if not kernel.is_constant:
-        yield from _lingering_in_blocks(carried, decay, kernel)
-        return
-    # All steps are then rows of one product.
-    carried, decay = (x.transpose(0, 1).contiguous().transpose(0, 1) for x in (carried, decay))
-    matrix = kernel.at(0)
-    for lag in range(len(decay)):
-        yield carried
-        rows = flushed(carried[:-1] * decay[lag:-1]).transpose(0, 1)
-        carried = (rows.flatten(1, 2) @ matrix).view(rows.shape).transpose(0, 1)
+    matrices = kernel.distinct[kernel.kind]
+    for first in range(0, len(decay), LAGS_AT_ONCE):
+        lags = min(LAGS_AT_ONCE, len(carried))
+        block = (_lag_by_lag if kernel.is_constant else _occasion_by_occasion)(carried, decay, matrices, lags)
+        yield first, block[:, :lags]
+        carried = block[lags:, lags]
 
 
-def _lingering_in_blocks(carried: Tensor, decay: Tensor, kernel: Kernels) -> Iterator[Tensor]:
-    """A kernel that differs by step is costly to read, so several lags are rows of each product with it."""
+def _lag_by_lag(carried: Tensor, decay: Tensor, matrices: Tensor, lags: int) -> Tensor:
+    """With one kernel, all steps are rows of one product."""
     steps, batch, rows, nodes = carried.shape
-    lags, decays = max(1, LAGS_AT_ONCE // rows), decay[:, :, None].unbind()
-    for first in range(0, steps, lags):
-        block = carried.new_zeros(steps - first, batch, lags + 1, rows, nodes)
-        block[:, :, 0] = carried
-        before, after = block[:, :, :-1].unbind(), block[:, :, 1:].flatten(2, 3).unbind()
-        for t in range(first, steps - 1):
-            after[t - first + 1].copy_(torch.bmm(flushed(before[t - first] * decays[t]).flatten(1, 2), kernel.at(t)))
-        for lag in range(min(lags, steps - first)):
-            yield block[lag:, :, lag]
-        carried = block[lags:, :, lags]
+    block, decay = carried.new_zeros(lags + 1, batch, steps, rows, nodes), decay[-steps:].transpose(0, 1)
+    block[0] = carried.transpose(0, 1)
+    for lag in range(min(lags, steps - 1)):
+        mixed = flushed(block[lag, :, lag:-1] * decay[:, lag:-1])
+        block[lag + 1, :, lag + 1 :] = (mixed.flatten(1, 2) @ matrices[0]).view(mixed.shape)
+    return block.permute(2, 0, 1, 3, 4)
+
+
+def _occasion_by_occasion(carried: Tensor, decay: Tensor, matrices: Tensor, lags: int) -> Tensor:
+    """With a kernel for each step, all lags are rows of one product."""
+    steps, batch, rows, nodes = carried.shape
+    block = carried.new_zeros(steps, batch, lags + 1, rows, nodes)
+    block[:, :, 0] = carried
+    before, after = block[:-1, :, :-1], block[1:, :, 1:].flatten(2, 3)
+    for old, new, decay_t, matrix in zip(
+        before, after, decay[-steps:, :, None], matrices[len(decay) - steps :], strict=False
+    ):
+        new.copy_(torch.bmm(flushed(old * decay_t).flatten(1, 2), matrix))
+    return block.transpose(1, 2)
 
 
 def _per_step(kernel: Kernels, steps: range) -> Iterator[Tensor]:

@@ -10,7 +10,7 @@ from torchcr.likelihood.tables import Tables
 from torchcr.model.model import JUST_SEEN, UNMARKED
 from torchcr.ops.precision import lowered
 from torchcr.ops.random import categorical, multinomial_counts
-from torchcr.ops.scan import LAGS_AT_ONCE, lingering
+from torchcr.ops.scan import LAGS_AT_ONCE, forward_by_lag
 from torchcr.population.padded_histories import Roster
 from torchcr.population.paths import draw_paths
 from torchcr.population.population import Census, Cohort
@@ -18,6 +18,7 @@ from torchcr.population.stay_search import StaySearch
 from torchcr.population.stays import SeenEnds, SeenWalk, UnseenWalk
 from torchcr.population.unmeasured_ends import UnmeasuredEnds
 
+_CELLS_PER_ANIMAL = 8  # that cost as much to draw
 _UNSEEN_PER_SEEN = 10  # as a rule, for the estimate of memory
 
 _Drawn = tuple[tuple[Tensor, Tensor] | None, Cohort | None]
@@ -57,7 +58,10 @@ class PopulationSampler:
         nodes = len(likelihood.tabulator.nodes)
         by_animal = 0 if self._from_tables or model.closed else 10 * roster.animals.shape[1]
         self.numbers_per_chain = (
-            calendar.seasons * calendar.occasions * nodes * (24 * profiles.size + 4 * LAGS_AT_ONCE + by_animal)
+            calendar.seasons
+            * calendar.occasions
+            * nodes
+            * ((24 + 3 * LAGS_AT_ONCE * (nodes > 1)) * profiles.size + nodes + by_animal)
         )
         self.numbers_per_chain += histories.size * (40 + 2 * int(profiles.option_count.max()))
         self.numbers_per_chain += 4 * min(calendar.seasons * self._stay_cells, _UNSEEN_PER_SEEN * histories.size)
@@ -134,7 +138,7 @@ class PopulationSampler:
             stays = arrival.expand_as(departure), departure
         if total is None:
             return stays, None
-        if total.max() > self._stay_cells:
+        if total.max() > self._stay_cells / _CELLS_PER_ANIMAL:
             counts = search.unseen_by_stay(total, self._class_of_profile, self._classes, generator)
             return stays, self._by_stay(counts.unflatten(2, (self._classes, -1)))
         count, profile, arrival, departure = search.unseen_one_by_one(total, generator)
@@ -168,8 +172,9 @@ class PopulationSampler:
 def _walk(walks: list[SeenWalk | UnseenWalk], tables: Tables, dtype: torch.dtype) -> None:
     _, decay, kernel = tables.recurrence.batched(dtype)
     assert kernel is not None
-    for lag, table in enumerate(lingering(lowered(tables.scanned, dtype), decay, kernel)):
-        table = table.reshape(-1, *tables.recurrence.source.shape[1:])
-        walks = [walk for walk in walks if walk.advance(lag, table)]
+    _, chains, seasons, profiles, nodes = tables.recurrence.source.shape[1:]
+    for first, block in forward_by_lag(lowered(tables.scanned, dtype), decay, kernel):
+        block = block.view(*block.shape[:2], 2, chains, seasons, profiles, nodes)
+        walks = [walk for walk in walks if walk.advance(first, block)]
         if not walks:
             break

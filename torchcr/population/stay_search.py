@@ -36,7 +36,7 @@ class StaySearch:
         self._entry = whole(tables.entry)[:, :, :population]
         ending = log_missed.exp() * whole(tables.leaving) * tables.log_weight[..., None].exp()
         self._ending = ending[:, :, :population]
-        self.leaving_unseen = self._ending * whole(tables.unmarked)[:, :, :population]
+        self._leaving_unseen = self._ending * whole(tables.unmarked)[:, :, :population]
 
     def arrival(self, first: Tensor, profile: Tensor, weight: Tensor | None, generator: Generator) -> Tensor:
         """For animals unseen until `first`, (chain or 1, season, animal).
@@ -56,7 +56,7 @@ class StaySearch:
     def unseen_one_by_one(self, total: Tensor, generator: Generator) -> tuple[Tensor, ...]:
         """Count, profile, arrival and departure of `total` animals, (chain, season), padded with counts of zero."""
         occasions, rows = self._ending.shape[3], torch.arange(max(1, int(total.max())), device=total.device)
-        cumulative = self.leaving_unseen.flatten(2).cumsum(2)
+        cumulative = self._leaving_unseen.flatten(2).cumsum(2)
         level = uniform_like(total[..., None].expand(-1, -1, len(rows)), generator) * cumulative[..., -1:]
         cell = torch.searchsorted(cumulative, level, right=True).clamp_(max=cumulative.shape[2] - 1)
         profile, departure = cell // occasions, cell % occasions

@@ -1,4 +1,4 @@
-"""Stays under a changing covariate, drawn one lag at a time from the recursions' own tables.
+"""Stays under a changing covariate, drawn a few lags at a time from the recursions' own tables.
 
 At lag k the forward table holds the animals that have been present unseen for more than k occasions, and the backward
 table those that will be. Each lag settles a share of the animals, and the walk ends when none is left.
@@ -7,15 +7,13 @@ table those that will be. Each lag settles a share of the animals, and the walk 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
+from torch.nn.functional import embedding_bag, pad
 
 from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.tables import Tables
 from torchcr.ops.precision import SMALLEST
-from torchcr.ops.random import binomial, uniform_like
+from torchcr.ops.random import multinomial_counts, uniform_like
 from torchcr.population.padded_histories import Roster
-
-_WORTH_DROPPING = 0.6  # settled animals are carried along until no more than this share is left
 
 
 class SeenEnds:
@@ -65,33 +63,27 @@ class SeenWalk:
         scales = [1 / (tables.unmarked + SMALLEST), (tables.survival / (tables.vanishing + SMALLEST)).flip(3)]
         scale = torch.stack(scales).clamp_(max=torch.finfo(dtype).max).to(dtype)
         self._roster, self._scale, chains = ends.roster, scale.movedim(4, 0), scale.shape[1]
-        # Single precision serves a chance that is only compared with a uniform draw.
-        self._chance = scale.new_empty(self._scale.movedim(2, 5).shape, dtype=torch.float32)
-        place, weight = ends.reads(self._chance.shape[:5], option, drawn)
+        place, weight = ends.reads(self._scale.movedim(2, 5).shape[:5], option, drawn)
         self._shape = (*place.shape[:4], chains // place.shape[1])
+        self._row_size = self._scale[0].numel() // self._shape[4]
         if place.shape[1] > 1:
             place = place * chains + torch.arange(chains, device=place.device)[:, None, None, None]
-        self._lag = self._chance.new_zeros(self._shape).flatten(0, 3)
+        self._lag = weight.new_zeros(self._shape).flatten(0, 3)
         who, level = torch.arange(len(self._lag), device=place.device), uniform_like(self._lag, generator)
-        self._pending: tuple[Tensor, ...] = (
-            who,
-            place.flatten(0, 3),
-            weight.flatten(0, 3),
-            level,
-            torch.zeros_like(level),
-        )
+        self._pending: tuple[Tensor, ...] = (who, place.flatten(0, 3), weight.flatten(0, 3), level)
 
-    def advance(self, lag: int, lingering: Tensor) -> bool:
-        """`lingering` is (step, direction, chain, season, profile, node), from step `lag` on. True if any are left."""
-        who, place, weight, level, lags = self._pending
-        self._chance[lag:] = (lingering * self._scale[lag:]).movedim(2, 5)
-        rows = self._chance.view(-1, level.shape[1])
-        longer = embedding_bag(place, rows, mode="sum", per_sample_weights=weight).gt_(level)
-        lags += longer
-        going_on = longer.sum(1).nonzero()[:, 0]
-        if len(going_on) < _WORTH_DROPPING * len(who):
-            self._lag.index_copy_(0, who, lags)
-            self._pending = tuple(each.index_select(0, going_on) for each in self._pending)
+    def advance(self, first: int, block: Tensor) -> bool:
+        """`block` is (step, lag, direction, chain, season, profile, node), from step `first`. True if any are left."""
+        who, place, weight, level = self._pending
+        by_place = block.permute(0, 2, 4, 5, 6, 3, 1)
+        chance = torch.empty(by_place.shape, dtype=block.dtype, device=block.device)
+        torch.mul(by_place, self._scale[first:].movedim(2, 5)[..., None], out=chance)
+        rows, place = chance.view(-1, level.shape[1] * block.shape[1]), place - first * self._row_size
+        chances = embedding_bag(place, rows, mode="sum", per_sample_weights=weight).view(*level.shape, -1)
+        longer = chances.gt_(level[..., None])
+        self._lag.index_add_(0, who, longer.sum(2))
+        going_on = longer[..., -1].any(1).nonzero()[:, 0]
+        self._pending = tuple(each.index_select(0, going_on) for each in self._pending)
         return len(going_on) > 0
 
     def stays(self) -> tuple[Tensor, Tensor]:
@@ -114,14 +106,19 @@ class UnseenWalk:
         self._pending, self._mass = departing.movedim(3, 0), mass.movedim(3, 0)
         self._settled: list[Tensor] = []
 
-    def advance(self, lag: int, lingering: Tensor) -> bool:
-        """`lingering` is as for the animals seen. True if any are left."""
-        by_profile = (lingering[:, 0, :, :, : len(self._class_of_profile)] * self._ending[lag:]).sum(4)
-        mass = torch.zeros_like(self._mass).index_add_(3, self._class_of_profile, by_profile.double())
-        longer = binomial(self._pending, (mass / self._mass).nan_to_num_(0.0).clamp_(max=1), self._generator)
-        self._settled.append(self._pending - longer)
-        self._pending, self._mass = longer[1:], mass[1:]
-        return bool(longer.any())
+    def advance(self, first: int, block: Tensor) -> bool:
+        """`block` is as for the animals seen. True if any are left."""
+        steps, lags = block.shape[:2]
+        forward = block[:, :, 0, :, :, : len(self._class_of_profile)]
+        by_profile = (forward * self._ending[first:, None]).sum(5).movedim(1, 4).double()
+        longer = self._mass.new_zeros(*self._mass.shape, lags).index_add_(3, self._class_of_profile, by_profile)
+        at_least = torch.cat([self._mass[..., None], longer], 4)
+        exactly = (at_least - pad(longer, (0, 1))).clamp_(min=0)
+        counts = multinomial_counts(self._pending, exactly, self._generator)
+        lag, step = torch.triu_indices(lags, steps, device=block.device)
+        self._settled.append(counts.movedim(4, 1)[step, lag])
+        self._pending, self._mass = counts[lags:, ..., -1], longer[lags:, ..., -1]
+        return bool(self._pending.any())
 
     def counts(self) -> Tensor:
         """(chain, season, class, stay), ordered by length and then by arrival, up to the longest."""

@@ -124,7 +124,7 @@ def test_a_seed_gives_the_same_draws_whatever_the_default_device():
         sampler = AugmentedSweep(Model(TWO, data, torch.device("cpu")), 2)
         generator = torch.Generator().manual_seed(seed)
         state, _ = sampler.sweep(sampler.start(generator), generator)
-        state["continuous"]["tuning"] = None
+        state["continuous"] = state["continuous"]._replace(window=None)
         state, draw = sampler.sweep(state, generator)
         return state["position"], draw.census.seen.departure, draw.census.unseen.present(4)
 
