@@ -39,7 +39,8 @@ class SeenEnds:
         _, _, seasons, profiles, nodes = shape
         batch = torch.arange(2 * seasons, device=option.device).view(2, 1, seasons, 1)
         within = ((self._step * (2 * seasons) + batch) * profiles)[..., None] + self._option_profile[option]
-        node = self._node if drawn is None else self._node + drawn[..., None, None]
+        # An unmeasured end has all its weight on its first corner, and the others may lie past the last node.
+        node = self._node if drawn is None else (self._node + drawn[..., None, None]).clamp_(max=nodes - 1)
         place = (within[..., None] * nodes + node).flatten(4)
         return place, (self._share * self._option_weight[option][..., None]).flatten(4).expand_as(place)
 
