@@ -99,7 +99,8 @@ class Driver:
         if trace.draws >= due:
             return self._check()
         state["sampler"], draw = self.sampler.sweep(state["sampler"], self.generator)
-        if len(trace.state["waiting"]) >= _SWEEPS_PER_REPORT or (draw.census and not trace.draws):
+        waiting = trace.state["waiting"]
+        if len(waiting) >= _SWEEPS_PER_REPORT or (waiting and bool(waiting[-1]["population"]) != bool(draw.census)):
             self._log()
         trace.add(draw, self.generator)
         if draw.census:

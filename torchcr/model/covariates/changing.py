@@ -62,16 +62,17 @@ class ChangingCovariate(Covariate):
         return torch.stack(path, -1)
 
     def grid(self, values: Values, level: int) -> Grid:
-        """Nodes over the data and the population, no further apart than the shortest step's standard deviation."""
+        """Nodes over the data and the population, about as far apart as a short step's standard deviation."""
         mean, variance = self.on_arrival(values)
         reach = (_GRID_REACH + level / 2) * variance.sqrt()
         calendar = self.calendar
-        shortest = calendar.tensor(calendar.interval[calendar.has_next].min(initial=calendar.interval.max()))
-        step_sd = float(self.step(values, mean[:, :, :1], shortest)[1].min().sqrt())
+        # The few steps that are shorter still move the covariate little. Where that matters, refining finds it.
+        short = calendar.tensor(np.quantile(calendar.interval[calendar.has_next], 0.25, method="lower"))
+        step_sd = float(self.step(values, mean[:, :, :1], short)[1].min().sqrt())
         margin = (2 + level) * step_sd
         low = min(float((mean - reach).min()), self.variable.values.min() - margin)
         high = max(float((mean + reach).max()), self.variable.values.max() + margin)
-        return Grid.spanning(float(low), float(high), step_sd / 1.3**level)
+        return Grid.spanning(float(low), float(high), step_sd / 1.3 ** (level - 1))
 
     def _starting_values(self) -> tuple[float, float]:
         """The rate and variance that fit successive measurements best, were survival no matter."""

@@ -1,0 +1,67 @@
+"""The coordinates of the random effects leave the posterior as it is."""
+
+import pandas as pd
+import pytest
+import torch
+
+import torchcr as cr
+from tests.support.monte_carlo import assert_same_posterior
+from torchcr.inference.adaptation import effects
+from torchcr.inference.adaptation.effects import EffectCoordinates, SquareRootShares
+from torchcr.inference.collapsed import Collapsed
+from torchcr.model.model import Model
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchcr.errors.FitWarning")
+
+MODEL = cr.JollySeber(capture="~ (1|occasion)")
+ROWS = ["N[1]", "N[2]", "arrival[first]", "arrival_sd[1|occasion]", "capture_sd[1|occasion]", "arrival_day[2,50%]"]
+
+
+@pytest.fixture(scope="module")
+def data():
+    occasions = pd.DataFrame({"year": [1] * 5 + [2] * 7, "time": [*range(5), 0, 1, 3, 6, 8, 9, 12]})
+    parameters = {"N": 150, "survival[Intercept]": 1.5, "capture[Intercept]": 0.3, "capture_sd[1|occasion]": 0.4}
+    parameters |= {"arrival[first]": 0.5, "arrival_sd[1|occasion]": 1.2}
+    return cr.simulate(MODEL, occasions, parameters, season="year", seed=2)[0]
+
+
+def summary(data, draws=100):
+    return cr.fit(MODEL, data, seed=1, chains=32, draws=draws, progress=False).summary()
+
+
+@pytest.fixture(scope="module")
+def in_the_models_own_coordinates(data):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(effects, "ARRIVAL_EFFECTS", "")
+        return summary(data)
+
+
+@pytest.mark.parametrize("separate", [False, True], ids=["shared scale", "separate seasons"])
+def test_the_log_jacobian_is_that_of_the_map(data, separate, monkeypatch):
+    monkeypatch.setattr(effects, "_MOST_DENSE", 1)
+    spec = cr.JollySeber(arrival="~ first + time + (1|occasion)", capture=MODEL.capture, separate_seasons=separate)
+    model = Model(spec, data, torch.device("cpu"))
+    coordinates = EffectCoordinates(model)
+    constants = coordinates.fitted(Collapsed.near(model, model.space.start).log_posterior, model.space.start)
+    noise = torch.randn(3, model.space.size, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
+    for point in coordinates.space.start + noise:
+        jacobian = torch.autograd.functional.jacobian(lambda x: coordinates(x[None], constants)[0][0], point)
+        torch.testing.assert_close(coordinates(point[None], constants)[1][0], jacobian.slogdet().logabsdet)
+
+
+@pytest.mark.parametrize("most_dense", [200, 1], ids=["one block", "in turns"])
+def test_the_posterior_is_unchanged(data, in_the_models_own_coordinates, most_dense, monkeypatch):
+    monkeypatch.setattr(effects, "_MOST_DENSE", most_dense)
+    assert_same_posterior(summary(data), in_the_models_own_coordinates, ROWS)
+
+
+def test_a_term_missing_from_the_jacobian_is_caught(data, in_the_models_own_coordinates, monkeypatch):
+    honest = SquareRootShares.__call__
+
+    def without_one_factor(self, y, values, constants):
+        shares, log_jacobian = honest(self, y, values, constants)
+        return shares, log_jacobian - 2 * values["arrival_sd[1|occasion]"][:, 0].log()
+
+    monkeypatch.setattr(SquareRootShares, "__call__", without_one_factor)
+    with pytest.raises(AssertionError):
+        assert_same_posterior(summary(data, 60), in_the_models_own_coordinates, ROWS)

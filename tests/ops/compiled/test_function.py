@@ -1,0 +1,106 @@
+import math
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from torch.nn import functional
+
+from torchcr.ops.compiled.function import CompiledFunction
+from torchcr.ops.compiled.graph import CannotCompile
+
+NOTHING = np.zeros((1, 0))
+WIDE = [-800, -700, -40, -36, -3, -0.4, -1e-9, 0, 1e-300, 1e-9, 0.34, 0.7, 1, 1.42, 11.9, 50, 700, 1e300]
+POSITIVE = [x for x in WIDE if x > 0]
+
+
+def compiled(function, x, with_gradient=True):
+    program = CompiledFunction(lambda x, *_: function(x), x, [], [], 10**8)
+    return tuple(map(torch.from_numpy, program(x.numpy(), NOTHING, NOTHING, with_gradient)))
+
+
+def eager(function, x):
+    x = x.clone().requires_grad_()
+    value = function(x)
+    return value.detach(), torch.autograd.grad(value.sum(), x)[0]
+
+
+@pytest.mark.parametrize(
+    ("function", "points"),
+    [
+        (torch.exp, WIDE[:-1]),
+        (torch.expm1, WIDE[:-1]),
+        (functional.logsigmoid, WIDE),
+        (torch.log, [*POSITIVE, 1.7e308]),
+        (torch.log1p, [-0.999, *WIDE[5:]]),
+        (torch.sqrt, POSITIVE),
+        (torch.lgamma, POSITIVE[1:]),
+        (torch.erfc, WIDE[:-1]),
+        (torch.special.log_ndtr, WIDE[:-3]),
+    ],
+    ids=lambda value: getattr(value, "__name__", ""),
+)
+def test_elementary_functions_keep_their_digits(function, points):
+    x = torch.tensor(points, dtype=torch.float64)[:, None]
+    (value, gradient), (exact, exact_gradient) = (route(lambda x: function(x)[:, 0], x) for route in (compiled, eager))
+    torch.testing.assert_close(value, exact, rtol=1e-13, atol=1e-300)
+    torch.testing.assert_close(gradient, exact_gradient, rtol=1e-9, atol=1e-15)
+
+
+@pytest.mark.parametrize("function", [torch.exp, torch.expm1, torch.log, torch.log1p, functional.logsigmoid])
+def test_infinities_and_nan_come_out_as_in_torch(function):
+    x = torch.tensor([-math.inf, -2, -1, 0, 720, math.inf, math.nan], dtype=torch.float64)[:, None]
+    torch.testing.assert_close(compiled(function, x, False)[0], function(x), equal_nan=True)
+
+
+def written_in_place(x):
+    table = x.new_zeros(len(x), 4, 6)
+    table[:, 1] = x[:, :6]
+    table[:, :, 2].add_(x[:, 6:10].exp())
+    return table.flip(1).cumsum(1)
+
+
+MATRIX = torch.arange(120, dtype=torch.float64).view(24, 5).cos()
+INDEX = torch.tensor([3, 0, 3, 1])
+OPERATIONS = {
+    "products": lambda x: x.view(-1, 4, 6) @ x.view(-1, 6, 4) @ x[:, :20].view(-1, 4, 5),
+    "thin products": lambda x: x.view(-1, 4, 6) @ x[:, :6, None] @ x[:, None, :2],
+    "constant matrices": lambda x: x @ MATRIX + x @ (MATRIX * (MATRIX > 0.6)) + (MATRIX.T.to_sparse() @ x.T).T,
+    "softmax": lambda x: (40 * x).view(-1, 4, 6).softmax(1) + x.view(-1, 4, 6).log_softmax(2),
+    "logsumexp": lambda x: functional.pad(x.view(-1, 4, 6), (1, 0), value=-math.inf).logsumexp(2),
+    "choices": lambda x: x.where((x > 0) & ~(x >= 1), x.abs()).clamp(0.1, 1.5).maximum(x.flip(1)),
+    "indexing": lambda x: x[:, :5].index_add(1, INDEX, x[:, 5:9]).index_copy(1, INDEX[:2], x[:, INDEX[2:]]),
+    "a table": lambda x: MATRIX[:, 0][(x[:, :9] > 0).sum(1)] * x[:, 0],
+    "detached": lambda x: x * x.detach().exp() + x.floor(),
+    "composites": lambda x: x.hypot(x.asinh()).lerp(x.tanh(), 0.3) * x.sigmoid().cumprod(1) ** 1.5,
+    "in place": written_in_place,
+}
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_operations_and_their_gradients_equal_torchs(name):
+    def function(x):
+        result = OPERATIONS[name](x).reshape(len(x), -1)
+        return result @ torch.linspace(1, 2, result.shape[1], dtype=torch.float64)
+
+    x = torch.randn(6, 24, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
+    torch.testing.assert_close(compiled(function, x), eager(function, x), rtol=1e-11, atol=1e-11)
+
+
+@pytest.mark.parametrize("function", [lambda x: x * float(x.sum()), lambda x: x.sort().values, lambda x: x[x > 0]])
+def test_what_depends_on_the_numbers_is_refused(function):
+    with pytest.raises(CannotCompile):
+        compiled(function, torch.ones(1, 3, dtype=torch.float64))
+
+
+def test_with_no_folder_for_its_cache_the_kernel_compiles_and_says_so():
+    script = """
+from numba.core import caching
+caching.CacheImpl._locator_classes = []
+from torchcr.ops.compiled import kernel
+for _ in range(2):
+    kernel.prepare(lambda: print("compiling"))
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["compiling"]
