@@ -16,7 +16,7 @@ from torchcr.data.frames import detections_frame, occasions_frame, scans_frame
 from torchcr.data.inp_export import inp_text
 from torchcr.data.names import find_name
 from torchcr.data.season import Kind, Season
-from torchcr.data.wording import counted, quote
+from torchcr.data.wording import counted, option, quote
 from torchcr.errors import InputError, suggest
 
 __all__ = ["Captures", "Column", "Kind", "Season"]
@@ -106,15 +106,15 @@ class Captures:
 
     def to_frame(self) -> pd.DataFrame:
         """A row per detection."""
-        return detections_frame(self)
+        return detections_frame(self.seasons, self.time_unit, self.animal_covariates, self.animal_column)
 
     def occasions_frame(self) -> pd.DataFrame:
         """A row per occasion."""
-        return occasions_frame(self)
+        return occasions_frame(self.seasons, self.time_unit, self.occasion_covariates, self.occasion_column)
 
     def scans_frame(self) -> pd.DataFrame:
         """A row per scan of the marked share."""
-        return scans_frame(self)
+        return scans_frame(self.seasons, self.time_unit)
 
     def to_inp(
         self, path: str | os.PathLike[str] | None = None, *, group: str | None = None, columns: Sequence[str] = ()
@@ -124,7 +124,13 @@ class Captures:
         `group` names the column whose values become MARK's groups; by default it is `group`, if there is one.
         `columns` names numeric covariates to write, each of which must be known and constant for every animal.
         """
-        text = inp_text(self, group, columns)
+        if len(self.seasons) > 1:
+            raise InputError(
+                f"An .inp file holds one season, not {len(self.seasons)}. Read one with {option('where')}."
+            )
+        group = group or find_name("group", self.animal_columns)
+        groups = self.animal_column(group, categorical=True) if group else None
+        text = inp_text(self.seasons[0], groups, [self.animal_column(name) for name in columns])
         if path is not None:
             with open(path, "w", encoding="utf-8") as file:
                 file.write(text)

@@ -1,7 +1,6 @@
 """A study as DataFrames."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,50 +10,53 @@ from torchcr.data.names import LOSSES, fold, named
 from torchcr.data.season import Kind, Season
 from torchcr.errors import InputError
 
-if TYPE_CHECKING:
-    from torchcr.data.captures import Captures
+ColumnReader = Callable[[str], Column]
 
 
-def detections_frame(data: "Captures") -> pd.DataFrame:
+def detections_frame(
+    seasons: Sequence[Season], time_unit: str, covariates: Covariates, read: ColumnReader
+) -> pd.DataFrame:
     """A row per detection: season, id, date or time, lost, and the covariates."""
-    when = _when(data, [season.occasion for season in data.seasons])
-    columns = {"id": np.concatenate([season.ids[season.animal] for season in data.seasons]), **when}
-    if any(season.lost.any() for season in data.seasons):
-        columns["lost"] = np.concatenate([season.is_loss for season in data.seasons]).astype(np.int64)
-    return _with_covariates(columns, data.animal_covariates, data.animal_column)
+    when = _when(seasons, time_unit, [season.occasion for season in seasons])
+    columns = {"id": np.concatenate([season.ids[season.animal] for season in seasons]), **when}
+    if any(season.lost.any() for season in seasons):
+        columns["lost"] = np.concatenate([season.is_loss for season in seasons]).astype(np.int64)
+    return _with_covariates(columns, covariates, read)
 
 
-def occasions_frame(data: "Captures") -> pd.DataFrame:
+def occasions_frame(
+    seasons: Sequence[Season], time_unit: str, covariates: Covariates, read: ColumnReader
+) -> pd.DataFrame:
     """A row per occasion: season, date or time, kind, unmarked, and the covariates."""
-    columns = _when(data, [np.arange(len(season.occasions)) for season in data.seasons])
-    if "occasion" in columns and data.time_unit != "occasion":
-        columns["time"] = np.concatenate([season.times for season in data.seasons])
+    columns = _when(seasons, time_unit, [np.arange(len(season.occasions)) for season in seasons])
+    if "occasion" in columns and time_unit != "occasion":
+        columns["time"] = np.concatenate([season.times for season in seasons])
     kind_names = np.array([kind.name.lower() for kind in Kind], dtype=object)
-    columns["kind"] = kind_names[np.concatenate([season.kinds for season in data.seasons])]
-    unmarked = np.concatenate([season.unmarked for season in data.seasons])
+    columns["kind"] = kind_names[np.concatenate([season.kinds for season in seasons])]
+    unmarked = np.concatenate([season.unmarked for season in seasons])
     if not np.isnan(unmarked).all():
         columns["unmarked"] = unmarked
-    return _with_covariates(columns, data.occasion_covariates, data.occasion_column)
+    return _with_covariates(columns, covariates, read)
 
 
-def scans_frame(data: "Captures") -> pd.DataFrame:
+def scans_frame(seasons: Sequence[Season], time_unit: str) -> pd.DataFrame:
     """A row per scan: season, date or time, marked and checked."""
-    scans = np.concatenate([season.scans for season in data.seasons])
-    when = _when(data, [season.scans[:, 0] for season in data.seasons])
+    scans = np.concatenate([season.scans for season in seasons])
+    when = _when(seasons, time_unit, [season.scans[:, 0] for season in seasons])
     return pd.DataFrame({**when, "marked": scans[:, 1], "checked": scans[:, 2]})
 
 
-def _when(data: "Captures", occasions: list[np.ndarray]) -> dict[str, np.ndarray]:
+def _when(seasons: Sequence[Season], time_unit: str, occasions: list[np.ndarray]) -> dict[str, np.ndarray]:
     """The season and time columns of these occasions, under the names that the reader looks for."""
-    pairs = list(zip(data.seasons, occasions, strict=True))
+    pairs = list(zip(seasons, occasions, strict=True))
     columns = {}
-    if data.seasons[0].label:
+    if seasons[0].label:
         columns["season"] = np.concatenate([np.full(len(index), s.label, dtype=object) for s, index in pairs])
-    if data.seasons[0].dates is not None:
+    if seasons[0].dates is not None:
         return {**columns, "date": np.concatenate([np.asarray(s.dates)[index] for s, index in pairs])}
     values = np.concatenate([np.array(season.occasions, dtype=float)[index] for season, index in pairs])
-    name = data.time_unit if data.time_unit in ("occasion", "year") else "time"
-    if not all(map(_labels_are_times, data.seasons)):
+    name = time_unit if time_unit in ("occasion", "year") else "time"
+    if not all(map(_labels_are_times, seasons)):
         name = "occasion"
     return {**columns, name: values.astype(np.int64) if (values % 1 == 0).all() else values}
 
@@ -64,9 +66,7 @@ def _labels_are_times(season: Season) -> bool:
     return bool(np.array_equal(labels - labels[0], season.times))
 
 
-def _with_covariates(
-    columns: dict[str, np.ndarray], covariates: Covariates, read: Callable[[str], Column]
-) -> pd.DataFrame:
+def _with_covariates(columns: dict[str, np.ndarray], covariates: Covariates, read: ColumnReader) -> pd.DataFrame:
     size = len(next(iter(columns.values())))
     taken = set(map(fold, columns)) | LOSSES
     for name in covariates.table.columns:

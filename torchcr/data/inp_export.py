@@ -1,40 +1,31 @@
 """A study as a MARK .inp file."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchcr.data.covariates import Column
-from torchcr.data.names import find_name
 from torchcr.data.season import Kind, Season
-from torchcr.data.wording import number_text, option, quote
+from torchcr.data.wording import number_text, quote
 from torchcr.errors import InputError
 
-if TYPE_CHECKING:
-    from torchcr.data.captures import Captures
 
-
-def inp_text(data: "Captures", group: str | None, columns: Sequence[str]) -> str:
+def inp_text(season: Season, group: Column | None, columns: Sequence[Column]) -> str:
     """A record per animal, with its id in a comment. Resightings are written as 2 and unsampled occasions as dots."""
-    if len(data.seasons) > 1:
-        raise InputError(f"An .inp file holds one season, not {len(data.seasons)}. Read one with {option('where')}.")
-    season = data.seasons[0]
-    group = group or find_name("group", data.animal_columns)
     signs = np.where(season.lost, -1, 1)[:, None]
     heading = [f"{len(season.occasions)} occasions", f"intervals: {','.join(map(number_text, np.diff(season.times)))}"]
     if group:
-        column = data.animal_column(group, categorical=True)
-        signs = signs * (_value_per_animal(column, season)[:, None] == np.arange(len(column.levels or ())))
-        heading.append(f"groups: {','.join(column.levels or ())}")
+        signs = signs * (_value_per_animal(group, season)[:, None] == np.arange(len(group.levels or ())))
+        heading.append(f"groups: {','.join(group.levels or ())}")
     fields = [list(map(str, counts)) for counts in signs.T.tolist()]
-    for name in columns:
-        column = data.animal_column(name)
+    for column in columns:
         if column.levels is not None:
-            raise InputError(f"{quote(name)} is text, and MARK's covariates are numbers. Pass it as group= instead.")
+            raise InputError(
+                f"{quote(column.name)} is text, and MARK's covariates are numbers. Pass it as group= instead."
+            )
         fields.append(list(map(number_text, _value_per_animal(column, season))))
     if columns:
-        heading.append(f"covariates: {','.join(columns)}")
+        heading.append(f"covariates: {','.join(column.name for column in columns)}")
     letters = np.tile(np.where(season.kinds == Kind.NONE, b".", b"0"), (len(season.ids), 1))
     letters[season.dots[:, 0], season.dots[:, 1]] = b"."
     letters[season.animal, season.occasion] = np.where(season.kinds[season.occasion] == Kind.RESIGHT, b"2", b"1")

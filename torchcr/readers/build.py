@@ -12,11 +12,11 @@ from torchcr.data.table import Cells, Table
 from torchcr.data.wording import counted, quote
 from torchcr.errors import InputError
 from torchcr.readers.limits import require_within_limit
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 
 @dataclass(frozen=True, eq=False)
-class Detections:
+class DetectionRows:
     """k detections in any order, perhaps with repeats. Each comes from a row of a table of covariates."""
 
     table: Table
@@ -29,7 +29,7 @@ class Detections:
     dots: np.ndarray = field(default_factory=lambda: np.zeros((0, 3), dtype=np.int64))  # season, animal, occasion
 
 
-def assemble(template: Captures, found: Detections, reading: Reading) -> Captures:
+def assemble(template: Captures, found: DetectionRows, reading: ReadContext) -> Captures:
     """The template's occasions with these detections, checked, merged, and sorted by id and occasion."""
     # Shorter ids first, so that 2 comes before 10 and the order of the file does not matter.
     texts = found.ids.tolist()
@@ -120,7 +120,7 @@ def with_animals(
         values = np.concatenate([season[name] for season in covariates])
         columns[name] = Cells.of(values, is_factor=values.dtype.kind in "OU")
     row = np.arange(len(animal))
-    found = Detections(
+    found = DetectionRows(
         table=Table.of(columns, "the simulated captures, row", row + 1, "."),
         ids=np.array([str(number + 1) for number in numbers.tolist()], dtype=object),
         season=np.repeat(np.arange(len(seasons)), [len(part) for part in animals]),
@@ -129,4 +129,4 @@ def with_animals(
         row=row,
         lost=np.zeros(len(row), dtype=bool),
     )
-    return assemble(replace(template, seasons=emptied), found, Reading(notes=["The captures are simulated."]))
+    return assemble(replace(template, seasons=emptied), found, ReadContext(notes=["The captures are simulated."]))

@@ -14,7 +14,7 @@ Source = str | os.PathLike[str] | pd.DataFrame
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadContext:
     """The options of one call of `read_captures`, which documents them, and the notes gathered so far."""
 
     id: str | None = None

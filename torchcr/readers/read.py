@@ -18,7 +18,7 @@ from torchcr.readers.limits import require_within_limit
 from torchcr.readers.occasions.scans import with_scans
 from torchcr.readers.occasions.schedule import Schedule, read_schedule, season_at, with_intervals
 from torchcr.readers.occasions.selection import select_rows
-from torchcr.readers.options import Reading, Source, as_texts
+from torchcr.readers.options import ReadContext, Source, as_texts
 
 Names = str | Sequence[str] | None
 
@@ -71,7 +71,7 @@ def read_captures(
         encoding: The files' encoding, where it is not detected rightly.
         sheet: The workbook's sheet of captures, or a list of sheets to read together.
     """
-    reading = Reading(
+    reading = ReadContext(
         id=id,
         time=_joined(time),
         season=season,
@@ -112,7 +112,7 @@ def read_captures(
 
 def read_occasions(occasions: Source | int, season: str | None = None) -> Captures:
     """A study with no animals, to simulate into. A number means that many equally spaced occasions."""
-    reading = Reading(season=season)
+    reading = ReadContext(season=season)
     if isinstance(occasions, int | np.integer):
         if occasions < 1:
             raise InputError(f"A study cannot have {occasions} occasions. Give a positive number.")

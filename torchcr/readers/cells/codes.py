@@ -12,7 +12,7 @@ from torchcr.errors import InputError
 from torchcr.readers.cells.rounding import SAVE_AS_TEXT, SPREADSHEET_DIGITS, is_cut_short, is_scientific
 from torchcr.readers.cells.ticks import ticks_as_codes
 from torchcr.readers.limits import require_within_limit
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 # BLANK is an empty cell; BEYOND pads a history that is shorter than another season's.
 NOT_CAUGHT, CAUGHT, RESIGHTED, DOT, BLANK, STRAY, BEYOND = range(7)
@@ -41,7 +41,7 @@ def _cell_code(text: str, counts: bool) -> int:
     return CAUGHT if counts and value > 0 else int(value) if value in (0, 1, 2) else STRAY
 
 
-def wide_codes(table: Table, columns: tuple[str, ...], reading: Reading) -> np.ndarray:
+def wide_codes(table: Table, columns: tuple[str, ...], reading: ReadContext) -> np.ndarray:
     """(rows, T) codes from a column per occasion."""
     table, tick = ticks_as_codes(table, columns)
     if tick:
@@ -77,7 +77,7 @@ def _refuse_totals(table: Table, columns: tuple[str, ...]) -> None:
         raise InputError(f"{table.place(-1)} holds the sum of each column, and is not an animal. Remove the row.")
 
 
-def history_codes(table: Table, name: str, reading: Reading) -> np.ndarray:
+def history_codes(table: Table, name: str, reading: ReadContext) -> np.ndarray:
     """(rows, longest T) codes from a column of histories such as 0110."""
     cells = table.columns[name].rewritten(_bare_history)
     if all(re.fullmatch(r"[12]\d*\.0|0\.0", text) for text in cells.texts):
@@ -107,7 +107,7 @@ def _bare_history(text: str) -> str:
     return text.replace(",", "") if re.fullmatch(r".(?:,.){2,}", text) else text
 
 
-def _refuse_other_codes(table: Table, name: str, cells: Cells, reading: Reading) -> None:
+def _refuse_other_codes(table: Table, name: str, cells: Cells, reading: ReadContext) -> None:
     stray = re.compile(r"[^0-9.]" if reading.counts else r"[^012.]")
     faulty = cells.test(stray.search)
     if not faulty.any():
@@ -130,7 +130,7 @@ def _refuse_other_codes(table: Table, name: str, cells: Cells, reading: Reading)
     )
 
 
-def _restore_zeros(table: Table, name: str, cells: Cells, reading: Reading) -> Cells:
+def _restore_zeros(table: Table, name: str, cells: Cells, reading: ReadContext) -> Cells:
     width = int(reading.pad_histories or 0)
     require_within_limit("occasions in a season", width, option("pad_histories"), "Give the number of occasions.")
     too_long = cells.test(lambda text: len(text) > width)

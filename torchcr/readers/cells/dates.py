@@ -11,7 +11,7 @@ from torchcr.data.names import fold
 from torchcr.data.table import Table, is_missing
 from torchcr.data.wording import option, quote
 from torchcr.errors import InputError
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 _MONTH_NAMES = (
     "january janvier januar enero janeiro gennaio januari",
@@ -77,7 +77,7 @@ def is_date(text: str) -> bool:
     return not np.isnan(_readings(_TIME_OF_DAY.sub("", text))).all()
 
 
-def parse_dates(table: Table, name: str, reading: Reading) -> np.ndarray:
+def parse_dates(table: Table, name: str, reading: ReadContext) -> np.ndarray:
     """(rows,) days since 1970, NaN where missing. Each file has its own order of day and month."""
     cells = table.columns[name].rewritten(_without_time)
     year_first = reading.date_order == "ymd"
@@ -142,7 +142,7 @@ def _settled(day: float) -> tuple[float, float, float]:
     return day, day, day
 
 
-def _choose_order(readings: np.ndarray, rows: np.ndarray, table: Table, name: str, reading: Reading) -> int:
+def _choose_order(readings: np.ndarray, rows: np.ndarray, table: Table, name: str, reading: ReadContext) -> int:
     """Which column of `readings`, a row per distinct date, is right."""
     fails = np.isnan(readings)
     labels = list(_ORDERS.values())
@@ -187,7 +187,9 @@ def _choose_order(readings: np.ndarray, rows: np.ndarray, table: Table, name: st
     return order
 
 
-def _orders_in_whole_column(possible: list[int], table: Table, name: str, source: int, reading: Reading) -> list[int]:
+def _orders_in_whole_column(
+    possible: list[int], table: Table, name: str, source: int, reading: ReadContext
+) -> list[int]:
     """The rows that `where` left out may settle the order."""
     whole = reading.whole_tables.get(table.sources)
     if whole is None:

@@ -5,12 +5,12 @@ import numpy as np
 from torchcr.data import names
 from torchcr.data.table import Cells, Table, is_missing
 from torchcr.data.wording import quote
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 _YES, _NO = {"1", "1.0", "true", "t", "yes", "y", "lost"}, {"0", "0.0", "false", "f", "no", "n"}
 
 
-def parse_losses(table: Table, reading: Reading) -> tuple[str | None, np.ndarray]:
+def parse_losses(table: Table, reading: ReadContext) -> tuple[str | None, np.ndarray]:
     """The column of losses on capture, if any, and (rows,) bool."""
     found = names.named(names.LOSSES, table.columns)
     if not found:

@@ -8,12 +8,12 @@ from torchcr.data import names
 from torchcr.data.table import Cells, Table, is_missing
 from torchcr.data.wording import quote
 from torchcr.readers.cells.dates import day_number, is_date, month_number
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 _DAY_AND_MONTH = re.compile(r"\d\d?[-/. ]?[^\W\d]{3,}\.?|[^\W\d]{3,}\.?[-/ ]\d\d?|\d\d?[-/]\d\d?|\d\d?\.\d\d?\.")
 
 
-def with_years(table: Table, name: str, reading: Reading) -> Cells | None:
+def with_years(table: Table, name: str, reading: ReadContext) -> Cells | None:
     """A column of days and months as full dates, where another column has the year."""
     cells, years = table.columns[name], names.named(names.YEARS, table.columns)
     given = [text for text in cells.texts if not is_missing(text)]

@@ -12,11 +12,11 @@ from torchcr.data.wording import listing, option, quote
 from torchcr.errors import InputError
 from torchcr.readers.cells.dates import FIRST_YEAR, LAST_YEAR, day_number, is_date, month_number, parse_dates
 from torchcr.readers.cells.periods import month_starts, period_numbers, with_years
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class RowTimes:
     """A date or a number for each row of a table, from one column or from day, month and year."""
 
     columns: tuple[str, ...]
@@ -31,7 +31,7 @@ class Moments:
             return "day"
         return "occasion" if folded in names.OCCASIONS else "year" if folded in names.YEARS else "time unit"
 
-    def take(self, rows: np.ndarray) -> "Moments":
+    def take(self, rows: np.ndarray) -> "RowTimes":
         """Some of the rows."""
         return replace(self, values=self.values[rows])
 
@@ -56,7 +56,7 @@ def find_date_columns(table: Table) -> tuple[str, ...]:
     return ()
 
 
-def find_time_columns(table: Table, reading: Reading) -> tuple[str, ...]:
+def find_time_columns(table: Table, reading: ReadContext) -> tuple[str, ...]:
     """The columns that say when, going by their names: dates first, then times, occasions and years."""
     if dates := find_date_columns(table):
         return dates
@@ -91,26 +91,26 @@ def chosen_time_columns(table: Table, choice: str) -> tuple[str, ...]:
     return tuple(found[0] for found in by_role) if all(by_role) else tuple(columns)
 
 
-def parse_moments(table: Table, columns: tuple[str, ...], reading: Reading) -> Moments:
+def parse_times(table: Table, columns: tuple[str, ...], reading: ReadContext) -> RowTimes:
     """The dates or numbers in these columns."""
     if len(columns) == 3:
-        return Moments(columns, _join_date_parts(table, columns), dated=True)
+        return RowTimes(columns, _join_date_parts(table, columns), dated=True)
     name = columns[0]
     cells = table.columns[name]
     if not _holds_dates(cells, name):
         if is_mostly_numbers(table, name):
-            return Moments(columns, _plain_times(table, name, reading), dated=False)
+            return RowTimes(columns, _plain_times(table, name, reading), dated=False)
         if (completed := with_years(table, name, reading)) is not None:
             table = table.with_columns({name: completed})
         elif (numbers := period_numbers(cells)) is not None:
-            return Moments(columns, numbers, dated=False)
+            return RowTimes(columns, numbers, dated=False)
         elif (days := month_starts(cells)) is not None:
             reading.note(f"{table.name}: each month in {quote(name)} is dated by its first day.")
-            return Moments(columns, days, dated=True)
+            return RowTimes(columns, days, dated=True)
         elif not any(re.search(r"\d", text) for text in cells.texts):
             complaint = "is a name, which does not say when it was. Give the occasions dates or numbers."
             table.refuse(name, ~cells.test(is_missing), complaint)
-    return Moments(columns, parse_dates(table, name, reading), dated=True)
+    return RowTimes(columns, parse_dates(table, name, reading), dated=True)
 
 
 def _holds_dates(cells: Cells, name: str) -> bool:
@@ -140,7 +140,7 @@ def _may_hold_clock_times(cells: Cells, name: str) -> bool:
     return max(numbers) > 366 and not all(1900 <= number <= 2100 for number in numbers)
 
 
-def _plain_times(table: Table, name: str, reading: Reading) -> np.ndarray:
+def _plain_times(table: Table, name: str, reading: ReadContext) -> np.ndarray:
     values = parse_numbers(table, name)
     table.refuse(name, np.abs(values) > 1e12, "is too large to be a time. Correct it.")
     texts = table.columns[name].texts

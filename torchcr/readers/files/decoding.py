@@ -5,7 +5,7 @@ import re
 
 from torchcr.data.wording import option, quote
 from torchcr.errors import InputError
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -18,7 +18,7 @@ _COMMON_LETTERS = frozenset("àáâãäåæçèéêëíîïñóôõöøùúûü�
 _SAMPLE_BYTES = 1_000_000
 
 
-def decode(raw: bytes, name: str, reading: Reading) -> str:
+def decode(raw: bytes, name: str, reading: ReadContext) -> str:
     """The text of a file, with every line ending in a line feed."""
     encoding = _marked_encoding(raw) or reading.encoding
     try:
@@ -65,7 +65,7 @@ def _refuse_mixed_encodings(raw: bytes, position: int, name: str) -> None:
         )
 
 
-def _decode_legacy(raw: bytes, name: str, reading: Reading) -> str:
+def _decode_legacy(raw: bytes, name: str, reading: ReadContext) -> str:
     start = max(0, next(re.finditer(rb"[\x80-\xff]", raw)).start() - 100)
     sample = raw[start : start + _SAMPLE_BYTES]
     accented = b" ".join(word for word in re.findall(rb"[A-Za-z\x80-\xff]+", sample) if not word.isascii())

@@ -19,7 +19,7 @@ _SAMPLE_LINES = 300
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class RawTable:
     """The rows of a file that hold anything, padded to one width."""
 
     source: str  # ends with its word for a row: "birds.csv, line"
@@ -32,13 +32,13 @@ class Grid:
         """The texts of one row."""
         return [cells[index] for cells in self.columns]
 
-    def take(self, rows: np.ndarray | slice) -> "Grid":
+    def take(self, rows: np.ndarray | slice) -> "RawTable":
         """Some of the rows."""
         columns = [cells.take(rows) for cells in self.columns]
-        return Grid(self.source, columns, self.lines[rows], self.widths[rows], self.separator)
+        return RawTable(self.source, columns, self.lines[rows], self.widths[rows], self.separator)
 
 
-def gather(rows: Iterable[tuple[int, list[str]]], source: str, separator: str | None = None) -> Grid:
+def gather(rows: Iterable[tuple[int, list[str]]], source: str, separator: str | None = None) -> RawTable:
     """A grid from numbered rows. They are coded a chunk at a time, so a repeated text is held once."""
     indexes: list[defaultdict[str, int]] = []
     codes: list[list[np.ndarray]] = []
@@ -62,10 +62,12 @@ def gather(rows: Iterable[tuple[int, list[str]]], source: str, separator: str | 
     filled = np.zeros(len(lines), dtype=bool)
     for tidy_column in tidy_columns:
         filled |= tidy_column.codes != 0
-    return Grid(source, tidy_columns, np.array(lines, dtype=int), np.array(widths, dtype=int), separator).take(filled)
+    return RawTable(source, tidy_columns, np.array(lines, dtype=int), np.array(widths, dtype=int), separator).take(
+        filled
+    )
 
 
-def split_text(text: str, name: str) -> Grid:
+def split_text(text: str, name: str) -> RawTable:
     """The grid of a text file, whichever separator it uses."""
     declared = re.match(r'"?sep=([,;|\t ])"?[,;\t]*\n', text, re.IGNORECASE)
     if declared:
@@ -102,7 +104,7 @@ def _open_quote(place: str) -> InputError:
     return InputError(f'{place}: a cell does not end, probably because a quote (") is not closed. Close or remove it.')
 
 
-def _refuse_swallowed_rows(grid: Grid, separator: str) -> None:
+def _refuse_swallowed_rows(grid: RawTable, separator: str) -> None:
     for cells in grid.columns:
         if "\n" not in "".join(cells.texts):
             continue
@@ -111,7 +113,7 @@ def _refuse_swallowed_rows(grid: Grid, separator: str) -> None:
             raise _open_quote(f"{grid.source} {grid.lines[swallowed.argmax()]}")
 
 
-def _holds_rows(text: str, separator: str, grid: Grid) -> bool:
+def _holds_rows(text: str, separator: str, grid: RawTable) -> bool:
     return text.count(separator) >= grid.widths[:_SAMPLE_LINES].max() - 1
 
 

@@ -10,16 +10,16 @@ from torchcr.data.numbers import is_number
 from torchcr.data.table import Cells, Table
 from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
-from torchcr.readers.files.delimited import SEPARATOR_NAMES, Grid
+from torchcr.readers.files.delimited import SEPARATOR_NAMES, RawTable
 from torchcr.readers.files.titles import is_units, locate_header, sort_of
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 _SAMPLE_ROWS = 200
 _MOST_FOOTER_ROWS = 40
 _SUMMARIES = ("total", "totals", "grandtotal", "sum", "mean", "average")
 
 
-def find_table(grid: Grid, reading: Reading, names: tuple[str, ...] | None) -> Table:
+def find_table(grid: RawTable, reading: ReadContext, names: tuple[str, ...] | None) -> Table:
     """The table in a grid. `names` are the user's own for a file with no header; None where none can be given."""
     name = grid.source.rpartition(", ")[0]
     if not len(grid.lines):
@@ -54,7 +54,7 @@ def find_table(grid: Grid, reading: Reading, names: tuple[str, ...] | None) -> T
     return Table.of(name_columns(labels, body.columns, name, reading), grid.source, body.lines, decimal)
 
 
-def name_columns(labels: list[str], columns: list[Cells], name: str, reading: Reading) -> dict[str, Cells]:
+def name_columns(labels: list[str], columns: list[Cells], name: str, reading: ReadContext) -> dict[str, Cells]:
     """Columns by name, without the empty nameless ones and the row numbers that R and pandas write."""
     named: dict[str, Cells] = {}
     for position, (label, cells) in enumerate(zip(labels, columns, strict=False)):
@@ -79,7 +79,7 @@ def name_columns(labels: list[str], columns: list[Cells], name: str, reading: Re
     return named
 
 
-def _end_of_data(grid: Grid, start: int, reading: Reading) -> int:
+def _end_of_data(grid: RawTable, start: int, reading: ReadContext) -> int:
     """The first of the totals and remarks that stand below the data."""
     stop = len(grid.lines)
     while stop > max(start, len(grid.lines) - _MOST_FOOTER_ROWS):
@@ -96,7 +96,7 @@ def _end_of_data(grid: Grid, start: int, reading: Reading) -> int:
     return stop
 
 
-def _without_repeated_headers(body: Grid, header: list[str], reading: Reading) -> Grid:
+def _without_repeated_headers(body: RawTable, header: list[str], reading: ReadContext) -> RawTable:
     """Files that were joined end to end, and sheets laid out for printing, repeat their header."""
     repeats = np.full(len(body.lines), not all(sort_of(label) in (None, "code") for label in header))
     for label, cells in zip(header, body.columns, strict=True):
@@ -110,7 +110,7 @@ def _without_repeated_headers(body: Grid, header: list[str], reading: Reading) -
     return body.take(~repeats)
 
 
-def _has_decimal_commas(body: Grid) -> bool:
+def _has_decimal_commas(body: RawTable) -> bool:
     return any("," in text and is_number(text) for cells in body.columns for text in cells.texts[:_SAMPLE_ROWS])
 
 
@@ -118,7 +118,7 @@ def _is_row_numbers(cells: Cells) -> bool:
     return len(cells.texts) == len(cells.codes) and all(map(re.compile(r"0|[1-9]\d{0,6}").fullmatch, cells.texts))
 
 
-def _label_bare_columns(body: Grid, name: str, names: tuple[str, ...] | None, reading: Reading) -> list[str]:
+def _label_bare_columns(body: RawTable, name: str, names: tuple[str, ...] | None, reading: ReadContext) -> list[str]:
     width = Counter(body.widths.tolist()).most_common(1)[0][0]
     width = max((position + 1 for position in range(width) if any(body.columns[position].texts)), default=1)
     if not names:
@@ -130,7 +130,7 @@ def _label_bare_columns(body: Grid, name: str, names: tuple[str, ...] | None, re
     return list(names)
 
 
-def _align_header(labels: list[str], body: Grid) -> list[str]:
+def _align_header(labels: list[str], body: RawTable) -> list[str]:
     """R's write.table leaves the row names out of the header, so each name belongs one column to the right."""
     if labels[0] == "#" and (body.widths == len(labels) - 1).all():  # a header written as a comment
         return labels[1:]
@@ -141,7 +141,7 @@ def _align_header(labels: list[str], body: Grid) -> list[str]:
     return labels
 
 
-def _check_widths(body: Grid, labels: list[str], separator: str | None, reading: Reading) -> None:
+def _check_widths(body: RawTable, labels: list[str], separator: str | None, reading: ReadContext) -> None:
     if separator is None:  # in a sheet no cell can slip into its neighbour's place
         labels.extend([""] * (len(body.columns) - len(labels)))
         return

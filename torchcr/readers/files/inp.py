@@ -11,9 +11,9 @@ from torchcr.data.numbers import parse_numbers
 from torchcr.data.table import Cells, Table
 from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
-from torchcr.readers.files.delimited import Grid, gather
+from torchcr.readers.files.delimited import RawTable, gather
 from torchcr.readers.layouts.frequencies import records_by_group
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 _OTHER_DATA_TYPES = {
     r"recovery\s+matrix": "a recovery matrix (dead recoveries)",
@@ -30,7 +30,7 @@ def looks_like_inp(text: str) -> bool:
     return bool(re.match(r"\s*(?:/\*|[012.]{2,}(?:[ \t]+-?[\d.]+)+[ \t]*;[ \t]*(?:\n|/\*|$))", text[:20_000]))
 
 
-def read_inp(text: str, name: str, reading: Reading) -> Table:
+def read_inp(text: str, name: str, reading: ReadContext) -> Table:
     """A row for each record and group that has a count."""
     body, comments = _without_comments(text, name)
     for pattern, description in _OTHER_DATA_TYPES.items():
@@ -96,7 +96,7 @@ def _records(body: str) -> Iterator[tuple[int, list[str]]]:
         line += record.count("\n") + (ending == "\n")
 
 
-def _check_records(grid: Grid, name: str) -> None:
+def _check_records(grid: RawTable, name: str) -> None:
     if not len(grid.lines):
         raise InputError(f"{name} holds no encounter histories. Check that it was saved in full.")
     usual = Counter(grid.widths.tolist()).most_common(1)[0][0]
@@ -110,7 +110,7 @@ def _check_records(grid: Grid, name: str) -> None:
         )
 
 
-def _name_fields(values: np.ndarray, name: str, reading: Reading) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def _name_fields(values: np.ndarray, name: str, reading: ReadContext) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The names of the groups and of the covariates that follow each history."""
     width = values.shape[1]
     n_groups = len(reading.groups) or (width - len(reading.columns) if reading.columns else _count_groups(values))

@@ -18,7 +18,7 @@ from torchcr.readers.files.inp import looks_like_inp, read_inp
 from torchcr.readers.files.stack import stack
 from torchcr.readers.files.workbook import read_sheet
 from torchcr.readers.limits import LIMITS, require_within_limit
-from torchcr.readers.options import Reading, Source
+from torchcr.readers.options import ReadContext, Source
 
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
@@ -28,7 +28,7 @@ _OTHER_FORMATS = {
 }
 
 
-def load_table(source: Source, role: str, reading: Reading, sheet: str | None = None) -> Table:
+def load_table(source: Source, role: str, reading: ReadContext, sheet: str | None = None) -> Table:
     """The table of captures, occasions or scans, as `role` says."""
     if isinstance(source, pd.DataFrame):
         _refuse_sheet(sheet, "A DataFrame")
@@ -44,7 +44,7 @@ def load_table(source: Source, role: str, reading: Reading, sheet: str | None = 
     return replace(table, columns=columns)
 
 
-def load_captures_table(sources: Sequence[Source], reading: Reading) -> Table:
+def load_captures_table(sources: Sequence[Source], reading: ReadContext) -> Table:
     """The rows of all the capture files, their columns matched by name."""
     if not sources:
         raise InputError("The list of capture files is empty. Give at least one.")
@@ -63,7 +63,7 @@ def _refuse_sheet(sheet: str | None, name: str) -> None:
         raise InputError(f"{name} is not an .xlsx workbook. Leave out {option('sheet')}.")
 
 
-def _file_table(path: Path, role: str, reading: Reading, sheet: str | None) -> Table:
+def _file_table(path: Path, role: str, reading: ReadContext, sheet: str | None) -> Table:
     name = str(path)
     try:
         require_within_limit("bytes", path.expanduser().stat().st_size, name, "Keep only the rows you need.")
@@ -91,7 +91,7 @@ def _file_table(path: Path, role: str, reading: Reading, sheet: str | None) -> T
     return find_table(grid, reading, names)
 
 
-def _frame_table(frame: pd.DataFrame, name: str, reading: Reading) -> Table:
+def _frame_table(frame: pd.DataFrame, name: str, reading: ReadContext) -> Table:
     if frame.empty:
         raise InputError(f"There are no rows or no columns in {name}.")
     for what, size in (("rows", len(frame)), ("columns", frame.shape[1]), ("cells", frame.size)):

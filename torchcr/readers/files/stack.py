@@ -6,10 +6,10 @@ from torchcr.data.names import find_name, is_date_name, is_id_name
 from torchcr.data.table import Cells, Table
 from torchcr.data.wording import listing, quote
 from torchcr.errors import InputError
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 
-def stack(tables: list[Table], reading: Reading) -> Table:
+def stack(tables: list[Table], reading: ReadContext) -> Table:
     """The rows of all the tables, their columns matched by name."""
     parts: dict[str, dict[int, Cells]] = {}
     for position, table in enumerate(tables):

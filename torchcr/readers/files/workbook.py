@@ -13,14 +13,14 @@ from torchcr.data.table import cell_text
 from torchcr.data.wording import listing, option, quote
 from torchcr.errors import InputError, suggest
 from torchcr.readers.cells.rounding import SPREADSHEET_DIGITS
-from torchcr.readers.files.delimited import Grid, gather
+from torchcr.readers.files.delimited import RawTable, gather
 from torchcr.readers.limits import require_within_limit
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 _UNCALCULATED = re.compile(rb'<c r="(\w+)"(?: s="\d+")?><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 
 
-def read_sheet(raw: bytes, name: str, role: str, reading: Reading, chosen: str | None) -> Grid:
+def read_sheet(raw: bytes, name: str, role: str, reading: ReadContext, chosen: str | None) -> RawTable:
     """The grid of the sheet that holds the captures, the occasions or the scans, as `role` says."""
     import openpyxl
 
@@ -42,7 +42,7 @@ def read_sheet(raw: bytes, name: str, role: str, reading: Reading, chosen: str |
         ) from None
 
 
-def _note_uncalculated(archive: zipfile.ZipFile, name: str, reading: Reading) -> None:
+def _note_uncalculated(archive: zipfile.ZipFile, name: str, reading: ReadContext) -> None:
     for member in archive.namelist():
         if member.startswith("xl/worksheets/") and (cell := _UNCALCULATED.search(archive.read(member))):
             reading.note(
@@ -52,7 +52,7 @@ def _note_uncalculated(archive: zipfile.ZipFile, name: str, reading: Reading) ->
             return
 
 
-def _choose_sheet(sheets: dict[str, Any], name: str, role: str, reading: Reading, chosen: str | None) -> Any:
+def _choose_sheet(sheets: dict[str, Any], name: str, role: str, reading: ReadContext, chosen: str | None) -> Any:
     if chosen is not None:
         title = find_name(chosen, sheets)
         if title is None:

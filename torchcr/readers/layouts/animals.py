@@ -10,7 +10,7 @@ from torchcr.data.table import Cells, Table, is_missing
 from torchcr.data.wording import listing, option, quote
 from torchcr.errors import InputError
 from torchcr.readers.cells.rounding import SAVE_AS_TEXT, is_cut_short, is_scientific
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 _NO_MARK = frozenset(["unmarked", "unbanded", "unringed", "untagged", "unknown", "unread", "none", "no band", "no tag"])
 _MOST_CLASSES = 4
@@ -22,14 +22,14 @@ def lacks_id(text: str) -> bool:
     return is_missing(text) or text.casefold() in _NO_MARK
 
 
-def id_candidates(table: Table, reading: Reading, skip: Iterable[str] = ()) -> list[str]:
+def id_candidates(table: Table, reading: ReadContext, skip: Iterable[str] = ()) -> list[str]:
     """The columns that could identify the animals."""
     if reading.id is not None:
         return [table.require(reading.id, option("id"))]
     return [name for name in table.columns if names.is_id_name(name) and name not in skip]
 
 
-def choose_id_column(table: Table, reading: Reading, skip: Iterable[str]) -> str:
+def choose_id_column(table: Table, reading: ReadContext, skip: Iterable[str]) -> str:
     """The one column that identifies the animals in a table with a row per capture."""
     found = id_candidates(table, reading, skip) or _unnamed_id(table.without(skip))
     if not found:
@@ -65,7 +65,7 @@ def _same_animals(first: Cells, second: Cells) -> bool:
     return len(pairs) == len(first.texts) == len(second.texts)
 
 
-def check_ids(table: Table, name: str, reading: Reading) -> None:
+def check_ids(table: Table, name: str, reading: ReadContext) -> None:
     """Refuse ids that a spreadsheet has rounded, and report those that may be one animal typed in two ways."""
     cells = table.columns[name]
     table.refuse(
@@ -107,7 +107,7 @@ def _refuse_split_ids(table: Table, name: str) -> None:
         table.refuse(name, clash, f"also occurs with another {quote(other)}. Join the two columns into one id.")
 
 
-def _note_placeholder(table: Table, name: str, reading: Reading) -> None:
+def _note_placeholder(table: Table, name: str, reading: ReadContext) -> None:
     cells = table.columns[name]
     uses = np.bincount(cells.codes) * ~np.array([lacks_id(text) for text in cells.texts])
     commonest = cells.texts[uses.argmax()]
@@ -119,7 +119,7 @@ def _note_placeholder(table: Table, name: str, reading: Reading) -> None:
 
 
 def history_ids(
-    table: Table, copies: np.ndarray, season: np.ndarray, skip: list[str], reading: Reading
+    table: Table, copies: np.ndarray, season: np.ndarray, skip: list[str], reading: ReadContext
 ) -> tuple[str | None, Cells]:
     """The id column, if any, and an id for each animal once the frequencies are expanded."""
     record = np.repeat(np.arange(len(table)), copies)

@@ -12,7 +12,7 @@ from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
 from torchcr.readers.cells.codes import CAUGHT, RESIGHTED
 from torchcr.readers.limits import require_within_limit
-from torchcr.readers.options import Reading, as_texts
+from torchcr.readers.options import ReadContext, as_texts
 
 _WHOLE = re.compile(r"-?[0-9]{1,15}")
 CHECK_COUNTS = "Check the number of animals given for each history."
@@ -30,7 +30,7 @@ def records_by_group(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return record, group
 
 
-def with_groups(table: Table, reading: Reading) -> tuple[Table, Reading]:
+def with_groups(table: Table, reading: ReadContext) -> tuple[Table, ReadContext]:
     """Where `freq` names a column of counts for each group: a row per history and group, with one column of counts."""
     parts = as_texts(reading.freq)
     if len(parts) < 2 or names.find_name(str(reading.freq), table.columns):
@@ -52,7 +52,7 @@ def with_groups(table: Table, reading: Reading) -> tuple[Table, Reading]:
     return table.with_columns(added), replace(reading, freq="freq")
 
 
-def read_frequencies(table: Table, codes: np.ndarray, reading: Reading) -> tuple[str | None, np.ndarray]:
+def read_frequencies(table: Table, codes: np.ndarray, reading: ReadContext) -> tuple[str | None, np.ndarray]:
     """The column that says how many animals share each history, and its values; negative for losses."""
     if reading.freq is None:
         name = next(iter(names.named(names.FREQUENCIES, table.columns)), None)
@@ -89,7 +89,7 @@ def _counts_captures(values: np.ndarray, codes: np.ndarray) -> bool:
     return bool(values.max() > 1 and (values == ((codes == CAUGHT) | (codes == RESIGHTED)).sum(axis=1)).all())
 
 
-def _refuse_possible_frequencies(table: Table, codes: np.ndarray, reading: Reading) -> None:
+def _refuse_possible_frequencies(table: Table, codes: np.ndarray, reading: ReadContext) -> None:
     whole = {
         name: cells
         for name, cells in table.columns.items()
@@ -130,7 +130,7 @@ def _signed_group_counts(whole: dict[str, Cells]) -> list[str]:
     return groups if counts.min() < 0 and ((counts != 0).sum(axis=1) == 1).all() else []
 
 
-def count_copies(table: Table, detected: np.ndarray, frequency: np.ndarray, reading: Reading) -> np.ndarray:
+def count_copies(table: Table, detected: np.ndarray, frequency: np.ndarray, reading: ReadContext) -> np.ndarray:
     """(rows,) how many animals each row adds."""
     unseen = ~detected.any(axis=1)
     for empty, description in ((unseen & (frequency != 0), "no detection"), (frequency == 0, "a count of 0")):

@@ -9,7 +9,7 @@ from torchcr.data.season import Kind, Season
 from torchcr.data.table import Cells, Table, rows_by_code
 from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
-from torchcr.readers.build import Detections
+from torchcr.readers.build import DetectionRows
 from torchcr.readers.cells.codes import (
     BEYOND,
     CAUGHT,
@@ -29,12 +29,12 @@ from torchcr.readers.limits import require_within_limit
 from torchcr.readers.occasions.matching import match_seasons
 from torchcr.readers.occasions.schedule import Schedule, read_schedule, season_at
 from torchcr.readers.occasions.selection import find_seasons
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 
 def read_histories(
-    table: Table, layout: Layout, occasions: Table | None, reading: Reading
-) -> tuple[Schedule, Detections]:
+    table: Table, layout: Layout, occasions: Table | None, reading: ReadContext
+) -> tuple[Schedule, DetectionRows]:
     """The occasions and the detections of a table of histories."""
     if reading.pool is not None:
         raise InputError(f"{table.name} holds histories, and {option('pool')} needs a dated row per capture.")
@@ -67,7 +67,7 @@ def read_histories(
     animal, occasion = _expand(detected, copies)
     dot_animal, dot_occasion = _expand(codes == DOT, copies)
     row = record[animal]
-    found = Detections(
+    found = DetectionRows(
         table=table.without([*used, season_column, frequency_column, id_column, lost_column]),
         ids=ids.texts,
         season=season[row],
@@ -90,7 +90,7 @@ def _expand(marks: np.ndarray, copies: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _schedule(
-    table: Table, layout: Layout, codes: np.ndarray, seasons: Cells, occasions: Table | None, reading: Reading
+    table: Table, layout: Layout, codes: np.ndarray, seasons: Cells, occasions: Table | None, reading: ReadContext
 ) -> tuple[Schedule, np.ndarray]:
     """The occasions that the positions in the histories stand for, and each row's season."""
     rows_of = seasons.rows_by_text()
@@ -121,7 +121,7 @@ def _schedule(
     return schedule, season
 
 
-def _default_schedule(table: Table, layout: Layout, lengths: dict[str, int], reading: Reading) -> Schedule:
+def _default_schedule(table: Table, layout: Layout, lengths: dict[str, int], reading: ReadContext) -> Schedule:
     unit = "day" if layout.dated else "occasion"
     if layout.times is not None and not layout.dated and (np.diff(layout.times) != 1).any():
         unit = "time unit"
@@ -142,7 +142,7 @@ def _default_schedule(table: Table, layout: Layout, lengths: dict[str, int], rea
 
 
 def _apply_codes(
-    schedule: Schedule, season: np.ndarray, codes: np.ndarray, table: Table, layout: Layout, reading: Reading
+    schedule: Schedule, season: np.ndarray, codes: np.ndarray, table: Table, layout: Layout, reading: ReadContext
 ) -> Schedule:
     """Check the codes against the kinds of occasion. Dots shared by all leave `codes` as unsampled occasions."""
     seasons = []
@@ -177,7 +177,7 @@ def _apply_codes(
 
 
 def _refuse_wrong_kind(
-    season: Season, codes: np.ndarray, rows: np.ndarray, table: Table, layout: Layout, reading: Reading
+    season: Season, codes: np.ndarray, rows: np.ndarray, table: Table, layout: Layout, reading: ReadContext
 ) -> None:
     kinds = season.kinds[: codes.shape[1]]
     faulty = ((codes == RESIGHTED) & (kinds == Kind.CAPTURE)) | ((codes == CAUGHT) & (kinds == Kind.RESIGHT))

@@ -24,7 +24,7 @@ from torchcr.readers.layouts.occasion_columns import (
     name_stem,
     only_run,
 )
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Layout:
     dated: bool = False
 
 
-def find_layout(table: Table, reading: Reading) -> Layout:
+def find_layout(table: Table, reading: ReadContext) -> Layout:
     """The layout that the user named, or the only one that the table plausibly has."""
     if reading.history and reading.time:
         raise InputError(f"Give {option('time')} for a row per capture or {option('history')} for histories, not both.")
@@ -69,7 +69,7 @@ def find_layout(table: Table, reading: Reading) -> Layout:
     raise _unknown_layout(table)
 
 
-def _refuse_transposed(table: Table, run: list[str], reading: Reading) -> None:
+def _refuse_transposed(table: Table, run: list[str], reading: ReadContext) -> None:
     """With no ids, and a date or an occasion of its own in each row, the columns are the animals."""
     if len(table) < 2 or id_candidates(table, reading) or name_stem(run[0]) in ("a date", "a month"):
         return
@@ -97,7 +97,7 @@ def _unknown_layout(table: Table) -> InputError:
     )
 
 
-def _chosen_history(table: Table, reading: Reading) -> Layout:
+def _chosen_history(table: Table, reading: ReadContext) -> Layout:
     known = list(table.columns)
     chosen: list[str] = []
     for part in reading.history:
@@ -109,7 +109,7 @@ def _chosen_history(table: Table, reading: Reading) -> Layout:
     return Layout(history=chosen[0]) if len(chosen) == 1 else _wide_layout(table, chosen, reading, keep_order=True)
 
 
-def _wide_layout(table: Table, columns: list[str], reading: Reading, *, keep_order: bool) -> Layout:
+def _wide_layout(table: Table, columns: list[str], reading: ReadContext, *, keep_order: bool) -> Layout:
     """The columns in order of time, with the dates or numbers in their names."""
     stems = set(map(name_stem, columns))
     digits = [re.findall(r"\d+", name) for name in columns]

@@ -6,9 +6,9 @@ from torchcr.data.names import natural_order
 from torchcr.data.table import Cells, Table
 from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
-from torchcr.readers.build import Detections
+from torchcr.readers.build import DetectionRows
 from torchcr.readers.cells.losses import parse_losses
-from torchcr.readers.cells.times import Moments, parse_moments
+from torchcr.readers.cells.times import RowTimes, parse_times
 from torchcr.readers.layouts.animals import check_ids, choose_id_column, lacks_id
 from torchcr.readers.layouts.long_checks import (
     check_detection_flags,
@@ -28,59 +28,59 @@ from torchcr.readers.occasions.matching import match_occasions, match_seasons, s
 from torchcr.readers.occasions.pooling import pool_days, pooled
 from torchcr.readers.occasions.schedule import Schedule, read_schedule, season_at
 from torchcr.readers.occasions.selection import find_seasons
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 
 def read_long(
-    table: Table, time_columns: tuple[str, ...], occasions: Table | None, reading: Reading
-) -> tuple[Schedule, Detections]:
+    table: Table, time_columns: tuple[str, ...], occasions: Table | None, reading: ReadContext
+) -> tuple[Schedule, DetectionRows]:
     """The occasions and the detections of a table with an id and a time in each row."""
     id_column = choose_id_column(table, reading, time_columns)
     reading.note(
         f"{table.name} has a row per capture: {quote(id_column)} is the animal and {listing(time_columns)} the time."
     )
     check_ids(table, id_column, reading)
-    moments = parse_moments(table, time_columns, reading)
+    when = parse_times(table, time_columns, reading)
     unmarked = table.columns[id_column].test(lacks_id)
     _report_unmarked(table, id_column, unmarked, reading)
-    if (useless := unmarked & (np.isnan(moments.values) | (occasions is not None))).any():
-        table, moments, unmarked = table.take(~useless), moments.take(~useless), unmarked[~useless]
-    moments.require_all(table)
+    if (useless := unmarked & (np.isnan(when.values) | (occasions is not None))).any():
+        table, when, unmarked = table.take(~useless), when.take(~useless), unmarked[~useless]
+    when.require_all(table)
     check_recapture_dates(table, time_columns, reading)
-    check_recaptures(table, id_column, moments, ~unmarked, reading)
-    season_column, seasons = find_seasons(table, moments, reading)
+    check_recaptures(table, id_column, when, ~unmarked, reading)
+    season_column, seasons = find_seasons(table, when, reading)
     if reading.season is None:
-        check_one_season(table, moments, reading)
+        check_one_season(table, when, reading)
     if occasions is None:
         if reading.season is not None and seasons is None:
             table.require(reading.season, option("season"))
         seasons = seasons or Cells.blank(len(table))
-        check_spacing(table, moments, seasons, reading)
-        moments = pooled(moments, seasons, reading)
-        schedule = _distinct_times(table, moments, seasons, reading)
+        check_spacing(table, when, seasons, reading)
+        when = pooled(when, seasons, reading)
+        schedule = _distinct_times(table, when, seasons, reading)
     else:
         schedule = read_schedule(occasions, reading)
-        if seasons is not None and schedule.labels == [""] and moments.dated and len(seasons.texts) > 1:
+        if seasons is not None and schedule.labels == [""] and when.dated and len(seasons.texts) > 1:
             occasions.require(str(reading.season), option("season"))
-        seasons = seasons or seasons_by_date(schedule, moments, table, reading)
-        moments = pooled(moments, seasons, reading, schedule)
+        seasons = seasons or seasons_by_date(schedule, when, table, reading)
+        when = pooled(when, seasons, reading, schedule)
     schedule, season = match_seasons(schedule, seasons, table)
-    occasion = match_occasions(schedule, season, moments, table, reading)
+    occasion = match_occasions(schedule, season, when, table, reading)
     lost_column, lost = parse_losses(table, reading)
     ids = table.columns[id_column]
     covariates = table.without([id_column, season_column, lost_column, *time_columns])
     check_detection_flags(covariates, ids, season, occasion, reading)
     note_species(table, reading)
     note_replaced_marks(table, id_column, reading)
-    note_nights(table, moments, reading)
-    note_split_winters(table, moments, seasons, reading)
+    note_nights(table, when, reading)
+    note_split_winters(table, when, seasons, reading)
     if not schedule.has_kinds:
         note_resightings(covariates, reading)
     row = np.flatnonzero(~unmarked)
-    return schedule, Detections(covariates, ids.texts, season[row], ids.codes[row], occasion[row], row, lost[row])
+    return schedule, DetectionRows(covariates, ids.texts, season[row], ids.codes[row], occasion[row], row, lost[row])
 
 
-def _report_unmarked(table: Table, id_column: str, unmarked: np.ndarray, reading: Reading) -> None:
+def _report_unmarked(table: Table, id_column: str, unmarked: np.ndarray, reading: ReadContext) -> None:
     for source in np.unique(table.source):
         if unmarked[table.source == source].all():
             raise InputError(
@@ -97,13 +97,13 @@ def _report_unmarked(table: Table, id_column: str, unmarked: np.ndarray, reading
         )
 
 
-def _occasion_values(moments: Moments, rows: np.ndarray, reading: Reading) -> np.ndarray:
+def _occasion_values(when: RowTimes, rows: np.ndarray, reading: ReadContext) -> np.ndarray:
     """The distinct times, or every occasion number if the intervals say how many there are."""
-    values = np.unique(moments.values[rows])
+    values = np.unique(when.values[rows])
     numbers = np.arange(1.0, len(reading.intervals) + 2)
     return (
         numbers
-        if moments.unit == "occasion"
+        if when.unit == "occasion"
         and reading.intervals
         and np.isin(values, numbers).all()
         and values[-1] == numbers[-1]
@@ -111,19 +111,19 @@ def _occasion_values(moments: Moments, rows: np.ndarray, reading: Reading) -> np
     )
 
 
-def _distinct_times(table: Table, moments: Moments, seasons: Cells, reading: Reading) -> Schedule:
+def _distinct_times(table: Table, when: RowTimes, seasons: Cells, reading: ReadContext) -> Schedule:
     built = [
-        season_at(label, _occasion_values(moments, rows, reading), dated=moments.dated, place=table.name)
+        season_at(label, _occasion_values(when, rows, reading), dated=when.dated, place=table.name)
         for label, rows in seasons.rows_by_text().items()
     ]
-    built.sort(key=lambda season: (season.occasions[0] if moments.dated else "", natural_order(season.label)))
+    built.sort(key=lambda season: (season.occasions[0] if when.dated else "", natural_order(season.label)))
     if reading.pool is not None:
         days = pool_days(reading)
         span = f"{days}-day occasions from each season's first date" if days else f"calendar {reading.pool}s"
         reading.note(f"The dates were pooled into {span}.")
-    what = "pooled periods" if reading.pool else "dates" if moments.dated else "times"
+    what = "pooled periods" if reading.pool else "dates" if when.dated else "times"
     reading.note(
         f"With no occasions table, the occasions are the distinct {what} in the captures. Days when you sampled and "
         f"caught nothing cannot be known; list every occasion in {option('occasions', 'FILE')} to include them."
     )
-    return Schedule(tuple(built), "year" if reading.pool == "year" else moments.unit)
+    return Schedule(tuple(built), "year" if reading.pool == "year" else when.unit)

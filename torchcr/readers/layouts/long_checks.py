@@ -10,9 +10,9 @@ from torchcr.data.table import Cells, Table, is_missing
 from torchcr.data.wording import option, quote
 from torchcr.errors import InputError
 from torchcr.readers.cells.dates import as_dates, years_of
-from torchcr.readers.cells.times import Moments, dated_columns
+from torchcr.readers.cells.times import RowTimes, dated_columns
 from torchcr.readers.limits import LIMITS
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 _DETECTION_FLAGS = {"detected", "detect", "detection", "det", "caught", "captured", "seen", "observed", "present", "y"}
 _NOT_DETECTED = {"0", "false", "no", "n"}
@@ -22,73 +22,75 @@ _LONG_BREAK_DAYS = 120
 _STRAY_DAYS = 9 * 365  # a wrong decade, or worse
 
 
-def check_one_season(table: Table, moments: Moments, reading: Reading) -> None:
+def check_one_season(table: Table, when: RowTimes, reading: ReadContext) -> None:
     """Day 5 of one year is not day 5 of the next."""
     coarser = names.YEARS | {"season", "session", "primary", "period"}
-    if reading.time is None and names.fold(moments.columns[0]) == "time":  # which may be the hour
+    if reading.time is None and names.fold(when.columns[0]) == "time":  # which may be the hour
         coarser |= names.DAYS_OF_YEAR | {"day"}
     for name in names.named(coarser, table.columns):
-        if name not in moments.columns and not moments.dated and _starts_again(moments, table.columns[name], name):
+        if name not in when.columns and not when.dated and _starts_again(when, table.columns[name], name):
             raise InputError(
-                f"{table.name}: the times in {quote(moments.columns[0])} start again in each {quote(name)}. Use "
+                f"{table.name}: the times in {quote(when.columns[0])} start again in each {quote(name)}. Use "
                 f"{option('season', name)} for separate seasons, {option('time', name)} for one occasion each, "
                 f"or choose one with {option('where')}."
             )
-    if moments.unit == "year" and reading.time is None and (finer := names.named(names.MONTHS, table.columns)):
+    if when.unit == "year" and reading.time is None and (finer := names.named(names.MONTHS, table.columns)):
         raise InputError(
             f"{table.name} has a year and a month ({quote(finer[0])}) but no day. Add a column 'day', "
-            f"or use {option('time', moments.columns[0])} for one occasion a year."
+            f"or use {option('time', when.columns[0])} for one occasion a year."
         )
 
 
-def _starts_again(moments: Moments, periods: Cells, name: str) -> bool:
+def _starts_again(when: RowTimes, periods: Cells, name: str) -> bool:
     if not 1 < len(periods.texts) <= LIMITS["seasons"]:
         return False
     groups = periods.rows_by_text().items()
     spans = sorted(
-        (moments.values[rows].min(), moments.values[rows].max(), text) for text, rows in groups if not is_missing(text)
+        (when.values[rows].min(), when.values[rows].max(), text) for text, rows in groups if not is_missing(text)
     )
     if names.fold(name) in names.YEARS and len(spans) > 1:
-        if names.fold(moments.columns[0]) in names.DAYS_OF_YEAR and moments.values.max() <= 366:
+        if names.fold(when.columns[0]) in names.DAYS_OF_YEAR and when.values.max() <= 366:
             return True
         if any(names.natural_order(later[2]) < names.natural_order(earlier[2]) for earlier, later in pairwise(spans)):
             return True
     return any(later[0] <= earlier[1] for earlier, later in pairwise(spans))
 
 
-def check_spacing(table: Table, moments: Moments, seasons: Cells, reading: Reading) -> None:
+def check_spacing(table: Table, when: RowTimes, seasons: Cells, reading: ReadContext) -> None:
     """With no occasions table to check against, a mistyped year would become an occasion."""
-    if not moments.dated:
+    if not when.dated:
         return
-    days = np.unique(moments.values)
+    days = np.unique(when.values)
     if len(days) > 2:
         gaps = np.diff(days)
         widest = int(gaps.argmax())
-        late = moments.values > days[widest]
+        late = when.values > days[widest]
         stray = late if 2 * late.sum() < len(late) else ~late
-        few = len(np.unique(moments.values[stray])) <= max(1, len(days) // 20)
+        few = len(np.unique(when.values[stray])) <= max(1, len(days) // 20)
         if few and gaps[widest] > max(_STRAY_DAYS, 2 * (np.ptp(days) - gaps[widest])):
             table.refuse(
-                moments.columns[0],
+                when.columns[0],
                 stray,
                 f"is {gaps[widest] / 365.25:.0f} years from the other dates. "
                 "Correct the year or, if it is right, list the dates in an occasions table.",
             )
     for rows in seasons.rows_by_text().values():
-        days = np.unique(moments.values[rows])
+        days = np.unique(when.values[rows])
         gaps = np.diff(days)
         if len(gaps) > 1 and gaps.max() > max(_LONG_BREAK_DAYS, 5 * np.median(gaps)) and reading.pool != "year":
             before, after = days[gaps.argmax() :][:2]
-            row = rows[(moments.values[rows] == after).argmax()]
+            row = rows[(when.values[rows] == after).argmax()]
             years = len(np.unique(years_of(days)))
             advice = f", or use {option('season', 'year')} if each year is a season" if years > 1 else ""
             reading.note(
-                f"{table.cell(moments.columns[0], row)} follows {gaps.max():,.0f} days with no captures, since "
+                f"{table.cell(when.columns[0], row)} follows {gaps.max():,.0f} days with no captures, since "
                 f"{as_dates(np.array([before]))[0]}. Check both dates{advice}."
             )
 
 
-def check_detection_flags(table: Table, ids: Cells, season: np.ndarray, occasion: np.ndarray, reading: Reading) -> None:
+def check_detection_flags(
+    table: Table, ids: Cells, season: np.ndarray, occasion: np.ndarray, reading: ReadContext
+) -> None:
     """A table with a row for every animal on every occasion also lists the times it was not caught."""
     rows_per_occasion = np.unique(season * (occasion.max() + 1) + occasion, return_counts=True)[1]
     complete = len(ids.texts) > 2 and len(rows_per_occasion) > 1 and (rows_per_occasion == len(ids.texts)).all()
@@ -111,13 +113,13 @@ def check_detection_flags(table: Table, ids: Cells, season: np.ndarray, occasion
             reading.note(f"Every row was taken as a capture. If {quote(name)} says which rows are, {remedy}.")
 
 
-def check_recaptures(table: Table, id_column: str, moments: Moments, marked: np.ndarray, reading: Reading) -> None:
+def check_recaptures(table: Table, id_column: str, when: RowTimes, marked: np.ndarray, reading: ReadContext) -> None:
     """With no recaptures the id may be a record's number, or the date that of marking."""
-    ids, values = table.columns[id_column].codes[marked], moments.values[marked]
+    ids, values = table.columns[id_column].codes[marked], when.values[marked]
     _, first, animal = np.unique(ids, return_index=True, return_inverse=True)
     repeats = len(ids) - len(first)
     blank = table.columns[id_column].test("".__eq__)
-    if not repeats and blank.sum() > 1 and not blank[0] and (np.diff(moments.values)[blank[1:]] > 0).all():
+    if not repeats and blank.sum() > 1 and not blank[0] and (np.diff(when.values)[blank[1:]] > 0).all():
         complaint = "seems to continue the animal above, as no id occurs twice. Write the id in every row of an animal."
         table.refuse(id_column, blank, complaint)
     if not repeats and len(ids) >= _FEWEST_ROWS_TO_JUDGE and reading.id is None:
@@ -129,12 +131,12 @@ def check_recaptures(table: Table, id_column: str, moments: Moments, marked: np.
         reading.note(f"No value of {quote(id_column)} occurs twice, so nothing was recaptured. Check {option('id')}.")
     if repeats >= 5 and reading.time is None and np.ptp(values) and (values == values[first][animal]).all():
         raise InputError(
-            f"{table.name}: {quote(moments.columns[0])} is the same in all of an animal's rows, so it may be when the "
+            f"{table.name}: {quote(when.columns[0])} is the same in all of an animal's rows, so it may be when the "
             f"animal was marked. Name the column that says when each row was recorded with {option('time')}."
         )
 
 
-def check_recapture_dates(table: Table, time_columns: tuple[str, ...], reading: Reading) -> None:
+def check_recapture_dates(table: Table, time_columns: tuple[str, ...], reading: ReadContext) -> None:
     """Recaptures that are kept beside the first capture, in columns of their own, would be lost."""
     is_later = re.compile("recap|retrap|resight|reencounter|recatch")
     if any(is_later.search(names.fold(name)) for name in time_columns):

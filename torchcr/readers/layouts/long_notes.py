@@ -8,8 +8,8 @@ from torchcr.data import names
 from torchcr.data.table import Cells, Table, is_missing
 from torchcr.data.wording import listing, option, quote
 from torchcr.readers.cells.dates import as_dates, years_of
-from torchcr.readers.cells.times import Moments
-from torchcr.readers.options import Reading
+from torchcr.readers.cells.times import RowTimes
+from torchcr.readers.options import ReadContext
 
 _SPECIES = {"species", "speciesname", "speciescode", "spp", "sp", "spec", "espece", "especie", "taxon", "taxonid"}
 _REPLACED = {"old", "previous", "prev", "former", "original", "replaced", "replacement", "new"}
@@ -18,7 +18,7 @@ _SAMPLE = 2000
 _SHORT_BREAK_DAYS = 31
 
 
-def note_species(table: Table, reading: Reading) -> None:
+def note_species(table: Table, reading: ReadContext) -> None:
     """A ringing station's file holds every species that was caught."""
     for name in names.named(_SPECIES, table.columns):
         species = [text for text in table.columns[name].texts if not is_missing(text)]
@@ -29,7 +29,7 @@ def note_species(table: Table, reading: Reading) -> None:
             )
 
 
-def note_replaced_marks(table: Table, id_column: str, reading: Reading) -> None:
+def note_replaced_marks(table: Table, id_column: str, reading: ReadContext) -> None:
     """An animal that was given a new ring appears as two."""
     ids = table.columns[id_column]
     for name, cells in table.columns.items():
@@ -44,7 +44,7 @@ def note_replaced_marks(table: Table, id_column: str, reading: Reading) -> None:
                 )
 
 
-def note_resightings(table: Table, reading: Reading) -> None:
+def note_resightings(table: Table, reading: ReadContext) -> None:
     """Resighting is a kind of occasion here, not a kind of row."""
     for name, cells in table.columns.items():
         if 1 < len(cells.texts) < 10 and any(text.casefold().startswith("resight") for text in cells.texts):
@@ -54,11 +54,11 @@ def note_resightings(table: Table, reading: Reading) -> None:
             )
 
 
-def note_nights(table: Table, moments: Moments, reading: Reading) -> None:
+def note_nights(table: Table, when: RowTimes, reading: ReadContext) -> None:
     """Midnight splits a night's catch between two dates."""
-    if not moments.dated or reading.pool is not None:
+    if not when.dated or reading.pool is not None:
         return
-    for name in (moments.columns[0], *names.named({"time", "hour", "capturetime"}, table.columns)):
+    for name in (when.columns[0], *names.named({"time", "hour", "capturetime"}, table.columns)):
         clocks = filter(None, map(_CLOCK.search, table.columns[name].texts[:_SAMPLE]))
         hours = {int(c[1]) % 12 + 12 * (c[2].lower() == "pm") if c[2] else int(c[1]) for c in clocks}
         if hours and min(hours) < 4 and max(hours) > 19 and not hours & set(range(10, 16)):
@@ -69,11 +69,11 @@ def note_nights(table: Table, moments: Moments, reading: Reading) -> None:
             return
 
 
-def note_split_winters(table: Table, moments: Moments, seasons: Cells, reading: Reading) -> None:
+def note_split_winters(table: Table, when: RowTimes, seasons: Cells, reading: ReadContext) -> None:
     """Calendar years cut a season that runs over New Year in two."""
-    if not moments.dated or names.fold(reading.season or "") not in names.YEARS:
+    if not when.dated or names.fold(reading.season or "") not in names.YEARS:
         return
-    days, first = np.unique(moments.values, return_index=True)
+    days, first = np.unique(when.values, return_index=True)
     gaps = np.diff(days)
     cut = (np.diff(years_of(days)) > 0) & (np.diff(seasons.codes[first]) != 0) & (gaps <= _SHORT_BREAK_DAYS)
     if cut.any():

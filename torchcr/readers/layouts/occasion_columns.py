@@ -11,7 +11,7 @@ from torchcr.errors import InputError
 from torchcr.readers.cells.codes import CAUGHT, NOT_CAUGHT, RESIGHTED, STRAY, cell_codes
 from torchcr.readers.cells.dates import is_date, month_number
 from torchcr.readers.layouts.animals import id_candidates
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 _FEWEST_ROWS_TO_JUDGE = 20
 
@@ -79,7 +79,7 @@ def is_indicator(table: Table, columns: list[str]) -> bool:
     return bool(_detections(table, columns).max() <= 1)
 
 
-def has_row_per_animal(table: Table, run: list[str], reading: Reading) -> bool:
+def has_row_per_animal(table: Table, run: list[str], reading: ReadContext) -> bool:
     """Whether 0/1 columns are histories even if the table also has an id and a date, such as that of marking."""
     if is_indicator(table, run) or (_detections(table, run) == 0).mean() > 0.5:
         return False
@@ -93,7 +93,7 @@ def has_row_per_animal(table: Table, run: list[str], reading: Reading) -> bool:
     return True
 
 
-def only_run(table: Table, runs: list[list[str]], reading: Reading) -> list[str]:
+def only_run(table: Table, runs: list[list[str]], reading: ReadContext) -> list[str]:
     """The likeliest run, unless another run or column could as well be an occasion."""
     chosen = runs[0]
     unseen = _detections(table, chosen) == 0
@@ -125,7 +125,7 @@ def only_run(table: Table, runs: list[list[str]], reading: Reading) -> list[str]
     return chosen
 
 
-def _check_doubtful_run(table: Table, run: list[str], others: list[str], reading: Reading) -> None:
+def _check_doubtful_run(table: Table, run: list[str], others: list[str], reading: ReadContext) -> None:
     span, remedy = f"{quote(run[0])} to {quote(run[-1])}", option("history", "FIRST:LAST")
     if is_indicator(table, run) and len(table) > 1:
         doubt = f"{table.name}: no row has a 1 in two of {span}, so they may be a site or a group, and not occasions."

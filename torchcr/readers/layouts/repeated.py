@@ -9,12 +9,12 @@ from torchcr.data.names import find_name
 from torchcr.data.numbers import is_mostly_numbers
 from torchcr.data.table import Cells, Table
 from torchcr.data.wording import quote
-from torchcr.readers.build import Detections
+from torchcr.readers.build import DetectionRows
 from torchcr.readers.layouts.occasion_columns import holds_codes
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 
-def with_repeated_measurements(found: Detections, numbers: list[str], reading: Reading) -> Detections:
+def with_repeated_measurements(found: DetectionRows, numbers: list[str], reading: ReadContext) -> DetectionRows:
     """Add a covariate for each set of columns that is numbered from 1 to T, or with the occasions' own `numbers`."""
     sets = _numbered_sets(found.table, numbers)
     if not sets:

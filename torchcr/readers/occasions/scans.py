@@ -9,15 +9,15 @@ from torchcr.data.numbers import parse_counts
 from torchcr.data.table import Table, rows_by_code
 from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
-from torchcr.readers.cells.times import find_date_columns, find_time_columns, parse_moments
+from torchcr.readers.cells.times import find_date_columns, find_time_columns, parse_times
 from torchcr.readers.occasions.matching import match_occasions, match_seasons, seasons_by_date
 from torchcr.readers.occasions.pooling import pooled
 from torchcr.readers.occasions.schedule import Schedule
 from torchcr.readers.occasions.selection import find_seasons, select_rows
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 
-def with_scans(schedule: Schedule, table: Table, reading: Reading) -> Schedule:
+def with_scans(schedule: Schedule, table: Table, reading: ReadContext) -> Schedule:
     """The schedule with each scan in its season."""
     table = select_rows(table, reading, required=False)
     counts = _marked_and_checked(table, reading)
@@ -30,20 +30,20 @@ def with_scans(schedule: Schedule, table: Table, reading: Reading) -> Schedule:
             f"the first is {table.place(incomplete.argmax())}."
         )
         table, counts = table.take(~incomplete), counts[~incomplete]
-    moments = parse_moments(table, _time_columns(table, schedule, reading), reading)
-    moments.require_all(table)
-    reading.note(f"{table.name} holds {counted(len(table), 'scan')}; {listing(moments.columns)} gives their occasions.")
-    seasons = find_seasons(table, moments, reading)[1] or seasons_by_date(schedule, moments, table, reading)
-    if moments.dated:
-        moments = pooled(moments, seasons, reading, schedule)
+    when = parse_times(table, _time_columns(table, schedule, reading), reading)
+    when.require_all(table)
+    reading.note(f"{table.name} holds {counted(len(table), 'scan')}; {listing(when.columns)} gives their occasions.")
+    seasons = find_seasons(table, when, reading)[1] or seasons_by_date(schedule, when, table, reading)
+    if when.dated:
+        when = pooled(when, seasons, reading, schedule)
     season = match_seasons(schedule, seasons, table)[1]
-    scans = np.column_stack([match_occasions(schedule, season, moments, table, reading), counts]).astype(np.int64)
+    scans = np.column_stack([match_occasions(schedule, season, when, table, reading), counts]).astype(np.int64)
     rows_of = rows_by_code(season, len(schedule.seasons))
     filled = tuple(replace(own, scans=scans[rows]) for own, rows in zip(schedule.seasons, rows_of, strict=True))
     return replace(schedule, seasons=filled)
 
 
-def _marked_and_checked(table: Table, reading: Reading) -> np.ndarray:
+def _marked_and_checked(table: Table, reading: ReadContext) -> np.ndarray:
     """(rows, 2) counts, NaN where missing."""
     marked, checked, unmarked = (names.find_name(name, table.columns) for name in ("marked", "checked", "unmarked"))
     other = checked or unmarked
@@ -60,7 +60,7 @@ def _marked_and_checked(table: Table, reading: Reading) -> np.ndarray:
     return counts
 
 
-def _time_columns(table: Table, schedule: Schedule, reading: Reading) -> tuple[str, ...]:
+def _time_columns(table: Table, schedule: Schedule, reading: ReadContext) -> tuple[str, ...]:
     """Scans often have both a date and a week: take the one that the occasions can be matched by."""
     if occasion := names.find_name("occasion", table.columns):
         return (occasion,)

@@ -13,11 +13,11 @@ from torchcr.data.table import Cells, Table
 from torchcr.data.wording import counted, listing, number_text, option, quote
 from torchcr.errors import InputError
 from torchcr.readers.cells.dates import as_dates
-from torchcr.readers.cells.times import Moments, chosen_time_columns, dated_columns, find_time_columns, parse_moments
+from torchcr.readers.cells.times import RowTimes, chosen_time_columns, dated_columns, find_time_columns, parse_times
 from torchcr.readers.limits import require_within_limit
 from torchcr.readers.occasions.schedule_notes import note_unused_columns
 from torchcr.readers.occasions.selection import find_seasons, select_rows
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Schedule:
         seasons = tuple(replace(self.seasons[0], label=label) for label in labels)
         return replace(self, seasons=seasons, rows=self.rows * len(labels))
 
-    def template(self, reading: Reading) -> Captures:
+    def template(self, reading: ReadContext) -> Captures:
         """A study with these occasions and no animals."""
         covariates = Covariates()
         if self.table is not None:
@@ -63,11 +63,11 @@ def season_at(label: str, values: np.ndarray, *, dated: bool, place: str) -> Sea
     return empty_season(label, tuple(labels), values, dates)
 
 
-def read_schedule(table: Table, reading: Reading, *, in_order: bool = False) -> Schedule:
+def read_schedule(table: Table, reading: ReadContext, *, in_order: bool = False) -> Schedule:
     """The occasions table. Rows that stand for the positions in a history must be `in_order`."""
     table = select_rows(table, reading, required=False)
-    moments = _table_moments(table, reading)
-    season_column, seasons = find_seasons(table, moments, reading)
+    when = _table_times(table, reading)
+    season_column, seasons = find_seasons(table, when, reading)
     seasons = seasons or Cells.blank(len(table))
     kind_column, count_column = (names.find_name(name, table.columns) for name in ("kind", "unmarked"))
     kinds = _parse_kinds(table, kind_column) if kind_column else np.full(len(table), int(Kind.CAPTURE))
@@ -79,35 +79,35 @@ def read_schedule(table: Table, reading: Reading, *, in_order: bool = False) -> 
         table.refuse(count_column, unsampled & (unmarked > 0), "is a count on an unsampled occasion. Correct either.")
         unmarked[unsampled] = np.nan
     numbering = None
-    if moments is not None and not moments.dated and moments.unit != "occasion":
+    if when is not None and not when.dated and when.unit != "occasion":
         numbering = names.find_name("occasion", table.columns)
     built, rows_of = [], []
     for label, rows in seasons.rows_by_text().items():
-        if moments is None:
+        if when is None:
             season = season_at(label, np.arange(1.0, len(rows) + 1), dated=False, place=table.name)
         else:
-            rows = _in_time_order(table, moments, rows, in_order)
-            season = season_at(label, moments.values[rows], dated=moments.dated, place=table.name)
+            rows = _in_time_order(table, when, rows, in_order)
+            season = season_at(label, when.values[rows], dated=when.dated, place=table.name)
         if numbering:
             season = _numbered(season, table, numbering, rows)
         built.append(replace(season, kinds=kinds[rows], unmarked=unmarked[rows]))
         rows_of.append(rows)
-    if not reading.intervals and (moments is None or moments.unit == "occasion"):
+    if not reading.intervals and (when is None or when.unit == "occasion"):
         for name in names.named({"interval", "intervals", "timeinterval", "timeintervals", "gap"}, table.columns):
             raise InputError(
                 f"{table.name}: column {quote(name)} may be the time before or after each occasion. Give a column "
                 f"'time' that counts from the first occasion, or use {option('intervals')}."
             )
-    source = f"{listing(moments.columns)} gives their times" if moments else "they are taken as equally spaced"
-    if moments and moments.unit == "occasion" and not reading.intervals:
+    source = f"{listing(when.columns)} gives their times" if when else "they are taken as equally spaced"
+    if when and when.unit == "occasion" and not reading.intervals:
         source += ", as there is no column 'date' or 'time'"
     reading.note(f"{table.name} lists {counted(len(table), 'occasion')}; {source}.")
-    structural = (*(moments.columns if moments else ()), season_column, kind_column, count_column)
+    structural = (*(when.columns if when else ()), season_column, kind_column, count_column)
     structural += (names.find_name("occasion", table.columns),)
-    return Schedule(tuple(built), moments.unit if moments else "occasion", table, tuple(rows_of), structural)
+    return Schedule(tuple(built), when.unit if when else "occasion", table, tuple(rows_of), structural)
 
 
-def with_intervals(schedule: Schedule, reading: Reading) -> Schedule:
+def with_intervals(schedule: Schedule, reading: ReadContext) -> Schedule:
     """The schedule with the user's own times between occasions, if any were given."""
     if not reading.intervals:
         return schedule
@@ -134,7 +134,7 @@ def with_intervals(schedule: Schedule, reading: Reading) -> Schedule:
     return replace(schedule, seasons=seasons, time_unit="time unit")
 
 
-def _table_moments(table: Table, reading: Reading) -> Moments | None:
+def _table_times(table: Table, reading: ReadContext) -> RowTimes | None:
     chosen = reading.time and names.find_name(reading.time, table.columns)
     # An occasion number only joins the tables: the dates or times beside it still give the spacing.
     if chosen and names.fold(chosen) not in names.OCCASIONS:
@@ -149,9 +149,9 @@ def _table_moments(table: Table, reading: Reading) -> Moments | None:
         columns = tuple(dated_columns(table)[:1]) or columns
     if not columns:
         return None
-    moments = parse_moments(table, columns, reading)
-    moments.require_all(table)
-    return moments
+    when = parse_times(table, columns, reading)
+    when.require_all(table)
+    return when
 
 
 def _parse_kinds(table: Table, name: str) -> np.ndarray:
@@ -162,19 +162,19 @@ def _parse_kinds(table: Table, name: str) -> np.ndarray:
     return kinds
 
 
-def _in_time_order(table: Table, moments: Moments, rows: np.ndarray, in_order: bool) -> np.ndarray:
-    ordered = rows[np.argsort(moments.values[rows], kind="stable")]
-    repeats = np.flatnonzero(np.diff(moments.values[ordered]) == 0)
+def _in_time_order(table: Table, when: RowTimes, rows: np.ndarray, in_order: bool) -> np.ndarray:
+    ordered = rows[np.argsort(when.values[rows], kind="stable")]
+    repeats = np.flatnonzero(np.diff(when.values[ordered]) == 0)
     if len(repeats):
         raise InputError(
-            f"{table.cell(moments.columns[-1], ordered[repeats[0] + 1])} repeats the occasion of "
+            f"{table.cell(when.columns[-1], ordered[repeats[0] + 1])} repeats the occasion of "
             f"{table.place(ordered[repeats[0]])}. Give each occasion one row. For several seasons use "
             f"{option('season')}; for several occasions in a day use a numeric 'time' column in place of dates."
         )
-    backwards = np.flatnonzero(np.diff(moments.values[rows]) < 0)
+    backwards = np.flatnonzero(np.diff(when.values[rows]) < 0)
     if in_order and len(backwards):
         raise InputError(
-            f"{table.cell(moments.columns[-1], rows[backwards[0] + 1])} is earlier than the row before. The rows "
+            f"{table.cell(when.columns[-1], rows[backwards[0] + 1])} is earlier than the row before. The rows "
             "stand for the positions in each history, so correct it or put them in order of time."
         )
     return ordered

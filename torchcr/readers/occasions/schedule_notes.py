@@ -8,10 +8,10 @@ from torchcr.data import names
 from torchcr.data.season import KIND_NAMES, Kind
 from torchcr.data.table import Table
 from torchcr.data.wording import counted, quote
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 
-def note_unused_columns(table: Table, kinds: np.ndarray, reading: Reading) -> None:
+def note_unused_columns(table: Table, kinds: np.ndarray, reading: ReadContext) -> None:
     """Kinds and counts under other names, and capture occasions with no effort."""
     if names.find_name("kind", table.columns) is None:
         _note_misnamed_kinds(table, reading)
@@ -22,7 +22,7 @@ def note_unused_columns(table: Table, kinds: np.ndarray, reading: Reading) -> No
     _note_no_effort(table, kinds, reading)
 
 
-def _note_misnamed_kinds(table: Table, reading: Reading) -> None:
+def _note_misnamed_kinds(table: Table, reading: ReadContext) -> None:
     for name, cells in table.columns.items():
         texts = set(map(names.fold, cells.texts))
         capture, resight, none = (
@@ -35,7 +35,7 @@ def _note_misnamed_kinds(table: Table, reading: Reading) -> None:
             )
 
 
-def _note_no_effort(table: Table, kinds: np.ndarray, reading: Reading) -> None:
+def _note_no_effort(table: Table, kinds: np.ndarray, reading: ReadContext) -> None:
     for name in names.named({"effort", "nethours", "trapnights"}, table.columns):
         idle = table.columns[name].test(re.compile(r"0(?:[.,]0*)?").fullmatch) & (kinds == Kind.CAPTURE)
         if idle.any():

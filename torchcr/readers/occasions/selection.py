@@ -8,12 +8,12 @@ from torchcr.data.table import Cells, Table, cell_text, is_missing
 from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
 from torchcr.readers.cells.dates import years_of
-from torchcr.readers.cells.times import Moments, chosen_time_columns, find_date_columns, parse_moments
+from torchcr.readers.cells.times import RowTimes, chosen_time_columns, find_date_columns, parse_times
 from torchcr.readers.limits import require_within_limit
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 
-def select_rows(table: Table, reading: Reading, *, required: bool) -> Table:
+def select_rows(table: Table, reading: ReadContext, *, required: bool) -> Table:
     """The rows that meet `where`. Unless `required`, a condition on a column that the table lacks is passed over."""
     if reading.where:
         reading.whole_tables[table.sources] = table
@@ -46,7 +46,7 @@ def select_rows(table: Table, reading: Reading, *, required: bool) -> Table:
     return table
 
 
-def find_seasons(table: Table, moments: Moments | None, reading: Reading) -> tuple[str | None, Cells | None]:
+def find_seasons(table: Table, when: RowTimes | None, reading: ReadContext) -> tuple[str | None, Cells | None]:
     """The season column and each row's season. 'year' is taken from the dates if no column is called so."""
     if reading.season is None:
         return None, None
@@ -54,8 +54,8 @@ def find_seasons(table: Table, moments: Moments | None, reading: Reading) -> tup
     if name is not None:
         seasons = table.columns[name].rewritten(_without_zero_decimals)
         table.refuse(name, seasons.test(is_missing), "gives no season. Fill it in, or remove the row.")
-    elif fold(reading.season) in YEARS and moments is not None and moments.dated:
-        seasons = Cells.of(years_of(moments.values))
+    elif fold(reading.season) in YEARS and when is not None and when.dated:
+        seasons = Cells.of(years_of(when.values))
         reading.note(f"{table.name}: the seasons are the calendar years of the dates.")
     else:
         return None, None
@@ -71,15 +71,15 @@ def _comparable(text: str) -> str:
     return {"true": "1", "false": "0"}.get(text.casefold()) or _without_zero_decimals(text)
 
 
-def _column_or_years(table: Table, name: str, reading: Reading) -> Cells | None:
+def _column_or_years(table: Table, name: str, reading: ReadContext) -> Cells | None:
     if found := find_name(name, table.columns):
         return table.columns[found]
     if fold(name) not in YEARS:
         return None
     chosen = reading.time and find_name(reading.time, table.columns)
     columns = chosen_time_columns(table, chosen) if chosen else find_date_columns(table)
-    moments = parse_moments(table, columns, reading) if columns else None
-    if moments is None or not moments.dated:
+    when = parse_times(table, columns, reading) if columns else None
+    if when is None or not when.dated:
         return None
-    moments.require_all(table)
-    return Cells.of(years_of(moments.values))
+    when.require_all(table)
+    return Cells.of(years_of(when.values))
