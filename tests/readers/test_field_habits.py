@@ -90,7 +90,7 @@ def test_a_sheet_for_each_year(tmp_path):
         ("band,old band,time\na,,1\nb,{},2\nb,,3\n", "a", "z", {"id": "band"}, "mark was replaced"),
         ("id,time,type\na,1,capture\na,2,{}\n", "Resighted", "recapture", {}, "tells of resightings"),
         ("id,time\nNB,1\nNB,2\n,2\n{},2\n", "ND", "", {}, "'ND' is a real mark"),
-        ("id,time,status\na,1,alive\na,2,{}\n", "found dead", "alive", {}, "Losses on capture"),
+        ("id,time,status\na,1,alive\na,2,{}\n", "found dead", "alive", {}, "left out as found dead"),
         ("id,time\na,1\na,2\n{},2\n", "#b", "b", {}, "row is a comment"),
         ("id,y1,y2\nMales,,\na,1,0\nb,1,{}\nc,1,1\n", "", "0", {}, "cannot be fitted"),
     ],

@@ -116,7 +116,7 @@ CASES = [
     ("id,session\na,spring\na,summer\n", {}, "line 2.*is a name"),
     ("id,year,date\na,2020,May-20\na,2020,Jun-20\n", {}, "line 2.*'May-20' is not a full date"),
     ("id,year,date\na,2020,3/5\na,2020,4/5\n", {}, "no date in the column settles it"),
-    (LONG, {"sheet": "2020"}, "not an .xlsx workbook"),
+    (LONG, {"sheet": "2020"}, "not a workbook"),
     (LONG, {"scans": "1,2,30\n2,3,30\n"}, "need a header"),
     ("ring,date,recap1\na,2020-05-01,2020-05-04\nb,2020-05-02,\n", {}, "'recap1' seems to hold the dates"),
     ("ch,Male,Female\n101,1,0\n011,0,1\n110,-1,0\n", {}, "--freq Male,Female"),

@@ -17,7 +17,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "occasions": {"metavar": "FILE", "help": "A row per occasion: date or time, kind, unmarked, covariates."},
     "scans": {"metavar": "FILE", "help": "Scans of the marked share: occasion, marked, checked."},
     "id": {"metavar": "COL", "help": "The column that identifies the animals."},
-    "time": {"metavar": "COL", "help": "The column of dates or times, or three as YEAR,MONTH,DAY."},
+    "time": {"metavar": "COL", "help": "The column of dates or times, or YEAR,MONTH,DAY, or YEAR,MONTH."},
     "season": {"metavar": "COL", "help": "The column of seasons; 'year' also works from the dates."},
     "where": {"metavar": "COL=VALUE", "multiple": True, "help": "Keep only these rows. May be repeated."},
     "intervals": {"metavar": "35,28,35", "help": "The times between occasions, for data without dates."},
@@ -32,7 +32,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "decimal": {"metavar": ".|,", "help": "The decimal mark, where it is ambiguous."},
     "missing": {"metavar": "A,B", "help": "Further marks that mean no value."},
     "encoding": {"metavar": "NAME", "help": "The files' encoding, such as cp1252."},
-    "sheet": {"metavar": "NAME", "multiple": True, "help": "The workbook's sheet of captures. May be repeated."},
+    "sheet": {"metavar": "NAME", "multiple": True, "help": "The sheet or R data frame of captures. May be repeated."},
+    "status": {"metavar": "COL", "help": "The column that tells of deaths, or 'none' to read every row as released."},
 }
 
 

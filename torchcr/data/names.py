@@ -22,6 +22,7 @@ DAYS = _names("day dd jour tag dia giorno dag")
 MONTHS = _names("month mm mon mo mois monat mes mese maand")
 YEARS = _names("year yr yyyy annee an jahr ano anno jaar")
 OCCASIONS = _names("occasion occ session visit survey period")
+_OTHER_OCCASIONS = _names("event sample sampling round trip pass bout replicate rep check census")
 DAYS_OF_YEAR = _names("doy yday julian julianday juliandate jday dayofyear ordinalday")
 TIMES = DAYS_OF_YEAR | _names("time t day week wk night")
 HISTORIES = _names("ch eh history histories capturehistory encounterhistory caphist enchist")
@@ -69,6 +70,11 @@ def is_date_name(name: str) -> bool:
     if folded in DATES or (DATES - {"data"}) & set(words(name)):
         return True
     return folded.startswith("date") or (folded.endswith("date") and not folded.endswith(("update", "idate")))
+
+
+def is_occasion_name(name: str) -> bool:
+    """Whether a name may be of the occasions, though not a usual one: event, 'Sample no', capture_year."""
+    return bool((OCCASIONS | TIMES | YEARS | _OTHER_OCCASIONS) & set(words(name))) and not is_other_event(name)
 
 
 def is_other_event(name: str) -> bool:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -11,6 +12,14 @@ from torchcr.data.wording import option, quote
 from torchcr.errors import InputError
 
 Source = str | os.PathLike[str] | pd.DataFrame
+
+
+class Wanted(NamedTuple):
+    """Which table of a file is to be read."""
+
+    name: str  # the file's
+    role: str  # captures, occasions or scans
+    sheet: str | None  # as the user chose
 
 
 @dataclass(frozen=True)
@@ -34,15 +43,19 @@ class ReadContext:
     missing: tuple[str, ...] = ()
     encoding: str | None = None
     sheets: tuple[str, ...] = ()
+    status: str | None = None
+    counts_occasions: bool = False  # the format numbers them from 1, so a number with no captures is an occasion too
     notes: list[str] = field(default_factory=list)
     whole_tables: dict[tuple[str, ...], Table] = field(default_factory=dict)  # by their sources, before `where`
+    repeated_names: set[tuple[str, str]] = field(default_factory=set)  # a file, and a name that two columns have
+    first_months: list[int] = field(default_factory=list)  # the month in which the study's year starts, once known
 
     def __post_init__(self) -> None:
         for name, allowed in (("date_order", ("dmy", "mdy", "ymd")), ("decimal", (".", ","))):
             value = getattr(self, name)
             if value is not None and value not in allowed:
                 raise InputError(f"{option(name)} is {quote(value)}. Use {' or '.join(map(quote, allowed))}.")
-        for name in ("id", "season", "freq", "encoding"):
+        for name in ("id", "season", "freq", "encoding", "status"):
             if not isinstance(getattr(self, name), str | None):
                 raise InputError(f"{name}= is {quote(getattr(self, name))}. Give a name, as text.")
         if self.pad_histories is not None and not (str(self.pad_histories).isdecimal() and int(self.pad_histories)):

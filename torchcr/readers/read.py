@@ -10,6 +10,7 @@ from torchcr.data.wording import option, quote
 from torchcr.errors import InputError
 from torchcr.readers.build import assemble
 from torchcr.readers.files.load import load_captures_table, load_table
+from torchcr.readers.files.repeated_names import refuse_repeated_names
 from torchcr.readers.layouts.frequencies import with_groups
 from torchcr.readers.layouts.histories import read_histories
 from torchcr.readers.layouts.layout import find_layout
@@ -19,6 +20,8 @@ from torchcr.readers.occasions.scans import with_scans
 from torchcr.readers.occasions.schedule import Schedule, read_schedule, season_at, with_intervals
 from torchcr.readers.occasions.selection import select_rows
 from torchcr.readers.options import ReadContext, Source, as_texts
+from torchcr.readers.programs.headed import with_headed_labels
+from torchcr.readers.programs.secr import with_secr_columns
 
 Names = str | Sequence[str] | None
 
@@ -45,12 +48,13 @@ def read_captures(
     missing: Names = None,
     encoding: str | None = None,
     sheet: Names = None,
+    status: str | None = None,
 ) -> Captures:
     """Read a study. Every choice made is in the result's `notes`; anything ambiguous raises `InputError`.
 
     Args:
         captures: A path, a DataFrame or a list of them: a row per capture, a 0/1 column per occasion, a `ch`
-            column of histories, or a MARK .inp file.
+            column of histories, a MARK .inp file, a headed file, a capture file of secr, or EURING records.
         occasions: A row per occasion: `date` or `time`, covariates, and optionally `kind` and `unmarked`.
         scans: A row per scan of the marked share: `occasion`, `marked` and `checked`.
         id: The column that identifies the animals.
@@ -69,7 +73,9 @@ def read_captures(
         decimal: "." or ",", where the numbers do not settle it.
         missing: Further marks that mean no value, such as "x" or "-999".
         encoding: The files' encoding, where it is not detected rightly.
-        sheet: The workbook's sheet of captures, or a list of sheets to read together.
+        sheet: The workbook's sheet of captures, or a list of sheets to read together. Likewise a data frame of an
+            R workspace.
+        status: The column that says which animals died or were found dead, or "none" to read every row as released.
     """
     reading = ReadContext(
         id=id,
@@ -89,9 +95,12 @@ def read_captures(
         missing=as_texts(missing),
         encoding=encoding,
         sheets=(sheet,) if isinstance(sheet, str) else as_texts(sheet),
+        status=status,
     )
     sources = captures if isinstance(captures, Sequence) and not isinstance(captures, str) else [captures]
     table = load_captures_table(sources, reading)
+    table, reading = with_headed_labels(table, reading)
+    table, reading = with_secr_columns(table, reading)
     table, reading = with_groups(table, reading)
     layout = find_layout(table, reading)
     table = select_rows(table, reading, required=True)
@@ -100,6 +109,7 @@ def read_captures(
         schedule, detections = read_long(table, layout.time, listed, reading)
     else:
         schedule, detections = read_histories(table, layout, listed, reading)
+    refuse_repeated_names(table, table.without(detections.table.columns).columns, reading)
     if scans is not None:
         schedule = with_scans(schedule, load_table(scans, "scans", reading), reading)
     schedule = with_intervals(schedule, reading)

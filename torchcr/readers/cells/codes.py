@@ -7,7 +7,7 @@ import numpy as np
 
 from torchcr.data.numbers import is_number
 from torchcr.data.table import Cells, Table, is_missing
-from torchcr.data.wording import option, quote
+from torchcr.data.wording import counted, option, quote
 from torchcr.errors import InputError
 from torchcr.readers.cells.rounding import SAVE_AS_TEXT, SPREADSHEET_DIGITS, is_cut_short, is_scientific
 from torchcr.readers.cells.ticks import ticks_as_codes
@@ -39,6 +39,24 @@ def _cell_code(text: str, counts: bool) -> int:
     if re.match(r"0\d", text) or value % 1 != 0:  # 001 is a history or an id
         return STRAY
     return CAUGHT if counts and value > 0 else int(value) if value in (0, 1, 2) else STRAY
+
+
+def without_negative_codes(table: Table, columns: tuple[str, ...], reading: ReadContext) -> tuple[Table, np.ndarray]:
+    """The table with 1 for -1, and (rows,) bool: the losses, if each -1 is its animal's last detection."""
+    signed = [name for name in columns if "-1" in table.columns[name].texts]
+    if signed:
+        negative = np.column_stack([table.columns[name].test("-1".__eq__) for name in columns])
+        later = np.column_stack([cell_codes(table.columns[name]) for name in columns])
+        later = np.where(negative.cumsum(axis=1) > negative, later, NOT_CAUGHT)
+        if np.isin(later, (NOT_CAUGHT, DOT, BLANK)).all():
+            lost = negative.any(axis=1)
+            reading.note(
+                f"{table.cell(signed[0], table.columns[signed[0]].test('-1'.__eq__).argmax())} is a loss on capture "
+                f"({counted(int(lost.sum()), 'such cell')}). If it means not sampled, write a dot."
+            )
+            ones = {name: table.columns[name].rewritten(lambda text: "1" if text == "-1" else text) for name in signed}
+            return table.with_columns(ones), lost
+    return table, np.zeros(len(table), dtype=bool)
 
 
 def wide_codes(table: Table, columns: tuple[str, ...], reading: ReadContext) -> np.ndarray:

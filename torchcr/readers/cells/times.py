@@ -10,7 +10,14 @@ from torchcr.data.numbers import is_mostly_numbers, is_number, parse_numbers
 from torchcr.data.table import Cells, Table, is_missing
 from torchcr.data.wording import listing, option, quote
 from torchcr.errors import InputError
-from torchcr.readers.cells.dates import FIRST_YEAR, LAST_YEAR, day_number, is_date, month_number, parse_dates
+from torchcr.readers.cells.date_parts import (
+    date_part_columns,
+    in_order_of_size,
+    join_date_parts,
+    year_and_month_columns,
+)
+from torchcr.readers.cells.dates import FIRST_YEAR, LAST_YEAR, as_dates, is_date, parse_dates
+from torchcr.readers.cells.digit_times import are_long_dates, question_numbers, with_separators
 from torchcr.readers.cells.periods import month_starts, period_numbers, with_years
 from torchcr.readers.options import ReadContext
 
@@ -47,17 +54,12 @@ def find_date_columns(table: Table) -> tuple[str, ...]:
     dates = names.named(names.DATES, dates) or dates
     if len(dates) > 1:
         raise InputError(f"{table.name} has several columns of dates: {listing(dates)}. Choose with {option('time')}.")
-    if dates:
-        return (dates[0],)
-    parts = [names.named(usual, known) for usual in (names.YEARS, names.MONTHS, names.DAYS)]
-    if all(parts):
-        # 'Tag' is a day only in German, so any other name for the day comes first.
-        return parts[0][0], parts[1][0], min(parts[2], key=lambda name: names.fold(name) == "tag")
-    return ()
+    return (dates[0],) if dates else date_part_columns(table, known)
 
 
 def find_time_columns(table: Table, reading: ReadContext) -> tuple[str, ...]:
     """The columns that say when, going by their names: dates first, then times, occasions and years."""
+    table = table.without([reading.id and names.find_name(reading.id, table.columns)])  # a column serves one role
     if dates := find_date_columns(table):
         return dates
     season = reading.season and names.find_name(reading.season, table.columns)
@@ -75,7 +77,10 @@ def find_time_columns(table: Table, reading: ReadContext) -> tuple[str, ...]:
         if found:
             return (found[0],)
     unnamed = [name for name in dated_columns(table) if name in known]
-    return tuple(unnamed if len(unnamed) == 1 else names.named(names.YEARS, known)[:1])
+    if len(unnamed) == 1:
+        return (unnamed[0],)
+    months = year_and_month_columns(table, [*known, *filter(None, [season])])
+    return months or tuple(names.named(names.YEARS, known)[:1])
 
 
 def dated_columns(table: Table) -> list[str]:
@@ -84,19 +89,30 @@ def dated_columns(table: Table) -> list[str]:
 
 
 def chosen_time_columns(table: Table, choice: str) -> tuple[str, ...]:
-    """The column that the user named, or three named as 'year,month,day'."""
-    parts = [choice] if names.find_name(choice, table.columns) or choice.count(",") != 2 else choice.split(",")
+    """The column that the user named, or several named as 'year,month,day' or 'year,month'."""
+    parts = [choice] if names.find_name(choice, table.columns) or choice.count(",") > 2 else choice.split(",")
     columns = [table.require(part.strip(), option("time")) for part in parts]
-    by_role = [names.named(usual, columns) for usual in (names.YEARS, names.MONTHS, names.DAYS)]
-    return tuple(found[0] for found in by_role) if all(by_role) else tuple(columns)
+    if len(set(columns)) < len(columns):
+        raise InputError(f"{option('time')} names a column twice. Name the year, the month and the day once each.")
+    return in_order_of_size(columns)
 
 
 def parse_times(table: Table, columns: tuple[str, ...], reading: ReadContext) -> RowTimes:
     """The dates or numbers in these columns."""
-    if len(columns) == 3:
-        return RowTimes(columns, _join_date_parts(table, columns), dated=True)
+    if len(columns) > 1:
+        if len(columns) == 2:
+            reading.note(
+                f"{table.name} has a year and a month but no day, so each month is an occasion, dated by its first "
+                f"day. {option('time', columns[0])} gives one occasion a year."
+            )
+        return RowTimes(columns, join_date_parts(table, columns), dated=True)
     name = columns[0]
     cells = table.columns[name]
+    if (spelt := with_separators(cells)) is not None:
+        days = parse_dates(table.with_columns({name: spelt}), name, reading)
+        row = int(np.isfinite(days).argmax())
+        reading.note(f"{table.cell(name, row)} and its like were read as dates; this one is {as_dates(days[row])}.")
+        return RowTimes(columns, days, dated=True)
     if not _holds_dates(cells, name):
         if is_mostly_numbers(table, name):
             return RowTimes(columns, _plain_times(table, name, reading), dated=False)
@@ -117,8 +133,10 @@ def _holds_dates(cells: Cells, name: str) -> bool:
     sample = [text for text in cells.texts[:50] if not is_missing(text)]
     # A bare number is a date only under a name that says so: 45000 could be a ring.
     numbers_count = names.is_date_name(name)
-    if names.fold(name) in names.TIMES | names.OCCASIONS:
-        numbers_count |= all(re.fullmatch(r"(?:19|20)\d{6}", text) for text in sample)
+    if sample and not names.is_id_name(name) and are_long_dates(sample):
+        return True
+    if numbers_count and with_separators(cells.take(slice(2000))) is not None:
+        return True
     dates = sum((numbers_count or not is_number(text)) and is_date(text) for text in sample)
     return 2 * dates >= len(sample) > 0
 
@@ -143,10 +161,7 @@ def _may_hold_clock_times(cells: Cells, name: str) -> bool:
 def _plain_times(table: Table, name: str, reading: ReadContext) -> np.ndarray:
     values = parse_numbers(table, name)
     table.refuse(name, np.abs(values) > 1e12, "is too large to be a time. Correct it.")
-    texts = table.columns[name].texts
-    if all(re.fullmatch(r"(?:19|20)\d\d(?:0[1-9]|1[012])|\d\d(?:0[1-9]|1[012])[0-3]\d", text) for text in texts):
-        complaint = "looks like a date with no separators. Write it as year-month-day, such as 2024-05-31."
-        table.refuse(name, ~np.isnan(values), complaint)
+    question_numbers(table, name, values, reading)
     if names.is_date_name(name):
         is_year = (values >= FIRST_YEAR) & (values <= LAST_YEAR)
         table.refuse(
@@ -156,21 +171,3 @@ def _plain_times(table: Table, name: str, reading: ReadContext) -> np.ndarray:
         )
         reading.note(f"{table.name}: column {quote(name)} holds plain numbers, which were taken as times.")
     return values
-
-
-def _join_date_parts(table: Table, columns: tuple[str, ...]) -> np.ndarray:
-    year, month, day = columns
-    months = table.columns[month].rewritten(lambda text: str(month_number(text) or text))
-    numeric = table.with_columns({month: months})
-    parts = np.column_stack([parse_numbers(numeric, name) for name in columns])
-    given = ~np.isnan(parts).any(axis=1)
-    in_range = given & ((parts % 1 == 0) & (parts >= 0) & (parts < [10_000, 100, 100])).all(axis=1)
-    distinct, inverse = np.unique((parts[in_range] @ [10_000, 100, 1]).astype(int), return_inverse=True)
-    days = np.full(len(table), np.nan)
-    days[in_range] = np.array([day_number(n // 10_000, n // 100 % 100, n % 100) for n in distinct.tolist()])[inverse]
-    faulty = np.isnan(days) & ~np.isnan(parts).all(axis=1)
-    if faulty.any():
-        row = int(faulty.argmax())
-        shown = ", ".join(f"{name} {quote(table.columns[name][row])}" for name in (day, month, year))
-        raise InputError(f"{table.place(row)}: {shown} is not a date. Correct it, or choose with {option('time')}.")
-    return days

@@ -11,7 +11,7 @@ import numpy as np
 
 from torchcr.data.table import Cells, tidied
 from torchcr.errors import InputError
-from torchcr.readers.limits import require_within_limit
+from torchcr.readers.limits import require_table_within_limits
 
 SEPARATOR_NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _ROWS_PER_CHUNK = 100  # few enough that a chunk never sets off the garbage collector
@@ -48,8 +48,7 @@ def gather(rows: Iterable[tuple[int, list[str]]], source: str, separator: str | 
     while chunk := list(islice(remaining, _ROWS_PER_CHUNK)):
         numbers, cells = zip(*chunk, strict=True)
         width, height = max(len(indexes), *map(len, cells)), len(lines) + len(chunk)
-        for what, size in (("columns", width), ("rows", height), ("cells", width * height)):
-            require_within_limit(what, size, f"{source} {numbers[-1]}", "Keep only the rows and columns you need.")
+        require_table_within_limits(height, width, f"{source} {numbers[-1]}")
         while len(indexes) < width:
             indexes.append(defaultdict(count(1).__next__, {"": 0}))
             codes.append([np.zeros(len(lines), dtype=np.int32)])

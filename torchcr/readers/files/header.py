@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from torchcr.data.names import STRUCTURAL, fold, is_id_name, words
+from torchcr.data.names import fold, is_id_name, words
 from torchcr.data.numbers import is_number
 from torchcr.data.table import Cells, Table
 from torchcr.data.wording import counted, listing, option, quote
@@ -35,7 +35,7 @@ def find_table(grid: RawTable, reading: ReadContext, names: tuple[str, ...] | No
     if header is not None and start < len(rows) and is_units(rows[start]):
         reading.note(f"{grid.source} {grid.lines[start]} was taken as a row of units.")
         start += 1
-    body = grid.take(slice(start, _end_of_data(grid, start, reading)))
+    body = without_footer(grid, start, reading)
     if header is not None:
         body = _without_repeated_headers(body, rows[header], reading)
     if not len(body.lines):
@@ -71,16 +71,18 @@ def name_columns(labels: list[str], columns: list[Cells], name: str, reading: Re
             )
             reading.note(f"{name}: column {position + 1} has no name and is called {quote(label)}.")
         if label in named:
-            if fold(label) in STRUCTURAL or re.search(r"\d", label):
-                raise InputError(f"{name} has two columns called {quote(label)}. Rename or remove one.")
-            reading.note(f"{name}: the second column called {quote(label)} is called '{label}_{position + 1}'.")
+            earlier = named[label]
+            if (earlier.texts[earlier.codes] != cells.texts[cells.codes]).any():
+                reading.repeated_names.add((name, label))
+            if not label.endswith(":"):  # a headed file repeats its labels
+                reading.note(f"{name}: the second column called {quote(label)} is called '{label}_{position + 1}'.")
             label = f"{label}_{position + 1}"
         named[label] = cells
     return named
 
 
-def _end_of_data(grid: RawTable, start: int, reading: ReadContext) -> int:
-    """The first of the totals and remarks that stand below the data."""
+def without_footer(grid: RawTable, start: int, reading: ReadContext) -> RawTable:
+    """The rows from `start` on, without the totals and remarks that stand below the data."""
     stop = len(grid.lines)
     while stop > max(start, len(grid.lines) - _MOST_FOOTER_ROWS):
         first, *others = filter(None, grid.row(stop - 1))
@@ -93,7 +95,7 @@ def _end_of_data(grid: RawTable, start: int, reading: ReadContext) -> int:
             f"{grid.source} {grid.lines[stop]} ends the table; {counted(len(grid.lines) - stop, 'row')} left out as "
             f"totals or remarks, starting {quote(next(filter(None, grid.row(stop))))}."
         )
-    return stop
+    return grid.take(slice(start, stop))
 
 
 def _without_repeated_headers(body: RawTable, header: list[str], reading: ReadContext) -> RawTable:

@@ -19,7 +19,9 @@ def stack(tables: list[Table], reading: ReadContext) -> Table:
     for position, table in enumerate(tables):
         if absent := [name for name, part in parts.items() if position not in part]:
             if essential := [name for name in absent if is_id_name(name) or is_date_name(name)]:
-                _refuse_renamed(essential, table, [name for name, part in parts.items() if len(part) == len(tables)])
+                _refuse_renamed(
+                    essential, table, [name for name, part in parts.items() if len(part) == len(tables)], reading
+                )
             reading.note(f"{table.name} has no column {listing(absent)}; its rows are taken as missing there.")
     columns = {name: _stack_cells(part, tables) for name, part in parts.items()}
     decimals = {table.decimal for table in tables}
@@ -32,9 +34,9 @@ def stack(tables: list[Table], reading: ReadContext) -> Table:
     )
 
 
-def _refuse_renamed(absent: list[str], table: Table, shared: list[str]) -> None:
-    for is_role in (is_id_name, is_date_name):
-        lacking = list(filter(is_role, absent))
+def _refuse_renamed(absent: list[str], table: Table, shared: list[str], reading: ReadContext) -> None:
+    for is_role, chosen in ((is_id_name, reading.id), (is_date_name, reading.time or reading.history)):
+        lacking = [name for name in absent if is_role(name) and (not chosen or find_name(str(chosen), [name]))]
         if lacking and not any(map(is_role, shared)):
             raise InputError(
                 f"{table.name} has no column {quote(lacking[0])}, which another capture file has. "

@@ -9,17 +9,12 @@ from torchcr.data import names
 from torchcr.data.table import Cells, Table, is_missing
 from torchcr.data.wording import listing, option, quote
 from torchcr.errors import InputError
+from torchcr.readers.cells.marks import lacks_id, partial_reads
 from torchcr.readers.cells.rounding import SAVE_AS_TEXT, is_cut_short, is_scientific
 from torchcr.readers.options import ReadContext
 
-_NO_MARK = frozenset(["unmarked", "unbanded", "unringed", "untagged", "unknown", "unread", "none", "no band", "no tag"])
 _MOST_CLASSES = 4
 _DITTO = frozenset(['"', "''", "〃", "”", "″", ",,", "ditto", "idem", "same"])
-
-
-def lacks_id(text: str) -> bool:
-    """Whether an id cell says that the animal was not identified."""
-    return is_missing(text) or text.casefold() in _NO_MARK
 
 
 def id_candidates(table: Table, reading: ReadContext, skip: Iterable[str] = ()) -> list[str]:
@@ -32,6 +27,8 @@ def id_candidates(table: Table, reading: ReadContext, skip: Iterable[str] = ()) 
 def choose_id_column(table: Table, reading: ReadContext, skip: Iterable[str]) -> str:
     """The one column that identifies the animals in a table with a row per capture."""
     found = id_candidates(table, reading, skip) or _unnamed_id(table.without(skip))
+    if found and found[0] in skip:
+        raise InputError(f"{quote(found[0])} cannot be both the animal and the time. Change {option('id')} or --time.")
     if not found:
         raise InputError(
             f"{table.name}: no column is named like an animal's id. "
@@ -57,7 +54,8 @@ def _unnamed_id(table: Table) -> list[str]:
         if not any(re.fullmatch(r"-?\d*[.,]\d+", text) for text in cells.texts)
         and (len(cells.texts) > _MOST_CLASSES or len(table.columns) == 1)
     ]
-    return found if found == ["V1"] or len(table.columns) == 1 == len(found) else []
+    varied = [name for name, cells in table.columns.items() if len(cells.texts) > 1]
+    return found if len(found) == 1 and (found in (["V1"], varied) or len(table.columns) == 1) else []
 
 
 def _same_animals(first: Cells, second: Cells) -> bool:
@@ -68,21 +66,22 @@ def _same_animals(first: Cells, second: Cells) -> bool:
 def check_ids(table: Table, name: str, reading: ReadContext) -> None:
     """Refuse ids that a spreadsheet has rounded, and report those that may be one animal typed in two ways."""
     cells = table.columns[name]
+    joined = "\n".join(cells.texts)
+    scientific = cells.test(is_scientific) if re.search(r"[eE][+\d]", joined) else False
     table.refuse(
         name,
-        cells.test(is_scientific) | is_cut_short(cells),
+        scientific | is_cut_short(cells),
         "is an id that a spreadsheet has rounded, so different animals may now share it. " + SAVE_AS_TEXT,
     )
     ditto = cells.test(lambda text: text.casefold() in _DITTO)
     table.refuse(name, ditto, "seems to mean the id above. Write the id in every row.")
-    if 0 < 2 * (commented := cells.test(lambda text: text.startswith("#"))).sum() < len(table):
+    if "#" in joined and 0 < 2 * (commented := cells.test(lambda text: text.startswith("#"))).sum() < len(table):
         reading.note(f"{table.cell(name, commented.argmax())} was taken as an id. If the row is a comment, remove it.")
     _refuse_split_ids(table, name)
-    _note_placeholder(table, name, reading)
     seen: dict[str, str] = {}
     pairs = []
     for text in cells.texts:
-        loose = text.casefold().replace(" ", "").replace("-", "").rstrip("?*").removesuffix(".0").lstrip("0")
+        loose = text.casefold().replace(" ", "").replace("-", "").rstrip("*").removesuffix(".0").lstrip("0")
         if seen.setdefault(loose, text) != text and not lacks_id(text):
             pairs.append((seen[loose], text))
     if pairs:
@@ -107,15 +106,22 @@ def _refuse_split_ids(table: Table, name: str) -> None:
         table.refuse(name, clash, f"also occurs with another {quote(other)}. Join the two columns into one id.")
 
 
-def _note_placeholder(table: Table, name: str, reading: ReadContext) -> None:
-    cells = table.columns[name]
-    uses = np.bincount(cells.codes) * ~np.array([lacks_id(text) for text in cells.texts])
-    commonest = cells.texts[uses.argmax()]
-    if re.fullmatch(r"0+|-?9{3,}|-1|[xX]+|[uU]", commonest) and uses.max() > 2:
-        reading.note(
-            f"{table.name}: {quote(commonest)} is the commonest id ({uses.max():,} rows) and was taken as one animal. "
-            f"If it means no mark, empty those cells."
-        )
+def unidentified_rows(table: Table, detected: np.ndarray, skip: list[str], reading: ReadContext) -> np.ndarray:
+    """(rows,) bool: the histories that are no one animal's, as pivoting a table of sightings leaves them."""
+    name = _history_id_column(table, skip, reading)
+    if name is None:
+        return np.zeros(len(table), dtype=bool)
+    cells, detections = table.columns[name], detected.sum(axis=1)
+    alone = (np.bincount(cells.codes) == 1)[cells.codes]
+    pooled = alone & (detections == detections.max()) & (detections > 1)
+    pooled[pooled] = [lacks_id(text) and not is_missing(text) for text in cells.texts[cells.codes[pooled]]]
+    if pooled.any():
+        reading.note(f"{table.cell(name, pooled.argmax())} was taken to stand for all unmarked animals, and left out.")
+    return pooled | partial_reads(table, name, reading)
+
+
+def _history_id_column(table: Table, skip: list[str], reading: ReadContext) -> str | None:
+    return max(id_candidates(table, reading, skip), key=lambda name: len(table.columns[name].texts), default=None)
 
 
 def history_ids(
@@ -123,11 +129,10 @@ def history_ids(
 ) -> tuple[str | None, Cells]:
     """The id column, if any, and an id for each animal once the frequencies are expanded."""
     record = np.repeat(np.arange(len(table)), copies)
-    found = id_candidates(table, reading, skip)
-    if not found:
+    name = _history_id_column(table, skip, reading)
+    if name is None:
         return None, Cells.of(np.arange(len(record)) + 1)
-    name = max(found, key=lambda candidate: len(table.columns[candidate].texts))
-    if name != "id" or len(found) > 1:
+    if id_candidates(table, reading, skip) != ["id"]:
         reading.note(f"{table.name}: column {quote(name)} identifies the animals.")
     check_ids(table, name, reading)
     cells = table.columns[name]

@@ -7,18 +7,20 @@ import numpy as np
 
 from torchcr.data import names
 from torchcr.data.numbers import parse_numbers
-from torchcr.data.table import Cells, Table
+from torchcr.data.table import Cells, Table, is_missing
 from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
 from torchcr.readers.cells.codes import CAUGHT, RESIGHTED
 from torchcr.readers.limits import require_within_limit
 from torchcr.readers.options import ReadContext, as_texts
 
-_WHOLE = re.compile(r"-?[0-9]{1,15}")
+_WHOLE = re.compile(r"[-+]?[0-9]{1,15}(?:\.0+)?")
 CHECK_COUNTS = "Check the number of animals given for each history."
 _FEWEST_ROWS_TO_JUDGE = 7
-_COUNT_WORDS = {"n", "count", "counts", "number", "num", "nb", "f", "fr", "effectif", "nanimals", "animals"}
+_COUNT_WORDS = {"n", "count", "counts", "number", "num", "nb", "f", "fr", "effectif", "nanimals", "animals", "anzahl"}
 _GROUP_COUNT_WORDS = {"freq", "frequency", "males", "females", "adults", "juveniles", "individuals", "birds"}
+_GROUP_COUNT_WORDS |= {"count", "counts", "effectif", "animals", "ind", "indiv", "inds", "cnt", "tally"}
+_MOST_GROUPS = 12
 
 
 def records_by_group(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -41,7 +43,7 @@ def with_groups(table: Table, reading: ReadContext) -> tuple[Table, ReadContext]
             f"{table.name}: the counts in {option('freq')} become the columns 'group' and 'freq'. "
             "Name each count once, and rename any other column that is called so."
         )
-    counts = np.column_stack([_whole_numbers(table, name) for name in groups])
+    counts = np.column_stack([whole_numbers(table, name) for name in groups])
     record, group = records_by_group(counts)
     table = table.without(groups).take(record)
     added = {
@@ -62,7 +64,7 @@ def read_frequencies(table: Table, codes: np.ndarray, reading: ReadContext) -> t
         name = None if reading.freq.casefold() == "none" else table.require(reading.freq, option("freq"))
     if name is None:
         return None, np.ones(len(table))
-    values = _whole_numbers(table, name)
+    values = whole_numbers(table, name)
     if reading.freq is None and len(table) >= _FEWEST_ROWS_TO_JUDGE and _counts_captures(values, codes):
         raise InputError(
             f"{table.name}: column {quote(name)} equals the number of captures in each history. If it is that, use "
@@ -75,7 +77,8 @@ def read_frequencies(table: Table, codes: np.ndarray, reading: ReadContext) -> t
     return name, values
 
 
-def _whole_numbers(table: Table, name: str) -> np.ndarray:
+def whole_numbers(table: Table, name: str) -> np.ndarray:
+    """(rows,) a column of counts, with their signs."""
     values = parse_numbers(table, name)
     table.refuse(
         name,
@@ -91,14 +94,16 @@ def _counts_captures(values: np.ndarray, codes: np.ndarray) -> bool:
 
 def _refuse_possible_frequencies(table: Table, codes: np.ndarray, reading: ReadContext) -> None:
     whole = {
-        name: cells
+        name: cells.rewritten(lambda text: "0" if is_missing(text) else text)
         for name, cells in table.columns.items()
-        if name != reading.id and not names.is_id_name(name) and all(map(_WHOLE.fullmatch, cells.texts))
+        if name != reading.id and not names.is_id_name(name) and _holds_whole_numbers(name, cells)
     }
     # A table of frequencies lists a history once, or once for each group. A list of animals repeats the common ones.
     distinct = len(np.unique(np.ascontiguousarray(codes).view(f"V{codes.shape[1]}"))) if whole else 0
-    is_tally = 2 * distinct >= len(codes)
-    lists_each_once = distinct == len(codes) >= max(_FEWEST_ROWS_TO_JUDGE, 2 ** min(codes.shape[1] - 1, 40))
+    groups = [cells for name, cells in table.columns.items() if name not in whole and len(cells.texts) <= _MOST_GROUPS]
+    once_per_group = bool(whole) and _is_each_row_distinct(codes, groups) and len(codes) >= _FEWEST_ROWS_TO_JUDGE
+    is_tally = 2 * distinct >= len(codes) or once_per_group
+    lists_each_once = once_per_group and distinct >= max(_FEWEST_ROWS_TO_JUDGE, 2 ** min(codes.shape[1] - 1, 40))
     found = _signed_group_counts(whole)
     for name, cells in whole.items():
         values = cells.texts.astype(float)[cells.codes]
@@ -112,13 +117,32 @@ def _refuse_possible_frequencies(table: Table, codes: np.ndarray, reading: ReadC
             continue
         is_named = bool(re.fullmatch(r"V\d+|S:.*", name) or _GROUP_COUNT_WORDS & set(names.words(name)))
         is_named = is_named or (names.fold(name) in ("male", "female") and values.max() > 2)
-        if names.fold(name) in _COUNT_WORDS or (is_tally and is_named) or (lists_each_once and values.max() > 2):
+        are_signs = set(values) == {1, -1} and values.mean() > 0.4
+        if (
+            are_signs
+            or names.fold(name) in _COUNT_WORDS
+            or (is_tally and is_named)
+            or (lists_each_once and values.max() > 2)
+        ):
             found.append(name)
     if found:
         raise InputError(
             f"{table.name}: {listing(found)} may be the number of animals with each history. "
             f"If so, use {option('freq', ','.join(found[:8]))}; if not, use --freq none."
         )
+
+
+def _holds_whole_numbers(name: str, cells: Cells) -> bool:
+    """Under the name of a count, some cells may be empty."""
+    if names.fold(name) not in _COUNT_WORDS:
+        return all(map(_WHOLE.fullmatch, cells.texts))
+    given = [text for text in cells.texts if not is_missing(text)]
+    return bool(given) and all(map(_WHOLE.fullmatch, given))
+
+
+def _is_each_row_distinct(codes: np.ndarray, groups: list[Cells]) -> bool:
+    rows = np.column_stack([codes, *(cells.codes.astype(np.int8) for cells in groups)])
+    return len(np.unique(np.ascontiguousarray(rows).view(f"V{rows.shape[1]}"))) == len(rows)
 
 
 def _signed_group_counts(whole: dict[str, Cells]) -> list[str]:

@@ -19,9 +19,11 @@ from torchcr.readers.cells.codes import (
     history_length,
     refuse_live_dead,
     wide_codes,
+    without_negative_codes,
 )
-from torchcr.readers.cells.losses import parse_losses
-from torchcr.readers.layouts.animals import history_ids, id_candidates
+from torchcr.readers.cells.status import parse_losses
+from torchcr.readers.layouts.animals import history_ids, id_candidates, unidentified_rows
+from torchcr.readers.layouts.deaths import history_losses
 from torchcr.readers.layouts.frequencies import CHECK_COUNTS, count_copies, read_frequencies
 from torchcr.readers.layouts.layout import Layout
 from torchcr.readers.layouts.repeated import with_repeated_measurements
@@ -39,6 +41,7 @@ def read_histories(
     if reading.pool is not None:
         raise InputError(f"{table.name} holds histories, and {option('pool')} needs a dated row per capture.")
     used = (layout.history,) if layout.history else layout.wide
+    table, signed = without_negative_codes(table, layout.wide, reading)
     if layout.history:
         if layout.history != "ch":
             reading.note(f"{table.name}: column {quote(layout.history)} holds the histories.")
@@ -60,8 +63,12 @@ def read_histories(
     codes[~detected.any(axis=1)] = BEYOND  # such rows are left out, so their dots and zeros say nothing
     schedule = _apply_codes(schedule, season, codes, table, layout, reading)
     copies = count_copies(table, detected, frequency, reading)
+    copies[unidentified_rows(table, detected, [*used, frequency_column or ""], reading)] = 0
+    if not copies.any():
+        raise InputError(f"{table.name}: no history has a whole mark. Choose the right column with {option('id')}.")
     id_column, ids = history_ids(table, copies, season, [*used, frequency_column or ""], reading)
     lost_column, lost = parse_losses(table, reading)
+    lost |= signed | history_losses(table.without([*used, id_column]), reading)
     record = np.repeat(np.arange(len(table)), copies)
     require_within_limit("detections", (detected | (codes == DOT)).sum(axis=1) @ copies, table.name, CHECK_COUNTS)
     animal, occasion = _expand(detected, copies)

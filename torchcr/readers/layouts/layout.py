@@ -13,6 +13,7 @@ from torchcr.errors import InputError
 from torchcr.readers.cells.dates import FIRST_YEAR, LAST_YEAR, parse_dates
 from torchcr.readers.cells.ticks import ticks_as_codes
 from torchcr.readers.cells.times import chosen_time_columns, dated_columns, find_time_columns
+from torchcr.readers.files.repeated_names import refuse_repeated_names
 from torchcr.readers.layouts.animals import id_candidates
 from torchcr.readers.layouts.occasion_columns import (
     date_in,
@@ -66,7 +67,21 @@ def find_layout(table: Table, reading: ReadContext) -> Layout:
         return _wide_layout(table, only_run(table, runs, reading), reading, keep_order=False)
     if len(histories := _unnamed_histories(table)) == 1:
         return Layout(history=histories[0])
+    animals = [name for name in id_candidates(table, reading) if len(table.columns[name].texts) < len(table)]
+    numbered = [name for name in table.columns if name not in animals and _may_number_occasions(table.columns[name])]
+    if animals and len(found := list(filter(names.is_occasion_name, numbered))) == 1:
+        return Layout(time=(found[0],))
+    if animals and numbered:
+        raise InputError(
+            f"{table.name}: {quote(animals[0])} recurs, so each row seems to be a capture, but no column is named like "
+            f"a date or an occasion. Name the one that says when, as in {option('time', (found or numbered)[0])}. "
+            f"The columns are {listing(table.columns, 30)}."
+        )
     raise _unknown_layout(table)
+
+
+def _may_number_occasions(cells: Cells) -> bool:
+    return not set(cells.texts) <= {"0", "1", ""} and cells.test(re.compile(r"\D{0,12}\d+").fullmatch).mean() > 0.8
 
 
 def _refuse_transposed(table: Table, run: list[str], reading: ReadContext) -> None:
@@ -111,6 +126,7 @@ def _chosen_history(table: Table, reading: ReadContext) -> Layout:
 
 def _wide_layout(table: Table, columns: list[str], reading: ReadContext, *, keep_order: bool) -> Layout:
     """The columns in order of time, with the dates or numbers in their names."""
+    refuse_repeated_names(table, columns, reading)
     stems = set(map(name_stem, columns))
     digits = [re.findall(r"\d+", name) for name in columns]
     if stems == {"a date"}:

@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from torchcr.data.names import natural_order
+from torchcr.data.names import YEARS, fold, natural_order
 from torchcr.data.table import Cells, Table
 from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
 from torchcr.readers.build import DetectionRows
-from torchcr.readers.cells.losses import parse_losses
+from torchcr.readers.cells.marks import lacks_id, partial_reads, placeholders
+from torchcr.readers.cells.status import Fate, parse_losses
 from torchcr.readers.cells.times import RowTimes, parse_times
-from torchcr.readers.layouts.animals import check_ids, choose_id_column, lacks_id
+from torchcr.readers.layouts.animals import check_ids, choose_id_column
+from torchcr.readers.layouts.deaths import row_counts, row_fates, without_minus_signs
 from torchcr.readers.layouts.long_checks import (
     check_detection_flags,
     check_one_season,
@@ -24,10 +26,12 @@ from torchcr.readers.layouts.long_notes import (
     note_species,
     note_split_winters,
 )
+from torchcr.readers.limits import require_within_limit
 from torchcr.readers.occasions.matching import match_occasions, match_seasons, seasons_by_date
 from torchcr.readers.occasions.pooling import pool_days, pooled
 from torchcr.readers.occasions.schedule import Schedule, read_schedule, season_at
 from torchcr.readers.occasions.selection import find_seasons
+from torchcr.readers.occasions.years import study_years, years_in_words
 from torchcr.readers.options import ReadContext
 
 
@@ -41,14 +45,29 @@ def read_long(
     )
     check_ids(table, id_column, reading)
     when = parse_times(table, time_columns, reading)
-    unmarked = table.columns[id_column].test(lacks_id)
-    _report_unmarked(table, id_column, unmarked, reading)
-    if (useless := unmarked & (np.isnan(when.values) | (occasions is not None))).any():
-        table, when, unmarked = table.take(~useless), when.take(~useless), unmarked[~useless]
-    when.require_all(table)
+    when, lost = without_minus_signs(table, table.columns[id_column], when, reading)
+    marked = _marked_rows(table, id_column, when, reading)
+    others = table.without([id_column, *time_columns])
+    count_column, counts = row_counts(others, reading)
+    fates = row_fates(others, table.columns[id_column], when.values, marked, reading)
+    lost_column, flagged = parse_losses(others, reading)
+    lost |= flagged | (counts < 0) | (fates == Fate.LOST)
     check_recapture_dates(table, time_columns, reading)
-    check_recaptures(table, id_column, when, ~unmarked, reading)
+    check_recaptures(table, id_column, when, marked, reading)
+    marked &= counts != 0
+    # A row without an animal still shows that there was an occasion. The finding of a dead one does not.
+    kept = marked | (~np.isnan(when.values) & (occasions is None))
+    kept &= lost | (fates != Fate.FOUND_DEAD)
+    if not (marked & kept).any():
+        raise InputError(f"{table.name}: no row is a live capture of a known animal. {' '.join(reading.notes[-1:])}")
+    if not kept.all():
+        table, when, marked, lost = table.take(kept), when.take(kept), marked[kept], lost[kept]
+    when.require_all(table)
     season_column, seasons = find_seasons(table, when, reading)
+    if when.dated and reading.pool == "year":
+        note_split_winters(table, when, Cells.of(study_years(when.values, reading)), reading)
+    elif when.dated and seasons is not None and fold(reading.season or "") in YEARS:
+        note_split_winters(table, when, seasons, reading)
     if reading.season is None:
         check_one_season(table, when, reading)
     if occasions is None:
@@ -66,18 +85,24 @@ def read_long(
         when = pooled(when, seasons, reading, schedule)
     schedule, season = match_seasons(schedule, seasons, table)
     occasion = match_occasions(schedule, season, when, table, reading)
-    lost_column, lost = parse_losses(table, reading)
     ids = table.columns[id_column]
-    covariates = table.without([id_column, season_column, lost_column, *time_columns])
+    covariates = table.without([id_column, season_column, lost_column, count_column, *time_columns])
     check_detection_flags(covariates, ids, season, occasion, reading)
     note_species(table, reading)
     note_replaced_marks(table, id_column, reading)
     note_nights(table, when, reading)
-    note_split_winters(table, when, seasons, reading)
     if not schedule.has_kinds:
         note_resightings(covariates, reading)
-    row = np.flatnonzero(~unmarked)
+    row = np.flatnonzero(marked)
     return schedule, DetectionRows(covariates, ids.texts, season[row], ids.codes[row], occasion[row], row, lost[row])
+
+
+def _marked_rows(table: Table, id_column: str, when: RowTimes, reading: ReadContext) -> np.ndarray:
+    """(rows,) bool: the id is that of one animal."""
+    unmarked = table.columns[id_column].test(lacks_id)
+    _report_unmarked(table, id_column, unmarked, reading)
+    marked = ~(unmarked | partial_reads(table, id_column, reading))
+    return marked & ~placeholders(table, id_column, when.values, marked, reading)
 
 
 def _report_unmarked(table: Table, id_column: str, unmarked: np.ndarray, reading: ReadContext) -> None:
@@ -98,8 +123,11 @@ def _report_unmarked(table: Table, id_column: str, unmarked: np.ndarray, reading
 
 
 def _occasion_values(when: RowTimes, rows: np.ndarray, reading: ReadContext) -> np.ndarray:
-    """The distinct times, or every occasion number if the intervals say how many there are."""
+    """The distinct times, or every occasion number if the format or the intervals say how many there are."""
     values = np.unique(when.values[rows])
+    if reading.counts_occasions and not when.dated and values[0] >= 1 and not (values % 1).any() and values[0] < 100:
+        require_within_limit("occasions in a season", values[-1], quote(when.columns[0]), "Check its largest value.")
+        return np.arange(1.0, values[-1] + 1)
     numbers = np.arange(1.0, len(reading.intervals) + 2)
     return (
         numbers
@@ -119,11 +147,13 @@ def _distinct_times(table: Table, when: RowTimes, seasons: Cells, reading: ReadC
     built.sort(key=lambda season: (season.occasions[0] if when.dated else "", natural_order(season.label)))
     if reading.pool is not None:
         days = pool_days(reading)
-        span = f"{days}-day occasions from each season's first date" if days else f"calendar {reading.pool}s"
+        span = f"{days}-day occasions from each season's first date" if days else "calendar months"
+        span = years_in_words(reading) if reading.pool == "year" else span
         reading.note(f"The dates were pooled into {span}.")
     what = "pooled periods" if reading.pool else "dates" if when.dated else "times"
+    what = "numbers up to the last" if reading.counts_occasions else f"distinct {what}"
     reading.note(
-        f"With no occasions table, the occasions are the distinct {what} in the captures. Days when you sampled and "
+        f"With no occasions table, the occasions are the {what} in the captures. Days when you sampled and "
         f"caught nothing cannot be known; list every occasion in {option('occasions', 'FILE')} to include them."
     )
     return Schedule(tuple(built), "year" if reading.pool == "year" else when.unit)

@@ -34,11 +34,6 @@ def check_one_season(table: Table, when: RowTimes, reading: ReadContext) -> None
                 f"{option('season', name)} for separate seasons, {option('time', name)} for one occasion each, "
                 f"or choose one with {option('where')}."
             )
-    if when.unit == "year" and reading.time is None and (finer := names.named(names.MONTHS, table.columns)):
-        raise InputError(
-            f"{table.name} has a year and a month ({quote(finer[0])}) but no day. Add a column 'day', "
-            f"or use {option('time', when.columns[0])} for one occasion a year."
-        )
 
 
 def _starts_again(when: RowTimes, periods: Cells, name: str) -> bool:

@@ -70,15 +70,13 @@ def note_nights(table: Table, when: RowTimes, reading: ReadContext) -> None:
 
 
 def note_split_winters(table: Table, when: RowTimes, seasons: Cells, reading: ReadContext) -> None:
-    """Calendar years cut a season that runs over New Year in two."""
-    if not when.dated or names.fold(reading.season or "") not in names.YEARS:
-        return
+    """Calendar years cut a season that runs over New Year in two. `seasons` gives each row's year."""
     days, first = np.unique(when.values, return_index=True)
     gaps = np.diff(days)
     cut = (np.diff(years_of(days)) > 0) & (np.diff(seasons.codes[first]) != 0) & (gaps <= _SHORT_BREAK_DAYS)
     if cut.any():
         before, after = as_dates(days[cut.argmax() :][:2])
         reading.note(
-            f"{table.name}: {before} and {after} fall in different seasons. If a season runs over New Year, "
-            f"add a column that names it, and give that to {option('season')}."
+            f"{table.name}: {before} and {after} fall in different years. If a season runs over New Year, "
+            f"add a column that names it, and give that to {option('time' if reading.pool == 'year' else 'season')}."
         )

@@ -7,9 +7,10 @@ import numpy as np
 from torchcr.data.table import Cells
 from torchcr.data.wording import option, quote
 from torchcr.errors import InputError
-from torchcr.readers.cells.dates import as_dates, years_of
+from torchcr.readers.cells.dates import as_dates
 from torchcr.readers.cells.times import RowTimes
 from torchcr.readers.occasions.schedule import Schedule
+from torchcr.readers.occasions.years import study_years
 from torchcr.readers.options import ReadContext
 
 
@@ -31,7 +32,7 @@ def pooled(when: RowTimes, seasons: Cells, reading: ReadContext, schedule: Sched
     if not when.dated:
         raise InputError(f"{option('pool')} needs dates, but {quote(when.columns[0])} holds numbers. Leave it out.")
     if reading.pool == "year":
-        return RowTimes(when.columns, years_of(when.values).astype(float), dated=False)
+        return RowTimes(when.columns, study_years(when.values, reading).astype(float), dated=False)
     if days is None:
         months = as_dates(when.values).astype("datetime64[M]")
         return replace(when, values=months.astype("datetime64[D]").astype(float))

@@ -10,6 +10,7 @@ from torchcr.data.table import Table, rows_by_code
 from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
 from torchcr.readers.cells.times import find_date_columns, find_time_columns, parse_times
+from torchcr.readers.files.repeated_names import refuse_repeated_names
 from torchcr.readers.occasions.matching import match_occasions, match_seasons, seasons_by_date
 from torchcr.readers.occasions.pooling import pooled
 from torchcr.readers.occasions.schedule import Schedule
@@ -32,6 +33,7 @@ def with_scans(schedule: Schedule, table: Table, reading: ReadContext) -> Schedu
         table, counts = table.take(~incomplete), counts[~incomplete]
     when = parse_times(table, _time_columns(table, schedule, reading), reading)
     when.require_all(table)
+    refuse_repeated_names(table, [*when.columns, *names.named({"marked", "checked"}, table.columns)], reading)
     reading.note(f"{table.name} holds {counted(len(table), 'scan')}; {listing(when.columns)} gives their occasions.")
     seasons = find_seasons(table, when, reading)[1] or seasons_by_date(schedule, when, table, reading)
     if when.dated:

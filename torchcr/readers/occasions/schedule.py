@@ -14,6 +14,7 @@ from torchcr.data.wording import counted, listing, number_text, option, quote
 from torchcr.errors import InputError
 from torchcr.readers.cells.dates import as_dates
 from torchcr.readers.cells.times import RowTimes, chosen_time_columns, dated_columns, find_time_columns, parse_times
+from torchcr.readers.files.repeated_names import refuse_repeated_names
 from torchcr.readers.limits import require_within_limit
 from torchcr.readers.occasions.schedule_notes import note_unused_columns
 from torchcr.readers.occasions.selection import find_seasons, select_rows
@@ -104,6 +105,7 @@ def read_schedule(table: Table, reading: ReadContext, *, in_order: bool = False)
     reading.note(f"{table.name} lists {counted(len(table), 'occasion')}; {source}.")
     structural = (*(when.columns if when else ()), season_column, kind_column, count_column)
     structural += (names.find_name("occasion", table.columns),)
+    refuse_repeated_names(table, structural, reading)
     return Schedule(tuple(built), when.unit if when else "occasion", table, tuple(rows_of), structural)
 
 

@@ -9,7 +9,9 @@ from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
 from torchcr.readers.cells.dates import years_of
 from torchcr.readers.cells.times import RowTimes, chosen_time_columns, find_date_columns, parse_times
+from torchcr.readers.files.repeated_names import refuse_repeated_names
 from torchcr.readers.limits import require_within_limit
+from torchcr.readers.occasions.years import first_month, study_years, years_in_words
 from torchcr.readers.options import ReadContext
 
 
@@ -55,8 +57,8 @@ def find_seasons(table: Table, when: RowTimes | None, reading: ReadContext) -> t
         seasons = table.columns[name].rewritten(_without_zero_decimals)
         table.refuse(name, seasons.test(is_missing), "gives no season. Fill it in, or remove the row.")
     elif fold(reading.season) in YEARS and when is not None and when.dated:
-        seasons = Cells.of(years_of(when.values))
-        reading.note(f"{table.name}: the seasons are the calendar years of the dates.")
+        seasons = Cells.of(study_years(when.values, reading))
+        reading.note(f"{table.name}: the seasons are {years_in_words(reading)}.")
     else:
         return None, None
     require_within_limit("seasons", len(seasons.texts), table.name, f"Check the column given to {option('season')}.")
@@ -73,6 +75,7 @@ def _comparable(text: str) -> str:
 
 def _column_or_years(table: Table, name: str, reading: ReadContext) -> Cells | None:
     if found := find_name(name, table.columns):
+        refuse_repeated_names(table, [found], reading)
         return table.columns[found]
     if fold(name) not in YEARS:
         return None
@@ -82,4 +85,9 @@ def _column_or_years(table: Table, name: str, reading: ReadContext) -> Cells | N
     if when is None or not when.dated:
         return None
     when.require_all(table)
+    if first_month(when.values) > 1:
+        reading.note(
+            f"{table.name}: the sampling runs over New Year, and {option('where')} keeps calendar years. "
+            "To keep one winter, add a column that names it."
+        )
     return Cells.of(years_of(when.values))

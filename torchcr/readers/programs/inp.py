@@ -22,7 +22,7 @@ _OTHER_DATA_TYPES = {
     r"(?:un)?marked\s+(?:seen|unidentified)|known\s+marks": "mark-resight data",
     r"proc\s+\w+|glabel": "commands for MARK or RELEASE around its data",
 }
-_COMMENT = re.compile(r"/\*(?:.*?\*/|.*)", re.DOTALL)
+COMMENT = re.compile(r"/\*(?:.*?\*/|.*)", re.DOTALL)
 
 
 def looks_like_inp(text: str) -> bool:
@@ -32,7 +32,7 @@ def looks_like_inp(text: str) -> bool:
 
 def read_inp(text: str, name: str, reading: ReadContext) -> Table:
     """A row for each record and group that has a count."""
-    body, comments = _without_comments(text, name)
+    body, comments = without_comments(text, name)
     for pattern, description in _OTHER_DATA_TYPES.items():
         if found := re.search(rf"(?im)^[ \t]*(?:{pattern})", body):
             line = body.count("\n", 0, found.start()) + 1
@@ -67,7 +67,7 @@ def read_inp(text: str, name: str, reading: ReadContext) -> Table:
     return Table.of(columns, grid.source, grid.lines[record], reading.decimal)
 
 
-def _without_comments(text: str, name: str) -> tuple[str, dict[int, str]]:
+def without_comments(text: str, name: str) -> tuple[str, dict[int, str]]:
     """The text with its lines where they were, and the comments that open a record's line, which are ids."""
     comments: dict[int, str] = {}
     line, position = 1, 0
@@ -84,7 +84,7 @@ def _without_comments(text: str, name: str) -> tuple[str, dict[int, str]]:
             comments[line] = inner.strip()
         return " " + "\n" * inner.count("\n")
 
-    return _COMMENT.sub(blank, text), comments
+    return COMMENT.sub(blank, text), comments
 
 
 def _records(body: str) -> Iterator[tuple[int, list[str]]]:
