@@ -29,10 +29,10 @@ def date_part_columns(table: Table, known: Iterable[str]) -> tuple[str, ...]:
             f"{table.name} has several dates in columns of their own: {listing(choices)}. "
             f"Choose with {option('time', quote(choices[0]))}."
         )
-    loose = [[parts[role] for parts in sets.values() if role in parts] for role in range(3)]
-    if all(len(found) == 1 for found in loose):
-        columns = tuple(found[0] for found in loose)
-        if all(_JOINED.fullmatch(names.fold(name)) for name in columns) and _hold_parts(table, columns, "unlike"):
+    spelt_out = [item for parts in sets.values() for item in parts.items() if _JOINED.fullmatch(names.fold(item[1]))]
+    if sorted(role for role, _ in spelt_out) == [0, 1, 2]:
+        columns = tuple(name for _, name in sorted(spelt_out))
+        if _hold_parts(table, columns, "unlike"):
             return columns
     return ()
 

@@ -24,6 +24,10 @@ def with_separators(cells: Cells) -> Cells | None:
         return None
     if all(map(_ORDINAL.fullmatch, given)):
         return digits.rewritten(_ordinal_date)
+    if max(map(len, given)) == 5:  # unlike a spreadsheet's serial numbers, these end in a few years
+        years = {text[-2:] for text in given}
+        is_dated = len(given) > 2 and 2 * len(years) <= len(given) and "00" not in years
+        return digits.rewritten(_short_date) if is_dated and all(is_date(_short_date(t)) for t in given) else None
     if max(map(len, given)) == 6:
         is_dated = not all(re.fullmatch(_YEAR + _MONTH, text) for text in given)
         is_dated = is_dated and np.mean([is_date(_short_date(text)) for text in given]) >= 0.9
@@ -45,7 +49,7 @@ def question_numbers(table: Table, name: str, values: np.ndarray, reading: ReadC
     def all_like(pattern: str, width: int = 0) -> bool:
         return bool(texts) and all(re.fullmatch(pattern, text.zfill(width)) for text in texts)
 
-    is_week_code = all_like(_YEAR + r"(?:[0-4]\d|5[0-3])") and np.ptp(distinct) > 53
+    is_week_code = all_like(_YEAR + r"(?:[0-4]\d|5[0-3])") and np.ptp(distinct // 100) > 0
     if all_like(_YEAR + _MONTH) or is_week_code:
         complaint = "looks like a date with no separators. Write it as year-month-day, such as 2024-05-31."
         table.refuse(name, ~np.isnan(values), complaint)

@@ -115,7 +115,8 @@ def _described(table: Table, name: str, chosen: bool, reading: ReadContext) -> n
         passed = [
             text
             for text, fate in zip(cells.texts, fates, strict=True)
-            if not fate and (re.search(r"(?i)\b(?:dead|died|killed)\b", text) or (is_status and text in ("D", "X")))
+            if not fate
+            and (re.search(r"(?i)(?<!not )\b(?:dead|died|killed)\b", text) or (is_status and text in ("D", "X")))
         ]
         if passed:
             reading.note(

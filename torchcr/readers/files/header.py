@@ -134,6 +134,9 @@ def _label_bare_columns(body: RawTable, name: str, names: tuple[str, ...] | None
 
 def _align_header(labels: list[str], body: RawTable) -> list[str]:
     """R's write.table leaves the row names out of the header, so each name belongs one column to the right."""
+    is_secr = labels[0] == "#" and fold("".join(labels[1:2])) == "session" and not _is_row_numbers(body.columns[0])
+    if is_secr:  # whose comment need not name the covariates
+        return [*labels[1:], *[""] * (len(body.columns) - len(labels) + 1)]
     if labels[0] == "#" and (body.widths == len(labels) - 1).all():  # a header written as a comment
         return labels[1:]
     one_short = (body.widths == len(labels) + 1).all() and any(body.columns[len(labels)].texts)

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from torchcr.data.table import Cells, Table, is_missing
 from torchcr.data.wording import listing, quote
+from torchcr.errors import InputError
 from torchcr.readers.options import ReadContext
 from torchcr.readers.programs.inp import COMMENT, without_comments
 
@@ -36,6 +37,10 @@ def with_headed_labels(table: Table, reading: ReadContext) -> tuple[Table, ReadC
         by_role.setdefault(label[1].upper(), []).append(name)
     if "H" not in by_role:
         return table, reading
+    first = next(iter(table.columns.values()))
+    table = table.take(~first.test(lambda text: text.startswith("/*")))  # comments that are rows of a sheet
+    if not len(table):
+        raise InputError(f"{table.name} has a header but no histories. Check that it was saved in full.")
     own = {name: label[2].strip() for name, label in labels.items()}
     plain = {name: own[name] for role in ("COV", "$COV") for name in by_role.get(role, ())}
     plain |= _set_names(by_role["H"], own, "ch", "H") | _set_names(by_role.get("S", []), own, "freq", "group")

@@ -18,6 +18,7 @@ from torchcr.readers.cells.times import dated_columns
 from torchcr.readers.options import ReadContext
 
 _COMMENT = re.compile(r'(?m)(?:^"?|(?<=[ \t]))#.*$')
+_COMMENT_LINE = re.compile(r"(?m)^#(?:[ \t#].*)?$")
 _FIELD = re.compile(r'[^\s,;|"]+')
 _OCCASION = re.compile(r"-?[1-9]\d{0,3}")
 _HEADER = re.compile(r'(?im)^[ \t"]*#+[ \t,;"]*(session\b.*\bocc.*)$')
@@ -36,10 +37,16 @@ def secr_text(text: str, name: str) -> tuple[str, tuple[str, ...]]:
     records = list(filter(None, map(_FIELD.findall, lines)))
     if not records or not all(len(fields) > 2 and _OCCASION.fullmatch(fields[2]) for fields in records):
         return text, ()
+    if len(records) > 1 and len({fields[0] for fields in records}) == len(records):  # a column # numbers the rows
+        return text, ()
     header = _HEADER.search(head)
-    labels = _FIELD.findall(header[1])[: len(records[0])] if header else []
+    if header is None:
+        words = _FIELD.findall(" ".join(_COMMENT_LINE.findall(head)))
+        may_be_a_header = any(names.is_id_name(word) or names.fold(word) in names.STRUCTURAL for word in words)
+        return text if may_be_a_header else _COMMENT_LINE.sub("", text), ()
+    labels = _FIELD.findall(header[1])[: len(records[0])]
     unnamed = [f"V{position + 1}" for position in range(len(labels), len(records[0]))]
-    return _COMMENT.sub("", text), (*labels, *unnamed) if len(labels) > 2 else ()
+    return _COMMENT.sub("", text), (*labels, *unnamed)
 
 
 def with_secr_columns(table: Table, reading: ReadContext) -> tuple[Table, ReadContext]:
