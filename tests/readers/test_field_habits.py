@@ -92,7 +92,7 @@ def test_a_sheet_for_each_year(tmp_path):
         ("id,time\nNB,1\nNB,2\n,2\n{},2\n", "ND", "", {}, "'ND' is a real mark"),
         ("id,time,status\na,1,alive\na,2,{}\n", "found dead", "alive", {}, "left out as found dead"),
         ("id,time\na,1\na,2\n{},2\n", "#b", "b", {}, "row is a comment"),
-        ("id,y1,y2\nMales,,\na,1,0\nb,1,{}\nc,1,1\n", "", "0", {}, "cannot be fitted"),
+        ("id,y1,y2\nMales,,\na,1,0\nb,1,{}\nc,1,1\n", "", "0", {}, "A dot means"),
     ],
 )
 def test_notes_come_only_when_due(template, odd, usual, options, note, write):

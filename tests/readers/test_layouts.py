@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 from torchcr.data.season import Kind
-from torchcr.errors import InputError
 from torchcr.readers.read import read_captures, read_occasions
 
 SPRING = "ring,date,mass\na,2020-05-01,10\nb,2020-05-03,8\na,2020-05-04,12\na,2020-05-20,9\n"
@@ -158,13 +157,13 @@ def test_near_misses_are_noted(text, phrases, write):
     assert noted(read_captures(write(text)), *phrases)
 
 
-def test_dots_shared_by_all_are_unsampled_and_others_cannot_be_fitted(write):
+def test_dots_shared_by_all_are_unsampled_and_others_make_groups(write):
     data = read_captures(write("id,ch\na,1.01\nb,0.11\n"))
     data.require_fittable()
     assert data.seasons[0].kinds.tolist() == [Kind.CAPTURE, Kind.NONE, Kind.CAPTURE, Kind.CAPTURE]
     data = read_captures(write("id,ch\nb,0..1\na,1.01\n"))
-    with pytest.raises(InputError, match="Animal 'b' has a dot or no value on occasion 3"):
-        data.require_fittable()
+    data.require_fittable()
+    assert data.site_visits.sampled(("1", "2"))[0][:, 2].tolist() == [True, False]
 
 
 def test_seasons_of_histories_may_differ_in_length(write):

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from tests.support.program_files import EURING, HEADED, SECR
 from torchcr.data.description import describe
 from torchcr.data.description_text import description_text
 from torchcr.data.export import write_csv
@@ -124,12 +125,21 @@ SAMPLES = [
         "scans": "date,marked,checked\n2020-05-02,1,2\n",
         "pool": "week",
     },
+    {"captures": HEADED},
+    {"captures": SECR},
+    {"captures": EURING},
+    {"captures": "tag,t,status,freq\nA1,22082022,new,1\nA?,22082022,new,1\nA1,01092022,dead,1\nA2,01092022,,-1\n"},
+    {
+        "captures": "id,t,site\na,1,n\na,3,n\nb,1,s\nb,2,s\n",
+        "occasions": "t,site,effort,unmarked\n1,n,2,\n1,s,1,\n2,s,3,4\n3,n,1,\n3,s,0,\n",
+    },
+    {"captures": "ch,site\n1.1,n\n0.1,n\n11.,s\n"},
 ]
 JUNK = [*',;\t \n\r".-012/*:=²٣é\0', "", "NA", "1e999", "9" * 30, "/*", "*/", "date", "id", "ch", "2020-01-01", "\n\n"]
-EDITS = st.lists(st.tuples(st.integers(0, 200), st.integers(0, 12), st.sampled_from(JUNK)), min_size=1, max_size=4)
+EDITS = st.lists(st.tuples(st.integers(0, 1200), st.integers(0, 12), st.sampled_from(JUNK)), min_size=1, max_size=4)
 
 
-@seeded(600)
+@seeded(900)
 @given(sample=st.sampled_from(SAMPLES), role=st.sampled_from(["captures", "occasions", "scans"]), edits=EDITS)
 def test_mangled_files_are_read_soundly_or_refused(sample, role, edits, write):
     role = role if role in sample else "captures"

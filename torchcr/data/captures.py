@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from torchcr.data.covariates import Column, Covariates
-from torchcr.data.frames import detections_frame, occasions_frame, scans_frame
+from torchcr.data.frames import detections_frame, occasions_frame, scans_frame, visits_frame
 from torchcr.data.inp_export import inp_text
 from torchcr.data.names import find_name
 from torchcr.data.season import Kind, Season
+from torchcr.data.sites import SiteVisits
 from torchcr.data.wording import counted, option, quote
 from torchcr.errors import InputError, suggest
 
@@ -31,6 +32,12 @@ class Captures:
     notes: tuple[str, ...]  # how the files were read: every choice and every merge
     animal_covariates: Covariates = field(default_factory=Covariates)
     occasion_covariates: Covariates = field(default_factory=Covariates)
+    site_column: str | None = None  # the category of the captures whose levels were sampled on different occasions
+
+    @property
+    def site_visits(self) -> SiteVisits | None:
+        """Which sites were sampled on each occasion; None if every occasion was sampled for all animals or none."""
+        return SiteVisits(self.site_column, self.seasons, self.occasion_covariates) if self.site_column else None
 
     @property
     def animal_columns(self) -> tuple[str, ...]:
@@ -40,7 +47,7 @@ class Captures:
     @property
     def occasion_columns(self) -> tuple[str, ...]:
         """Names of the covariates in the occasions table."""
-        return tuple(self.occasion_covariates.table.columns)
+        return tuple(name for name in self.occasion_covariates.table.columns if name != self.site_column)
 
     def animal_column(self, name: str, *, categorical: bool = False) -> Column:
         """A covariate of the captures, checked now: only a column that a model uses can stop a fit."""
@@ -64,13 +71,12 @@ class Captures:
     def require_fittable(self) -> None:
         """Refuse data that can be read and described but that no model here can use."""
         for season in self.seasons:
-            if len(season.dots):
+            if len(season.dots) and not self.site_column:
                 animal, occasion = season.dots[0]
                 raise InputError(
                     f"Animal {quote(season.ids[animal])} has a dot or no value on {season.name_occasion(occasion)}, "
-                    f"when other animals were sampled ({counted(len(season.dots), 'such cell')}). The models need each "
-                    "occasion sampled for all animals or for none. Write 0 if the animal could have been caught, or "
-                    "give animals that were sampled on different occasions their own seasons or fits."
+                    f"when other animals were sampled ({counted(len(season.dots), 'such cell')}). The dots make too "
+                    "many different sets of occasions to fit. Write 0 wherever the animal could have been caught."
                 )
         if all(len(season.occasions) < 2 for season in self.seasons):
             raise InputError("There is only one occasion, and a fit needs two or more. Check the time column.")
@@ -109,7 +115,9 @@ class Captures:
         return detections_frame(self.seasons, self.time_unit, self.animal_covariates, self.animal_column)
 
     def occasions_frame(self) -> pd.DataFrame:
-        """A row per occasion."""
+        """A row per occasion or, where the effort is by site, per occasion and site that was sampled."""
+        if visits := self.site_visits:
+            return visits_frame(visits, self.time_unit)
         return occasions_frame(self.seasons, self.time_unit, self.occasion_covariates, self.occasion_column)
 
     def scans_frame(self) -> pd.DataFrame:
@@ -130,7 +138,7 @@ class Captures:
             )
         group = group or find_name("group", self.animal_columns)
         groups = self.animal_column(group, categorical=True) if group else None
-        text = inp_text(self.seasons[0], groups, [self.animal_column(name) for name in columns])
+        text = inp_text(self._with_dots(), groups, [self.animal_column(name) for name in columns])
         if path is not None:
             with open(path, "w", encoding="utf-8") as file:
                 file.write(text)
@@ -154,6 +162,16 @@ class Captures:
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
         return f"<div><strong>{title}</strong>{''.join(f'<br>{line}' for line in details)}<ul>{notes}</ul></div>"
 
+    def _with_dots(self) -> Season:
+        """The first season, with a dot wherever an animal's site was not sampled."""
+        season, visits = self.seasons[0], self.site_visits
+        if visits is None:
+            return season
+        sites = self.animal_column(visits.name, categorical=True)
+        site = sites.values[0][season.is_first]
+        unsampled = ~visits.sampled(sites.levels or ())[0][np.nan_to_num(site).astype(int)]
+        return replace(season, dots=np.argwhere(unsampled & ~np.isnan(site)[:, None]))
+
     def _overview(self) -> list[str]:
         lines = ["Captures: " + ", ".join(f"{name} {total:,}" for name, total in self.totals().items())]
         lines.append(f"Unit of time: {self.time_unit}")
@@ -161,6 +179,14 @@ class Captures:
             if names:
                 lines.append(f"Covariates of the {table}: {', '.join(names)}")
         return lines
+
+
+def frame_by_occasion(data: Captures) -> pd.DataFrame:
+    """A row per occasion. Where the effort is by site, a cell lists the values of the sites that were sampled."""
+    frame, visits = data.occasions_frame(), data.site_visits
+    if visits is None:
+        return frame
+    return frame.groupby(visits.occasion).agg(lambda values: ", ".join(map(str, values)))
 
 
 def only_seasons(data: Captures, kept: np.ndarray) -> Captures:

@@ -102,18 +102,18 @@ class Covariates:
         spellings: dict[str, str] = {}
         for index in sorted(range(len(uses)), key=lambda index: (-uses[index], cells.texts[index])):
             if not is_missing(text := cells.texts[index]):
-                spellings.setdefault(_loosely(text), text)
-        variants = cells.test(lambda text: spellings.get(_loosely(text), text) != text)
+                spellings.setdefault(loosely(text), text)
+        variants = cells.test(lambda text: spellings.get(loosely(text), text) != text)
         if variants.any():
             row = int(variants.argmax())
             notes.append(
-                f"{self.table.cell(name, row)} was taken as {quote(spellings[_loosely(cells[row])])}, from which it "
+                f"{self.table.cell(name, row)} was taken as {quote(spellings[loosely(cells[row])])}, from which it "
                 f"differs only in case or spacing ({counted(int(variants.sum()), 'such cell')})."
             )
         levels = tuple(sorted(spellings.values(), key=_level_order))
         notes += self._abbreviations(name, levels)
-        position = {_loosely(level): index for index, level in enumerate(levels)}
-        return np.array([position.get(_loosely(text), np.nan) for text in cells.texts], float)[cells.codes], levels
+        position = {loosely(level): index for index, level in enumerate(levels)}
+        return np.array([position.get(loosely(text), np.nan) for text in cells.texts], float)[cells.codes], levels
 
     def _abbreviations(self, name: str, levels: tuple[str, ...]) -> list[str]:
         """M beside Male. With many levels, such a pair is chance."""
@@ -183,7 +183,8 @@ def decode_levels(codes: np.ndarray, levels: tuple[str, ...]) -> np.ndarray:
     return np.array([*levels, None], dtype=object)[np.nan_to_num(codes, nan=len(levels)).astype(np.int64)]
 
 
-def _loosely(text: str) -> str:
+def loosely(text: str) -> str:
+    """The form in which two spellings of one category are equal."""
     return " ".join(text.casefold().split())
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from torchcr.data.covariates import Column, Covariates, decode_levels
 from torchcr.data.names import LOSSES, fold, named
 from torchcr.data.season import Kind, Season
+from torchcr.data.sites import SiteVisits
 from torchcr.errors import InputError
 
 ColumnReader = Callable[[str], Column]
@@ -28,6 +29,18 @@ def occasions_frame(
     seasons: Sequence[Season], time_unit: str, covariates: Covariates, read: ColumnReader
 ) -> pd.DataFrame:
     """A row per occasion: season, date or time, kind, unmarked, and the covariates."""
+    return _with_covariates(_occasions(seasons, time_unit), covariates, read)
+
+
+def visits_frame(visits: SiteVisits, time_unit: str) -> pd.DataFrame:
+    """A row per occasion and site that was sampled. An occasion's count of unmarked animals is in its first row."""
+    columns = {name: values[visits.occasion] for name, values in _occasions(visits.seasons, time_unit).items()}
+    if "unmarked" in columns:
+        columns["unmarked"] = columns["unmarked"] * (np.diff(visits.occasion, prepend=-1) != 0)
+    return _with_covariates(columns, visits.by_visit, visits.column)
+
+
+def _occasions(seasons: Sequence[Season], time_unit: str) -> dict[str, np.ndarray]:
     columns = _when(seasons, time_unit, [np.arange(len(season.occasions)) for season in seasons])
     if "occasion" in columns and time_unit != "occasion":
         columns["time"] = np.concatenate([season.times for season in seasons])
@@ -36,7 +49,7 @@ def occasions_frame(
     unmarked = np.concatenate([season.unmarked for season in seasons])
     if not np.isnan(unmarked).all():
         columns["unmarked"] = unmarked
-    return _with_covariates(columns, covariates, read)
+    return columns
 
 
 def scans_frame(seasons: Sequence[Season], time_unit: str) -> pd.DataFrame:

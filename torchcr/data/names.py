@@ -23,6 +23,7 @@ MONTHS = _names("month mm mon mo mois monat mes mese maand")
 YEARS = _names("year yr yyyy annee an jahr ano anno jaar")
 OCCASIONS = _names("occasion occ session visit survey period")
 _OTHER_OCCASIONS = _names("event sample sampling round trip pass bout replicate rep check census")
+_SITES = _names("site station location locality place colony plot grid area group stratum pond island lieu sitio")
 DAYS_OF_YEAR = _names("doy yday julian julianday juliandate jday dayofyear ordinalday")
 TIMES = DAYS_OF_YEAR | _names("time t day week wk night")
 HISTORIES = _names("ch eh history histories capturehistory encounterhistory caphist enchist")
@@ -75,6 +76,11 @@ def is_date_name(name: str) -> bool:
 def is_occasion_name(name: str) -> bool:
     """Whether a name may be of the occasions, though not a usual one: event, 'Sample no', capture_year."""
     return bool((OCCASIONS | TIMES | YEARS | _OTHER_OCCASIONS) & set(words(name))) and not is_other_event(name)
+
+
+def is_site_name(name: str) -> bool:
+    """Whether a name says that its column holds sites, or other groups that may be sampled apart."""
+    return bool(_SITES & set(words(name))) or fold(name).removesuffix("id").removesuffix("name") in _SITES
 
 
 def is_other_event(name: str) -> bool:

@@ -17,6 +17,7 @@ from torchcr.design.sites import Values
 from torchcr.errors import InputError
 from torchcr.model.linear import Linear
 from torchcr.model.part import LOG_ZERO, Study
+from torchcr.model.site_effort import SiteEffort
 
 
 class Detection:
@@ -26,6 +27,7 @@ class Detection:
         self, formulas: Mapping[str, Formula], variables: Mapping[str, Variable], study: Study, recaptures_only: bool
     ) -> None:
         calendar = self.calendar = study.calendar
+        self.effort = SiteEffort(formulas, variables, study) if calendar.data.site_column else None
         after_capture = np.pad(calendar.kinds == Kind.CAPTURE, ((0, 0), (1, 0)))[:, :-1]
         self._after_capture = calendar.by_occasion(after_capture.astype(float))
         applies, planned = (_cells(kinds, recaptures_only) for kinds in (calendar.kinds, calendar.planned))
@@ -54,6 +56,8 @@ class Detection:
         self._applies = {role: calendar.by_occasion(applies[role]) for role in self.parts}
         self._impossible = calendar.tensor(LOG_ZERO)
         self.individual = {name for part in self.parts.values() for name in part.predictor.individual}
+        if self.effort:
+            self.individual.add(self.effort.name)
 
     def logit(
         self, values: Values, covariates: Covariates, marked: Tensor, just_seen: Tensor, occasion: Tensor | None = None
@@ -66,18 +70,23 @@ class Detection:
         covariates = covariates | {"caught_before": marked}
         if "caught_last" in self.individual:
             covariates["caught_last"] = just_seen * at(self._after_capture, occasion)
+        if self.effort:
+            covariates = self.effort.with_effort(covariates, occasion)
         logit = self._impossible
         for role, part in self.parts.items():
             applies = at(self._applies[role], occasion)
             applies = applies & (marked > 0) if role == "resight" else applies
             logit = torch.where(applies, part.predictor(values, covariates, occasion), logit)
-        return logit
+        return torch.where(self.effort.sampled(covariates, occasion), logit, self._impossible) if self.effort else logit
 
     def counted(self, values: Values, covariates: Covariates) -> Tensor:
         """The chance that an unmarked animal present on a resight occasion is counted."""
         never = self._impossible.new_zeros(1, 1, 1, 1, 1)
+        applies = self._applies["resight"]
+        if self.effort:
+            covariates, applies = self.effort.with_effort(covariates), applies & self.effort.sampled(covariates)
         logit = self.parts["resight"].predictor(values, covariates | {"caught_before": never, "caught_last": never})
-        return logit.sigmoid() * self._applies["resight"]
+        return logit.sigmoid() * applies
 
 
 def _cells(kinds: np.ndarray, recaptures_only: bool) -> dict[str, np.ndarray]:

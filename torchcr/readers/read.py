@@ -1,6 +1,7 @@
 """The way in: files or DataFrames to one validated study."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,9 +17,11 @@ from torchcr.readers.layouts.histories import read_histories
 from torchcr.readers.layouts.layout import find_layout
 from torchcr.readers.layouts.long import read_long
 from torchcr.readers.limits import require_within_limit
+from torchcr.readers.occasions.animal_sites import with_listed_sites, with_sites_from_dots
 from torchcr.readers.occasions.scans import with_scans
 from torchcr.readers.occasions.schedule import Schedule, read_schedule, season_at, with_intervals
 from torchcr.readers.occasions.selection import select_rows
+from torchcr.readers.occasions.site_rows import find_site_rows
 from torchcr.readers.options import ReadContext, Source, as_texts
 from torchcr.readers.programs.headed import with_headed_labels
 from torchcr.readers.programs.secr import with_secr_columns
@@ -56,6 +59,7 @@ def read_captures(
         captures: A path, a DataFrame or a list of them: a row per capture, a 0/1 column per occasion, a `ch`
             column of histories, a MARK .inp file, a headed file, a capture file of secr, or EURING records.
         occasions: A row per occasion: `date` or `time`, covariates, and optionally `kind` and `unmarked`.
+            Where sites were sampled on different occasions, a row per occasion and site, named as in the captures.
         scans: A row per scan of the marked share: `occasion`, `marked` and `checked`.
         id: The column that identifies the animals.
         time: The column of dates or times, or the three columns of year, month and day.
@@ -105,6 +109,8 @@ def read_captures(
     layout = find_layout(table, reading)
     table = select_rows(table, reading, required=True)
     listed = None if occasions is None else load_table(occasions, "occasions", reading)
+    sites = None if listed is None else find_site_rows(listed, table, reading)
+    listed = sites.occasions if sites else listed
     if layout.time:
         schedule, detections = read_long(table, layout.time, listed, reading)
     else:
@@ -117,7 +123,15 @@ def read_captures(
         reading.note(f"Column {quote(unused)} is only a covariate. {option('season', unused)} splits the study by it.")
     for index in np.flatnonzero(np.bincount(detections.season, minlength=len(schedule.seasons)) == 0):
         reading.note(f"Season {schedule.labels[index]} has occasions but no captures.")
-    return assemble(schedule.template(reading), detections, reading)
+    data = assemble(schedule.template(reading), detections, reading)
+    if sites and sites.name in data.animal_columns:
+        if by_site := with_listed_sites(sites.added_to(data, schedule), required=sites.repeats):
+            return by_site
+        note = f"Animals move between the places in {quote(sites.name)}, so each occasion is taken to sample them all."
+        data = replace(data, notes=(*data.notes, note))
+    elif sites and sites.repeats:
+        raise InputError(f"{quote(sites.name)} cannot give the occasions' sites, as it has another role. Rename it.")
+    return with_sites_from_dots(data) if any(len(own.dots) for own in data.seasons) else data
 
 
 def read_occasions(occasions: Source | int, season: str | None = None) -> Captures:
@@ -130,10 +144,12 @@ def read_occasions(occasions: Source | int, season: str | None = None) -> Captur
         only = season_at("", np.arange(1.0, occasions + 1), dated=False, place="The study")
         return Schedule((only,), "occasion").template(reading)
     table = load_table(occasions, "occasions", reading)
-    schedule = read_schedule(table, reading)
+    sites = find_site_rows(table, None, reading)
+    schedule = read_schedule(sites.occasions if sites else table, reading)
     if season is not None and schedule.labels == [""]:
         table.require(season, option("season"))
-    return schedule.template(reading)
+    template = schedule.template(reading)
+    return sites.added_to(template, schedule) if sites else template
 
 
 def _joined(columns: Names) -> str | None:

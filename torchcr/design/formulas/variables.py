@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchcr.data.captures import Kind
 from torchcr.design.calendar import Calendar
 from torchcr.design.formulas.formula import BUILT_IN_NAMES
 from torchcr.errors import InputError, suggest
@@ -68,5 +69,11 @@ def occasion_variable(name: str, calendar: Calendar, categorical: bool) -> tuple
     if column_name not in data.occasion_columns:
         known = (*data.animal_columns, *data.occasion_columns, *BUILT_IN_NAMES)
         raise InputError(f"'{column_name}' is not a column of the captures or the occasions. {suggest(name, known)}")
+    if (visits := data.site_visits) and visits.varies(column_name, categorical=categorical):
+        # Each animal has the value at its own site, so to a formula it is a variable of the animals.
+        column = visits.column(column_name, categorical=categorical)
+        season = np.repeat(np.arange(calendar.seasons), calendar.lengths)[visits.occasion]
+        used = ~np.isnan(column.values[0]) & (calendar.planned[calendar.within] != Kind.NONE)[visits.occasion]
+        return Variable(name, column.values[0][used], column.levels, seasons=season[used]), column.notes
     column = data.occasion_column(column_name, categorical=categorical)
     return Variable(name, calendar.pad(column.values, np.nan), column.levels), column.notes

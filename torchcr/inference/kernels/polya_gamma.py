@@ -49,6 +49,8 @@ class PolyaGammaBlock:
         predictor: Predictor | None = model.predictors.get("capture")
         if not predictor or predictor.individual or (model.abundance and model.abundance.has_counts):
             return False
+        if model.detection.effort:  # only the animals at the sampled sites are trials
+            return False
         if model.calendar.separate and model.calendar.seasons > 1:  # its one dense system would span the seasons
             return False
         unbounded = not any(model.space.transforms[name] for name in predictor.coefficients.site_names)

@@ -178,7 +178,7 @@ def _apply_codes(
         row, position = np.argwhere(dots)[0]
         reading.note(
             f"{table.cell(layout.history or layout.wide[position], row)} has no value for an occasion on which other "
-            f"animals were sampled ({counted(int(dots.sum()), 'such value')}). These data cannot be fitted as they are."
+            f"animals were sampled ({counted(int(dots.sum()), 'such value')}). Write 0 if it could have been caught."
         )
     return replace(schedule, seasons=tuple(seasons))
 

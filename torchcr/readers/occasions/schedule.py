@@ -67,11 +67,11 @@ def season_at(label: str, values: np.ndarray, *, dated: bool, place: str) -> Sea
 def read_schedule(table: Table, reading: ReadContext, *, in_order: bool = False) -> Schedule:
     """The occasions table. Rows that stand for the positions in a history must be `in_order`."""
     table = select_rows(table, reading, required=False)
-    when = _table_times(table, reading)
+    when = table_times(table, reading)
     season_column, seasons = find_seasons(table, when, reading)
     seasons = seasons or Cells.blank(len(table))
     kind_column, count_column = (names.find_name(name, table.columns) for name in ("kind", "unmarked"))
-    kinds = _parse_kinds(table, kind_column) if kind_column else np.full(len(table), int(Kind.CAPTURE))
+    kinds = parse_kinds(table, kind_column) if kind_column else np.full(len(table), int(Kind.CAPTURE))
     note_unused_columns(table, kinds, reading)
     unmarked = np.full(len(table), np.nan)
     if count_column:
@@ -136,7 +136,8 @@ def with_intervals(schedule: Schedule, reading: ReadContext) -> Schedule:
     return replace(schedule, seasons=seasons, time_unit="time unit")
 
 
-def _table_times(table: Table, reading: ReadContext) -> RowTimes | None:
+def table_times(table: Table, reading: ReadContext) -> RowTimes | None:
+    """The dates or times in an occasions table, if it has any."""
     chosen = reading.time and names.find_name(reading.time, table.columns)
     # An occasion number only joins the tables: the dates or times beside it still give the spacing.
     if chosen and names.fold(chosen) not in names.OCCASIONS:
@@ -156,7 +157,8 @@ def _table_times(table: Table, reading: ReadContext) -> RowTimes | None:
     return when
 
 
-def _parse_kinds(table: Table, name: str) -> np.ndarray:
+def parse_kinds(table: Table, name: str) -> np.ndarray:
+    """(rows,) `Kind` values."""
     cells = table.columns[name]
     known = {word: int(kind) for kind, words in KIND_NAMES.items() for word in words}
     kinds = np.array([known.get(names.fold(text), -1) for text in cells.texts], dtype=np.int64)[cells.codes]
@@ -171,7 +173,8 @@ def _in_time_order(table: Table, when: RowTimes, rows: np.ndarray, in_order: boo
         raise InputError(
             f"{table.cell(when.columns[-1], ordered[repeats[0] + 1])} repeats the occasion of "
             f"{table.place(ordered[repeats[0]])}. Give each occasion one row. For several seasons use "
-            f"{option('season')}; for several occasions in a day use a numeric 'time' column in place of dates."
+            f"{option('season')}; for several occasions in a day use a numeric 'time' column in place of dates; for "
+            "several sites give this table and the captures a column 'site'."
         )
     backwards = np.flatnonzero(np.diff(when.values[rows]) < 0)
     if in_order and len(backwards):
