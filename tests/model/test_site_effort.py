@@ -13,7 +13,10 @@ from tests.support.brute_force import Animal, Process, as_table, discrete_trait
 from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.resolution import resolution_at
 from torchcr.model.model import Model
-from torchcr.results.sampling_gaps import sampling_cautions
+from torchcr.results.checks.detections import Detections
+from torchcr.results.checks.replicates import released_again
+from torchcr.results.checks.seen import SeenAnimals
+from torchcr.results.effort_cautions import effort_cautions
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcr.errors.FitWarning")
 
@@ -33,7 +36,7 @@ PARAMETERS |= {f"site_share[{site}]": share for site, share in SHARES.items()}
 
 
 def cautions(spec, data):
-    return " ".join(sampling_cautions(Model(spec, data, CPU)))
+    return " ".join(effort_cautions(Model(spec, data, CPU)))
 
 
 @pytest.mark.parametrize("family", ["closed", "cjs", "open"])
@@ -118,6 +121,21 @@ def test_a_station_that_closes_is_named_and_its_effort_restores_its_survival():
     fit = cr.fit(spec, data, seed=1, chains=16, draws=100, progress=False)
     south = fit.summary().loc["survival_probability[station=south]"]
     assert abs(south["mean"] - 0.735) < south["sd"] / 2 < 0.05
+
+
+def test_replicates_are_marked_at_each_site_when_the_real_animals_were():
+    effort = pd.read_csv(STATION_CLOSED)[["year", "station"]].drop_duplicates()
+    model = Model(cr.CormackJollySeber(), cr.read_captures(STATION_CLOSED, occasions=effort), CPU)
+    generator, real, south = torch.Generator().manual_seed(1), Detections.observed(model), model.traits[0].observed
+    shares = {"station_share[north]": 1 - south.mean(), "station_share[south]": south.mean()}
+    values = model.given(PARAMETERS | shares, generator)
+    likelihood = Likelihood(model, resolution_at(model, values, 0))
+    values = {name: value.expand(400, *value.shape[1:]) for name, value in values.items()}
+    simulated = released_again(model, values, real, generator)
+    assert simulated.occasion[simulated.measured["station"] == 1].max() == 3
+    from_tables = SeenAnimals(likelihood, values, likelihood.tabulator(values), np.random.default_rng(1))
+    one, other = simulated.count(), from_tables.released(real.count(real.is_first)).count()
+    assert (abs(one.mean(0) - other.mean(0)) < 4 * np.sqrt((one.var(0) + other.var(0)) / 400)).all()
 
 
 def random_captures(seed, is_sampled):

@@ -76,6 +76,7 @@ def test_a_file_of_dates_without_separators(options):
         ("count", 1, 3, 1, 0),
         ("site", "Lake", "Dead Horse Creek", 1, 0),
         ("treatment", "control", "recovery", 1, 0),
+        ("nest fate", "fledged", "predated", 1, 0),
         ("comments", "", "mate found dead", 1, 0),
         ("status", "alive", "not dead", 1, 0),
     ],
@@ -83,7 +84,7 @@ def test_a_file_of_dates_without_separators(options):
 def test_what_a_last_row_means(column, usual, odd, captures, losses):
     data = read_captures(long([("A00", 6)], **{column: (usual, odd)}))
     assert totals(data) == (12, 6, len(ROWS) + captures, losses)
-    assert noted(data, f"'{column}'") == (column not in ("site", "treatment") and odd != "not dead")
+    assert noted(data, f"'{column}'") == (column not in ("site", "treatment", "nest fate") and odd != "not dead")
     assert not {"freq", "count", "n"} & set(data.animal_columns)
 
 
@@ -134,7 +135,9 @@ def test_counts_under_other_names_are_questioned(content, write):
         read_captures(write(content))
 
 
-@pytest.mark.parametrize("text", ["NOTAG", "no ring", "Not banded", "-----", "???", "UNB", "0", "99999", "XXX", "new"])
+@pytest.mark.parametrize(
+    "text", ["NOTAG", "no ring", "Not banded", "-----", "???", "UNB", "0", "99999", "XXX", "new", "unknown 2"]
+)
 def test_placeholders_are_left_out(text):
     data = read_captures(long([(text, t) for t in (1, 1, 2, 3, 3, 4, 5, 6)]))
     assert totals(data) == BASE
@@ -149,7 +152,7 @@ def test_a_mark_that_behaves_like_a_placeholder_is_kept_and_noted():
     assert not noted(read_captures(long()), "placeholder")
 
 
-@pytest.mark.parametrize("wildcard", "?*_.-#x")
+@pytest.mark.parametrize("wildcard", "?*_.-#xX")
 def test_partly_read_marks_are_left_out(wildcard):
     data = read_captures(long([(mark.replace("?", wildcard), 2) for mark in ("A0?", "A?1", "A1?")]))
     assert totals(data) == BASE

@@ -44,6 +44,7 @@ def test_other_headed_files(content, suffix, write, histories):
         SECR.replace("# Session", "# Trapping in the wood\n#\n#Session").replace("B2 M", "B2 M # wet"),
         SECR.replace("# Session ID Occasion Detector", "Session ID Occasion Detector sex"),
         SECR.replace("Detector", "X Y").replace(" A", " 10.5 ").replace(" B", " 20 "),
+        "".join(",".join(line.removeprefix("# ").split()[2::-1]) + "\n" for line in SECR.splitlines()),
         "".join(" ".join(line.split()[:3]) + "\n" for line in SECR.splitlines()[1:]),
     ],
 )

@@ -5,18 +5,19 @@ from collections import Counter
 
 import numpy as np
 
-from torchcr.data.table import MISSING_MARKS, Cells, Table
+from torchcr.data.table import MISSING_MARKS, Table
 from torchcr.data.wording import counted, listing, option, quote
 from torchcr.readers.options import ReadContext
 
 _MARK = "(?:band|ring|tag|mark|flag|pit|chip|id)"
 _NO_MARK = re.compile(
     rf"(?:un|not?|non|without)[ _-]?{_MARK}(?:ge?d|ped|ed)?|un(?:known|read|readable|identified)|not[ _-]?read|none"
+    r"|un(?:marked|banded|ringed|tagged|known|identified)[ _-]?\d+"
     r"|illegible|missing|non[ _-]?(?:marqu|bagu)[eé]e?|unberingt|[^\w]+|_+"
 )
-_FILLER = re.compile(r"0+|-?9{2,}|-1|[xX]+|.*[^0]0{7,}|.*9{7,}")
+_FILLER = re.compile(r"0+|-?9{2,}|-1|[xX]+|.*[^0]0{7,}|.*9{7,}|.*[xX.]{5,}")
 _DIGIT = re.compile(r"\d")
-_WILDCARDS = "*#_.-x"
+_WILDCARDS = "*#_.-xX"
 _FEWEST_ROWS = 5
 _MOST_SUSPECTS = 3
 _MOST_PARTIAL_READS_TO_MATCH = 50
@@ -24,7 +25,7 @@ _MOST_PARTIAL_READS_TO_MATCH = 50
 
 def lacks_id(text: str) -> bool:
     """Whether an id cell says that the animal was not identified."""
-    if text[-1:].isdigit():
+    if text[-1:].isdigit() and text[0] not in "uU":
         return False
     text = text.casefold()
     return text in MISSING_MARKS or bool(_NO_MARK.fullmatch(text))
@@ -36,7 +37,7 @@ def partial_reads(table: Table, name: str, reading: ReadContext) -> np.ndarray:
     joined = "".join(cells.texts)
     partial = {text for text in cells.texts if "?" in text and not lacks_id(text)} if "?" in joined else set()
     for wildcard in filter(joined.__contains__, _WILDCARDS):
-        partial |= _with_wildcard(cells, wildcard)
+        partial |= _with_wildcard(table, name, wildcard, reading)
     if not partial:
         return np.zeros(len(table), dtype=bool)
     rows = cells.test(partial.__contains__)
@@ -48,8 +49,9 @@ def partial_reads(table: Table, name: str, reading: ReadContext) -> np.ndarray:
     return rows
 
 
-def _with_wildcard(cells: Cells, wildcard: str) -> set[str]:
+def _with_wildcard(table: Table, name: str, wildcard: str, reading: ReadContext) -> set[str]:
     """The ids in which a character stands where whole marks have a letter or a digit."""
+    cells = table.columns[name]
     has = np.array([wildcard in text for text in cells.texts])
     usual = Counter(text.count(wildcard) for text in cells.texts[:1000]).most_common(1)[0][0]
     odd = [index for index in np.flatnonzero(has) if cells.texts[index].count(wildcard) > usual]
@@ -65,12 +67,21 @@ def _with_wildcard(cells: Cells, wildcard: str) -> set[str]:
     lines, uses = "\n".join(whole), np.bincount(cells.codes)
     if wildcard == "x" and lines.replace("x", "") != lines.replace("x", "").upper():
         return set()
+    unread = r"\d" if wildcard == "X" else "."  # among letters, X is one of them
     fits = [
-        bool(re.search("(?m)^" + ".".join(map(re.escape, text.split(wildcard))) + "$", lines))
+        bool(re.search("(?m)^" + unread.join(map(re.escape, text.split(wildcard))) + "$", lines))
         for text in cells.texts[odd[:_MOST_PARTIAL_READS_TO_MATCH]]
     ]
     seldom = uses[odd].mean() - 1 < (np.delete(uses, odd).mean() - 1) / 3
-    return set(cells.texts[odd]) if len(odd) > 2 and np.mean(fits) >= 0.7 and seldom else set()
+    if np.mean(fits) < 0.7 or not seldom:
+        return set()
+    if len(odd) > 2:
+        return set(cells.texts[odd])
+    reading.note(
+        f"{table.cell(name, (cells.codes == odd[0]).argmax())} was taken as a whole mark. If {quote(wildcard)} stands "
+        "for a character that was not read, write ? for it."
+    )
+    return set()
 
 
 def placeholders(table: Table, name: str, times: np.ndarray, marked: np.ndarray, reading: ReadContext) -> np.ndarray:
@@ -86,6 +97,10 @@ def placeholders(table: Table, name: str, times: np.ndarray, marked: np.ndarray,
     has_digits = np.mean([bool(_DIGIT.search(text)) for text in cells.texts[:1000]]) > 0.75
     crowded = {index for index in _far_ahead(repeats, 3, ratio=3) if 4 * repeats[index] > repeats.sum()}
     suspects = _far_ahead(uses, _FEWEST_ROWS) | crowded
+    commonest = int(uses.argmax())
+    leads = uses[commonest] >= _FEWEST_ROWS and (uses == uses[commonest]).sum() == 1
+    if leads and _FILLER.fullmatch(cells.texts[commonest]) and len(cells.texts[commonest]) > 3:
+        suspects.add(commonest)
     for index in sorted(suspects | _far_ahead(repeats, 1)):
         text = cells.texts[index]
         is_unlike_a_mark = _FILLER.fullmatch(text) or (has_digits and not _DIGIT.search(text))

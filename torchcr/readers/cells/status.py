@@ -38,6 +38,11 @@ _QUALIFIERS = _IN_THE_HAND | _set(
 )
 _ALIVE = _set("not no non alive live living")
 _LIVE_EVENTS = _set("mark marked marking new recapture recaptured recap retrap capture alive live released resighting")
+_LIVE_EVENTS |= _set("banded banding ringed ringing tagged tagging release resight resighted sighting")
+_OF_OTHERS = _set(
+    "nest mate partner chick chicks brood egg eggs clutch mother offspring host prey tree habitat perch plant "
+    "vegetation substrate battery transmitter logger"
+)
 _STATUS_NAMES = _set(
     "status fate event type condition disposition outcome action encounter state record code recap recapture "
     "statut etat zustand estado"
@@ -71,7 +76,7 @@ def fate_columns(table: Table, reading: ReadContext) -> Iterator[tuple[str, np.n
     chosen = reading.status and table.require(reading.status, option("status"))
     for name in [chosen] if chosen else table.columns:
         cells = table.columns[name]
-        if names.fold(name) in names.LOSSES:
+        if names.fold(name) in names.LOSSES or (not chosen and _OF_OTHERS & set(names.words(name))):
             continue
         fates = _flags(name, cells, bool(chosen))
         if fates is None:

@@ -120,9 +120,9 @@ def parse_times(table: Table, columns: tuple[str, ...], reading: ReadContext) ->
             table = table.with_columns({name: completed})
         elif (numbers := period_numbers(cells)) is not None:
             return RowTimes(columns, numbers, dated=False)
-        elif (days := month_starts(cells)) is not None:
+        elif (starts := month_starts(cells)) is not None:
             reading.note(f"{table.name}: each month in {quote(name)} is dated by its first day.")
-            return RowTimes(columns, days, dated=True)
+            return RowTimes(columns, starts, dated=True)
         elif not any(re.search(r"\d", text) for text in cells.texts):
             complaint = "is a name, which does not say when it was. Give the occasions dates or numbers."
             table.refuse(name, ~cells.test(is_missing), complaint)

@@ -10,7 +10,7 @@ from torchcr.errors import InputError
 from torchcr.readers.cells.dates import years_of
 from torchcr.readers.cells.times import RowTimes, chosen_time_columns, find_date_columns, parse_times
 from torchcr.readers.files.repeated_names import refuse_repeated_names
-from torchcr.readers.limits import require_within_limit
+from torchcr.readers.limits import LIMITS, require_within_limit
 from torchcr.readers.occasions.years import first_month, study_years, years_in_words
 from torchcr.readers.options import ReadContext
 
@@ -56,6 +56,7 @@ def find_seasons(table: Table, when: RowTimes | None, reading: ReadContext) -> t
     if name is not None:
         seasons = table.columns[name].rewritten(_without_zero_decimals)
         table.refuse(name, seasons.test(is_missing), "gives no season. Fill it in, or remove the row.")
+        _note_like_seasons(table, name, seasons, reading)
     elif fold(reading.season) in YEARS and when is not None and when.dated:
         seasons = Cells.of(study_years(when.values, reading))
         reading.note(f"{table.name}: the seasons are {years_in_words(reading)}.")
@@ -63,6 +64,16 @@ def find_seasons(table: Table, when: RowTimes | None, reading: ReadContext) -> t
         return None, None
     require_within_limit("seasons", len(seasons.texts), table.name, f"Check the column given to {option('season')}.")
     return name, seasons
+
+
+def _note_like_seasons(table: Table, name: str, seasons: Cells, reading: ReadContext) -> None:
+    seen: dict[str, str] = {}
+    for text in seasons.texts[: LIMITS["seasons"]]:
+        if (earlier := seen.setdefault(fold(text), text)) != text and not text[-1].isdigit():
+            reading.note(
+                f"{table.cell(name, seasons.test(text.__eq__).argmax())} and {quote(earlier)} were kept as two "
+                "seasons. If they are one, spell them alike."
+            )
 
 
 def _without_zero_decimals(text: str) -> str:

@@ -25,7 +25,7 @@ _STATUS = {
     **dict.fromkeys("56", "not released"),
     **dict.fromkeys("4789", "alive"),
 }
-_PIPED_RECORD = re.compile(r"(?m)^[A-Z]{3}\|[A-Z]\d\|(?:[^|\n]*\|){18}\d{7,8}\|")
+_PIPED_RECORD = re.compile(r"(?m)^[A-Za-z]{3}\|[A-Z]\d\|(?:[^|\n]*\|){18}\d{7,8}\|")
 _MOST_TITLE_ROWS = 40
 
 
@@ -33,17 +33,18 @@ def split_euring(text: str, name: str) -> RawTable | None:
     """The fields of records that are separated by bars. The code has no quoting, so a remark may hold anything."""
     if not _PIPED_RECORD.search(text[:20_000]):
         return None
-    return gather(enumerate((line.split("|") for line in text.split("\n")), start=1), f"{name}, line", "|")
+    lines = enumerate(text.split("\n"), start=1)
+    return gather(((n, line.split("|")) for n, line in lines if not line.startswith("```")), f"{name}, line", "|")
 
 
 def euring_table(grid: RawTable, reading: ReadContext) -> Table | None:
     """A row per encounter, with a `status` for the bird's condition; None if these are not such records."""
-    if len(grid.columns) < _FIELDS["condition"]:
+    if len(grid.columns) < _FIELDS["condition"] or not len(grid.lines):
         return None
-    is_record = np.ones(len(grid.lines), dtype=bool)
-    for field, pattern in (("scheme", "[A-Z]{3}"), ("method", r"[A-Z]\d"), ("date", r"\d{7,8}")):
-        is_record &= grid.columns[_FIELDS[field] - 1].test(re.compile(pattern).fullmatch)
-    if not is_record[:_MOST_TITLE_ROWS].any():
+    top = grid.take(slice(_MOST_TITLE_ROWS))
+    is_record = _matches(top, "method", r"[A-Z]\d") & _matches(top, "date", r"\d{7,8}")
+    is_record &= _matches(top, "condition", r"\d") | _matches(top, "scheme", "[A-Z]{3}")
+    if not is_record.any():
         return None
     start = int(is_record.argmax())
     is_title = grid.columns[_FIELDS["date"] - 1].take(slice(start)).test(lambda text: not text[:1].isdigit())
@@ -51,7 +52,8 @@ def euring_table(grid: RawTable, reading: ReadContext) -> Table | None:
     if start:
         reading.note(f"{grid.source} {grid.lines[start]} starts the records; {counted(start, 'row')} above left out.")
     grid = without_footer(grid, start, reading)
-    faulty = ~is_record[start:][: len(grid.lines)] | (grid.widths < (_CORE_FIELDS if grid.separator else 0))
+    faulty = ~(_matches(grid, "scheme", "[A-Z]{3}") & _matches(grid, "date", r"\d{7,8}"))
+    faulty |= grid.widths < (_CORE_FIELDS if grid.separator else 0)
     if faulty.any():
         raise InputError(
             f"{grid.source} {grid.lines[faulty.argmax()]} is not a EURING record, as the others are: it needs a scheme "
@@ -72,16 +74,24 @@ def euring_table(grid: RawTable, reading: ReadContext) -> Table | None:
     return Table.of(columns, grid.source, grid.lines, reading.decimal)
 
 
+def _matches(grid: RawTable, name: str, pattern: str) -> np.ndarray:
+    return _field(grid, name).test(re.compile(pattern).fullmatch)
+
+
+def _code(text: str) -> str:
+    return text.upper().removesuffix(".0")
+
+
 def _field(grid: RawTable, name: str) -> Cells:
     if _FIELDS[name] > len(grid.columns):
         return Cells.blank(len(grid.lines))
-    cells = grid.columns[_FIELDS[name] - 1]
+    cells = grid.columns[_FIELDS[name] - 1].rewritten(_code)
     if name not in _UNKNOWN:
         return cells
     mentioned, concluded = (each.texts[each.codes] for each in (cells, grid.columns[_FIELDS[name]]))
     cells = Cells.of(np.where(grid.columns[_FIELDS[name]].test(is_missing), mentioned, concluded))
     width = 5 if name == "species" else 1  # a spreadsheet strips the zeros of 01860
-    return cells.rewritten(lambda text: "" if text in ("", _UNKNOWN[name]) else text.zfill(width))
+    return cells.rewritten(lambda text: "" if _code(text) in ("", _UNKNOWN[name]) else _code(text).zfill(width))
 
 
 def _status(fields: Table) -> Cells:

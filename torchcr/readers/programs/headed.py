@@ -7,7 +7,10 @@
 import re
 from dataclasses import replace
 
-from torchcr.data.table import Cells, Table, is_missing
+import numpy as np
+
+from torchcr.data.numbers import parse_numbers
+from torchcr.data.table import Cells, Table
 from torchcr.data.wording import listing, quote
 from torchcr.errors import InputError
 from torchcr.readers.options import ReadContext
@@ -72,7 +75,7 @@ def _set_names(names: list[str], own: dict[str, str], single: str, stem: str) ->
 
 
 def _censored(table: Table, name: str) -> Cells:
-    cells = table.columns[name]
-    known = cells.test(lambda text: text in ("0", "1", "-1") or is_missing(text))
-    table.refuse(name, ~known, "is not a censoring that torchcr models. Write -1 for a loss at the last capture, or 0.")
-    return cells.rewritten(lambda text: "1" if text == "-1" else text)
+    values = np.abs(np.nan_to_num(parse_numbers(table, name)))
+    complaint = "is not a censoring that torchcr models. Write -1 for a loss at the last capture, or 0."
+    table.refuse(name, ~np.isin(values, (0, 1)), complaint)
+    return Cells.of(values)

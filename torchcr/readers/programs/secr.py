@@ -14,7 +14,7 @@ from torchcr.data.numbers import is_mostly_numbers
 from torchcr.data.table import Table
 from torchcr.data.wording import option, quote
 from torchcr.errors import InputError
-from torchcr.readers.cells.times import dated_columns
+from torchcr.readers.cells.times import dated_columns, find_date_columns
 from torchcr.readers.options import ReadContext
 
 _COMMENT = re.compile(r'(?m)(?:^"?|(?<=[ \t]))#.*$')
@@ -59,10 +59,17 @@ def with_secr_columns(table: Table, reading: ReadContext) -> tuple[Table, ReadCo
         usual = ["Session", "ID", "Occasion", *([] if has_coordinates else ["Detector"])]
         known = [*usual, *known[len(usual) :]][: len(known)]
         table = replace(table, columns=dict(zip(known, table.columns.values(), strict=True)))
-    session, animal, occasion = known[:3]
-    if names.fold(session) != "session" or names.fold(occasion) not in ("occasion", "occ"):
+    sessions, occasions = names.named({"session"}, known), names.named({"occasion", "occ"}, known)
+    if len(sessions) != 1 or len(occasions) != 1:
         return table, reading
-    if names.find_name(reading.time, known) != occasion if reading.time else dated_columns(table):
+    session, occasion = sessions[0], occasions[0]
+    is_in_order = (known[0], known[2]) == (session, occasion)
+    if not is_in_order and (reading.time or reading.season or names.named(names.HISTORIES, known)):
+        return table, reading
+    animal = known[1] if is_in_order and not any(map(names.is_id_name, known[3:])) else None
+    if reading.time and names.find_name(reading.time, known) != occasion:
+        return table, reading
+    if not reading.time and (find_date_columns(table) or names.named(names.TIMES, known) or dated_columns(table)):
         return table, reading
     several = len(table.columns[session].texts) > 1 and reading.season is None
     pooled = f" Each session is a season; {option('time', session)} makes each one occasion." if several else ""

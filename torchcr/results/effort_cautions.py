@@ -12,7 +12,7 @@ _FALSE_ALARMS = 0.002  # the chance for each covariate, at most, if its levels a
 _FEWEST_ANIMALS = 5
 
 
-def sampling_cautions(model: Model) -> Iterator[str]:
+def effort_cautions(model: Model) -> Iterator[str]:
     """A site that closes looks like the death of its animals, and one that opens like their arrival."""
     data, effort = model.data, model.detection.effort
     for trait in model.traits:
