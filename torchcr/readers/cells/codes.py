@@ -49,7 +49,7 @@ def without_negative_codes(table: Table, columns: tuple[str, ...], reading: Read
         later = np.column_stack([cell_codes(table.columns[name]) for name in columns])
         later = np.where(negative.cumsum(axis=1) > negative, later, NOT_CAUGHT)
         if np.isin(later, (NOT_CAUGHT, DOT, BLANK)).all():
-            lost = negative.any(axis=1)
+            lost = negative.sum(axis=1) > 0
             reading.note(
                 f"{table.cell(signed[0], table.columns[signed[0]].test('-1'.__eq__).argmax())} is a loss on capture "
                 f"({counted(int(lost.sum()), 'such cell')}). If it means not sampled, write a dot."

@@ -30,7 +30,7 @@ def with_separators(cells: Cells) -> Cells | None:
         return digits.rewritten(_short_date) if is_dated and all(is_date(_short_date(t)) for t in given) else None
     if max(map(len, given)) == 6:
         is_dated = not all(re.fullmatch(_YEAR + _MONTH, text) for text in given)
-        is_dated = is_dated and np.mean([is_date(_short_date(text)) for text in given]) >= 0.9
+        is_dated = is_dated and sum(is_date(_short_date(text)) for text in given) >= 0.9 * len(given)
         return digits.rewritten(_short_date) if is_dated else None
     dated = sum(len(text) > 6 and is_date(_long_date(text)) for text in given)
     return digits.rewritten(_long_date) if 2 * dated >= len(given) else None

@@ -12,7 +12,7 @@ from torchcr.readers.options import ReadContext
 
 def frame_table(frame: pd.DataFrame, name: str, reading: ReadContext) -> Table:
     """A DataFrame's columns, and its index if that holds anything."""
-    require_table_within_limits(*frame.shape, name)
+    require_table_within_limits(len(frame), len(frame.columns), name)
     if any(level is not None and level not in frame.columns for level in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     labels = [cell_text(label) for label in frame.columns]
