@@ -186,7 +186,11 @@ def frame_by_occasion(data: Captures) -> pd.DataFrame:
     frame, visits = data.occasions_frame(), data.site_visits
     if visits is None:
         return frame
-    return frame.groupby(visits.occasion).agg(lambda values: ", ".join(map(str, values)))
+
+    def listed(values: pd.Series) -> object:
+        return values.iloc[0] if values.nunique(dropna=False) == 1 else ", ".join(map(str, values))
+
+    return frame.groupby(visits.occasion).agg(listed)
 
 
 def only_seasons(data: Captures, kept: np.ndarray) -> Captures:
