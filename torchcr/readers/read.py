@@ -1,6 +1,7 @@
 """The way in: files or DataFrames to one validated study."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,15 +11,20 @@ from torchcr.data.wording import option, quote
 from torchcr.errors import InputError
 from torchcr.readers.build import assemble
 from torchcr.readers.files.load import load_captures_table, load_table
+from torchcr.readers.files.repeated_names import refuse_repeated_names
 from torchcr.readers.layouts.frequencies import with_groups
 from torchcr.readers.layouts.histories import read_histories
 from torchcr.readers.layouts.layout import find_layout
 from torchcr.readers.layouts.long import read_long
 from torchcr.readers.limits import require_within_limit
+from torchcr.readers.occasions.animal_sites import with_listed_sites, with_sites_from_dots
 from torchcr.readers.occasions.scans import with_scans
 from torchcr.readers.occasions.schedule import Schedule, read_schedule, season_at, with_intervals
 from torchcr.readers.occasions.selection import select_rows
-from torchcr.readers.options import Reading, Source, as_texts
+from torchcr.readers.occasions.site_rows import find_site_rows
+from torchcr.readers.options import ReadContext, Source, as_texts
+from torchcr.readers.programs.headed import with_headed_labels
+from torchcr.readers.programs.secr import with_secr_columns
 
 Names = str | Sequence[str] | None
 
@@ -45,13 +51,15 @@ def read_captures(
     missing: Names = None,
     encoding: str | None = None,
     sheet: Names = None,
+    status: str | None = None,
 ) -> Captures:
     """Read a study. Every choice made is in the result's `notes`; anything ambiguous raises `InputError`.
 
     Args:
         captures: A path, a DataFrame or a list of them: a row per capture, a 0/1 column per occasion, a `ch`
-            column of histories, or a MARK .inp file.
+            column of histories, a MARK .inp file, a headed file, a capture file of secr, or EURING records.
         occasions: A row per occasion: `date` or `time`, covariates, and optionally `kind` and `unmarked`.
+            Where sites were sampled on different occasions, a row per occasion and site, named as in the captures.
         scans: A row per scan of the marked share: `occasion`, `marked` and `checked`.
         id: The column that identifies the animals.
         time: The column of dates or times, or the three columns of year, month and day.
@@ -69,9 +77,11 @@ def read_captures(
         decimal: "." or ",", where the numbers do not settle it.
         missing: Further marks that mean no value, such as "x" or "-999".
         encoding: The files' encoding, where it is not detected rightly.
-        sheet: The workbook's sheet of captures, or a list of sheets to read together.
+        sheet: The workbook's sheet of captures, or a list of sheets to read together. Likewise a data frame of an
+            R workspace.
+        status: The column that says which animals died or were found dead, or "none" to read every row as released.
     """
-    reading = Reading(
+    reading = ReadContext(
         id=id,
         time=_joined(time),
         season=season,
@@ -89,17 +99,23 @@ def read_captures(
         missing=as_texts(missing),
         encoding=encoding,
         sheets=(sheet,) if isinstance(sheet, str) else as_texts(sheet),
+        status=status,
     )
     sources = captures if isinstance(captures, Sequence) and not isinstance(captures, str) else [captures]
     table = load_captures_table(sources, reading)
+    table, reading = with_headed_labels(table, reading)
+    table, reading = with_secr_columns(table, reading)
     table, reading = with_groups(table, reading)
     layout = find_layout(table, reading)
     table = select_rows(table, reading, required=True)
     listed = None if occasions is None else load_table(occasions, "occasions", reading)
+    sites = None if listed is None else find_site_rows(listed, table, reading)
+    listed = sites.occasions if sites else listed
     if layout.time:
         schedule, detections = read_long(table, layout.time, listed, reading)
     else:
         schedule, detections = read_histories(table, layout, listed, reading)
+    refuse_repeated_names(table, table.without(detections.table.columns).columns, reading)
     if scans is not None:
         schedule = with_scans(schedule, load_table(scans, "scans", reading), reading)
     schedule = with_intervals(schedule, reading)
@@ -107,12 +123,20 @@ def read_captures(
         reading.note(f"Column {quote(unused)} is only a covariate. {option('season', unused)} splits the study by it.")
     for index in np.flatnonzero(np.bincount(detections.season, minlength=len(schedule.seasons)) == 0):
         reading.note(f"Season {schedule.labels[index]} has occasions but no captures.")
-    return assemble(schedule.template(reading), detections, reading)
+    data = assemble(schedule.template(reading), detections, reading)
+    if sites and sites.name in data.animal_columns:
+        if by_site := with_listed_sites(sites.added_to(data, schedule), required=sites.repeats):
+            return by_site
+        note = f"Animals move between the places in {quote(sites.name)}, so each occasion is taken to sample them all."
+        data = replace(data, notes=(*data.notes, note))
+    elif sites and sites.repeats:
+        raise InputError(f"{quote(sites.name)} cannot give the occasions' sites, as it has another role. Rename it.")
+    return with_sites_from_dots(data) if any(len(own.dots) for own in data.seasons) else data
 
 
 def read_occasions(occasions: Source | int, season: str | None = None) -> Captures:
     """A study with no animals, to simulate into. A number means that many equally spaced occasions."""
-    reading = Reading(season=season)
+    reading = ReadContext(season=season)
     if isinstance(occasions, int | np.integer):
         if occasions < 1:
             raise InputError(f"A study cannot have {occasions} occasions. Give a positive number.")
@@ -120,10 +144,12 @@ def read_occasions(occasions: Source | int, season: str | None = None) -> Captur
         only = season_at("", np.arange(1.0, occasions + 1), dated=False, place="The study")
         return Schedule((only,), "occasion").template(reading)
     table = load_table(occasions, "occasions", reading)
-    schedule = read_schedule(table, reading)
+    sites = find_site_rows(table, None, reading)
+    schedule = read_schedule(sites.occasions if sites else table, reading)
     if season is not None and schedule.labels == [""]:
         table.require(season, option("season"))
-    return schedule.template(reading)
+    template = schedule.template(reading)
+    return sites.added_to(template, schedule) if sites else template
 
 
 def _joined(columns: Names) -> str | None:

@@ -7,12 +7,12 @@ import numpy as np
 
 from torchcr.data.numbers import is_number
 from torchcr.data.table import Cells, Table, is_missing
-from torchcr.data.wording import option, quote
+from torchcr.data.wording import counted, option, quote
 from torchcr.errors import InputError
 from torchcr.readers.cells.rounding import SAVE_AS_TEXT, SPREADSHEET_DIGITS, is_cut_short, is_scientific
 from torchcr.readers.cells.ticks import ticks_as_codes
 from torchcr.readers.limits import require_within_limit
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 # BLANK is an empty cell; BEYOND pads a history that is shorter than another season's.
 NOT_CAUGHT, CAUGHT, RESIGHTED, DOT, BLANK, STRAY, BEYOND = range(7)
@@ -41,7 +41,25 @@ def _cell_code(text: str, counts: bool) -> int:
     return CAUGHT if counts and value > 0 else int(value) if value in (0, 1, 2) else STRAY
 
 
-def wide_codes(table: Table, columns: tuple[str, ...], reading: Reading) -> np.ndarray:
+def without_negative_codes(table: Table, columns: tuple[str, ...], reading: ReadContext) -> tuple[Table, np.ndarray]:
+    """The table with 1 for -1, and (rows,) bool: the losses, if each -1 is its animal's last detection."""
+    signed = [name for name in columns if "-1" in table.columns[name].texts]
+    if signed:
+        negative = np.column_stack([table.columns[name].test("-1".__eq__) for name in columns])
+        later = np.column_stack([cell_codes(table.columns[name]) for name in columns])
+        later = np.where(negative.cumsum(axis=1) > negative, later, NOT_CAUGHT)
+        if np.isin(later, (NOT_CAUGHT, DOT, BLANK)).all():
+            lost = negative.sum(axis=1) > 0
+            reading.note(
+                f"{table.cell(signed[0], table.columns[signed[0]].test('-1'.__eq__).argmax())} is a loss on capture "
+                f"({counted(int(lost.sum()), 'such cell')}). If it means not sampled, write a dot."
+            )
+            ones = {name: table.columns[name].rewritten(lambda text: "1" if text == "-1" else text) for name in signed}
+            return table.with_columns(ones), lost
+    return table, np.zeros(len(table), dtype=bool)
+
+
+def wide_codes(table: Table, columns: tuple[str, ...], reading: ReadContext) -> np.ndarray:
     """(rows, T) codes from a column per occasion."""
     table, tick = ticks_as_codes(table, columns)
     if tick:
@@ -77,7 +95,7 @@ def _refuse_totals(table: Table, columns: tuple[str, ...]) -> None:
         raise InputError(f"{table.place(-1)} holds the sum of each column, and is not an animal. Remove the row.")
 
 
-def history_codes(table: Table, name: str, reading: Reading) -> np.ndarray:
+def history_codes(table: Table, name: str, reading: ReadContext) -> np.ndarray:
     """(rows, longest T) codes from a column of histories such as 0110."""
     cells = table.columns[name].rewritten(_bare_history)
     if all(re.fullmatch(r"[12]\d*\.0|0\.0", text) for text in cells.texts):
@@ -107,7 +125,7 @@ def _bare_history(text: str) -> str:
     return text.replace(",", "") if re.fullmatch(r".(?:,.){2,}", text) else text
 
 
-def _refuse_other_codes(table: Table, name: str, cells: Cells, reading: Reading) -> None:
+def _refuse_other_codes(table: Table, name: str, cells: Cells, reading: ReadContext) -> None:
     stray = re.compile(r"[^0-9.]" if reading.counts else r"[^012.]")
     faulty = cells.test(stray.search)
     if not faulty.any():
@@ -130,7 +148,7 @@ def _refuse_other_codes(table: Table, name: str, cells: Cells, reading: Reading)
     )
 
 
-def _restore_zeros(table: Table, name: str, cells: Cells, reading: Reading) -> Cells:
+def _restore_zeros(table: Table, name: str, cells: Cells, reading: ReadContext) -> Cells:
     width = int(reading.pad_histories or 0)
     require_within_limit("occasions in a season", width, option("pad_histories"), "Give the number of occasions.")
     too_long = cells.test(lambda text: len(text) > width)
