@@ -25,6 +25,7 @@ from torchcr.model.families import Closed, CormackJollySeber, Family, JollySeber
 from torchcr.model.linear import Linear
 from torchcr.model.part import LOG_ZERO, Part, Study
 from torchcr.model.scans import MarkedShare
+from torchcr.model.site_effort import covariate_models
 from torchcr.model.survival import FormulaSurvival, Survival
 
 UNMARKED, JUST_SEEN, MARKED = range(3)
@@ -52,7 +53,7 @@ class Model:
         has_scans = any(len(season.scans) for season in data.seasons)
         if not has_scans:
             formulas.pop("marked", None)
-        self.individuals = Individuals(formulas, spec.covariate_models(), study, self.from_marking)
+        self.individuals = Individuals(formulas, covariate_models(spec, data), study, self.from_marking)
         self.traits, self.changing = self.individuals.traits, self.individuals.changing
         self._refuse_misplaced_names(formulas)
 

@@ -43,6 +43,8 @@ def generate_animals(
         shares = model.arrival.log_shares(values, covariates, log_survival)[..., 0].exp()
         shares = torch.cat([shares, (1 - shares.sum(3, keepdim=True)).clamp(min=0) * loses], 3)
         marked_on = categorical(shares.log().expand(*like.shape, -1), generator)
+    elif model.detection.effort:
+        marked_on = model.detection.effort.draw_releases(traits, generator)
     came, arrival = (marked_on < calendar.occasions).expand(like.shape), marked_on.expand(like.shape)
     arrival = arrival * came
     if model.individuals.arrival_occasion:

@@ -8,6 +8,7 @@ import torch
 from torchcr.design.sites import Site, Values
 from torchcr.inference.gamma_process.truncation import truncation_cautions
 from torchcr.model.model import Model
+from torchcr.results.effort_cautions import effort_cautions
 
 _PRIOR_ALONE = 0.85  # posterior sd over prior sd
 _FEW_RECAPTURED = 5
@@ -18,6 +19,7 @@ def on_model(model: Model, values: Values, total: np.ndarray | None) -> Iterator
     if total is not None:
         yield from _on_abundance(model, total)
     yield from _on_confounding(model)
+    yield from effort_cautions(model)
     yield from truncation_cautions(model, values)
     position = model.space.unconstrain(values)
     uninformed = [label for site in model.space.sites.values() for label in _uninformed(model, site, position)]

@@ -26,6 +26,8 @@ class SeenAnimals:
         self._just_seen, self._marked = logits[state[JUST_SEEN]], logits[state[MARKED]]
         self._survival = self._flat(tables.rates.log_survival - (tables.leaving + SMALLEST).log())
         unmarked = tables.log_weight[..., None, None].exp() * tables.unmarked
+        if self._model.from_marking and (effort := self._model.detection.effort):
+            unmarked = unmarked * effort.release_share(tables.rates.covariates)[:, :, :, : self._shape[3]]
         self._first = self._flat(unmarked if self._model.from_marking else unmarked * tables.log_caught[UNMARKED].exp())
         for covariate in self._model.changing:
             interval = covariate.calendar.by_occasion(covariate.calendar.interval)

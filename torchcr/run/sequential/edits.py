@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 import pandas as pd
 
-from torchcr.data.captures import Captures, Season
+from torchcr.data.captures import Captures, Season, frame_by_occasion
 from torchcr.data.wording import option, quote
 from torchcr.errors import InputError
 from torchcr.inference.smc.schedule import known_at, moments
@@ -26,7 +26,7 @@ def edits(old: Captures, new: Captures) -> dict[str, str | None]:
     then, now = known_at(old, (s, t)), known_at(new, (s, t))
     size = sum(len(season.occasions) for season in then.seasons[:s]) + t + 1
     where = [season.name_occasion(k) for season in then.seasons for k in range(len(season.occasions))][:size]
-    tables = [data.occasions_frame().iloc[:size].set_axis(where) for data in (then, now)]
+    tables = [frame_by_occasion(data).iloc[:size].set_axis(where) for data in (then, now)]
     found_edits = dict(
         _changed_cells(*(table.reindex(columns=tables[0].columns.union(["unmarked"])) for table in tables))
     )

@@ -11,6 +11,7 @@ from torchcr.model.covariates.covariate_models import Categorical, CovariateMode
 from torchcr.model.families import Family
 from torchcr.readers.build import with_animals
 from torchcr.run.simulation.parameters import Parameters
+from torchcr.run.simulation.pilot_sites import Records, at_sampled_sites
 
 _PILOT_ANIMALS = 40
 
@@ -32,14 +33,14 @@ def pilot_study(model: Family, design: Captures, named: Parameters) -> tuple[Cap
     samples = {name: _sample(name, covariate, named) for name, covariate in covariates.items()}
     size = max([_PILOT_ANIMALS, *map(len, samples.values())])
     measured = {name: np.resize(sample, size) for name, sample in samples.items()}
-    seasons = []
+    seasons: list[Records] = []
     for season in design.seasons:
         catching = np.flatnonzero(season.kinds == Kind.CAPTURE)
         if not len(catching):
             raise InputError("Animals cannot be marked in a season without a capture occasion. Add one.")
         seasons.append((np.arange(size), np.resize(catching, size), measured))
     counts, scans = zip(*((season.unmarked, season.scans) for season in design.seasons), strict=True)
-    return with_animals(design, seasons, counts, scans), covariates
+    return with_animals(design, at_sampled_sites(design, seasons), counts, scans), covariates
 
 
 def _implied_model(name: str, named: Parameters, design: Captures) -> CovariateModel:
