@@ -75,7 +75,8 @@ class CollapsedSweep(OnGrid):
 
         self._collapsed, laplace = collapsed.settled(search)
         constants = effects.fitted(self._collapsed.log_posterior, laplace.mode)
-        target, point, blocks = self._target(self._collapsed, constants), laplace.mode[None], []
+        target, point = self._target(self._collapsed, constants), laplace.mode[None]
+        blocks: list[Continuous] = []
         for subspace in subspaces:
             transport: Transport | Scaling
             if blocks and effects.is_wide:

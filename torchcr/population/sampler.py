@@ -54,7 +54,9 @@ class PopulationSampler:
         classes, class_of_profile = np.unique(columns, axis=0, return_inverse=True)
         self._class_of_profile, self._classes = tensor(class_of_profile.ravel()), len(classes)
         self._class_traits = {name: tensor(column) for name, column in zip(counted, classes.T[1:], strict=True)}
-        self._stay_cells = profiles.population * calendar.occasions * (calendar.occasions + 1) // 2
+        self._own_arrival = tensor(profiles.population_nodes["age"]).long() if "age" in self._observed else None
+        kinds = profiles.population if self._own_arrival is None else len(classes)
+        self._stay_cells = kinds * calendar.occasions * (calendar.occasions + 1) // 2
         nodes = len(likelihood.tabulator.nodes)
         by_animal = 0 if self._from_tables or model.closed else 10 * roster.animals.shape[1]
         self.numbers_per_chain = (
@@ -139,8 +141,8 @@ class PopulationSampler:
         if total is None:
             return stays, None
         if total.max() > self._stay_cells / _CELLS_PER_ANIMAL:
-            counts = search.unseen_by_stay(total, self._class_of_profile, self._classes, generator)
-            return stays, self._by_stay(counts.unflatten(2, (self._classes, -1)))
+            counts = search.unseen_by_stay(total, self._class_of_profile, self._classes, self._own_arrival, generator)
+            return stays, self._by_stay(counts)
         count, profile, arrival, departure = search.unseen_one_by_one(total, generator)
         traits = {name: column[self._class_of_profile[profile]] for name, column in self._class_traits.items()}
         return stays, Cohort(count, arrival, departure, traits)

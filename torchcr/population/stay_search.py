@@ -63,15 +63,26 @@ class StaySearch:
         arrival = self.arrival(departure, profile[..., None], None, generator)
         return (rows < total[..., None]).double(), profile, arrival, departure
 
-    def unseen_by_stay(self, total: Tensor, class_of_profile: Tensor, classes: int, generator: Generator) -> Tensor:
-        """Counts, (chain, season, class × stay), with the stays ordered by their length and then by their arrival."""
-        occasions, log_unseen = self._ending.shape[3], self._log_unseen[:, :, : self._population]
+    def unseen_by_stay(
+        self, total: Tensor, class_of_profile: Tensor, classes: int, own_arrival: Tensor | None, generator: Generator
+    ) -> Tensor:
+        """Counts, (chain, season, class, stay), with the stays ordered by their length and then by their arrival.
+
+        Where the model has `age`, each profile has its `own_arrival`.
+        """
+        chains, seasons, _, occasions = self._ending.shape
         lag, departure = torch.triu_indices(occasions, occasions, device=total.device)
         arrival = departure - lag
-        unseen = (log_unseen.index_select(3, departure) - log_unseen.index_select(3, arrival)).exp()
-        mass = self._entry.index_select(3, arrival) * unseen * self._ending.index_select(3, departure)
-        by_class = mass.new_zeros(*mass.shape[:2], classes, len(lag)).index_add_(2, class_of_profile, mass)
-        return multinomial_counts(total, by_class.flatten(2), generator)
+        if own_arrival is None:
+            log_unseen = self._log_unseen[:, :, : self._population]
+            unseen = (log_unseen.index_select(3, departure) - log_unseen.index_select(3, arrival)).exp()
+            each = self._entry.index_select(3, arrival) * unseen * self._ending.index_select(3, departure)
+            mass = each.new_zeros(chains, seasons, classes, len(lag)).index_add_(2, class_of_profile, each)
+        else:
+            square = self._ending.new_zeros(chains, seasons, classes * occasions, occasions)
+            square.index_add_(2, class_of_profile * occasions + own_arrival, self._leaving_unseen)
+            mass = square.unflatten(2, (classes, occasions))[..., arrival, departure]
+        return multinomial_counts(total, mass.flatten(2), generator).view_as(mass)
 
 
 class _Reader:

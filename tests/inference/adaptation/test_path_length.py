@@ -25,6 +25,7 @@ def test_the_length_grows_to_suit_the_one_wide_coordinate():
         1.0,
         torch.Generator().manual_seed(1),
     )
+    lengths = []
     for _ in range(120):
         steps = max(1, round(length * (0.5 + float(torch.rand((), generator=generator))) / 0.7))
         moved, path = hamiltonian_step(log_density, point, 0.7, steps, generator)
@@ -32,7 +33,8 @@ def test_the_length_grows_to_suit_the_one_wide_coordinate():
             length, length / 0.7, jumps, point.z, *path[:2], path.statistics["acceptance_rate"]
         )
         point = moved
-    assert 4 < length < 9  # a quarter turn of the wide one is 6.3
+        lengths.append(length)
+    assert torch.pi < torch.tensor(lengths[40:]).mean() < 2 * torch.pi  # an eighth to a quarter turn of the wide one
 
 
 def test_paths_of_half_a_period_do_not_resonate():

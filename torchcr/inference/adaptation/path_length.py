@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchcr.inference.records import saved
 
-_MEMORY = 0.08  # the weight of the latest transition in the running means
-_LEARNING_RATE, _LARGEST_SURPLUS = 0.08, 4.0
+_MEMORY = 0.15  # the weight of the latest transition in the running means
+_LEARNING_RATE, _STEEPEST = 0.05, 3.0
 _STEPS_OF_OVERHEAD = 5  # what a transition costs besides its steps
 _FOCUS = 4  # the power of its slowness that weights each coordinate
 
@@ -50,12 +50,14 @@ def adapted_length(
     def accepted(x: Tensor) -> Tensor:
         return (x * acceptance[:, None]).nan_to_num(0.0, 0.0, 0.0).mean(1) / jumps.variance
 
-    weight = (jumps.squared_jump + 0.01) ** -_FOCUS
-    elasticity = float((weight * accepted(growth)).sum() / (weight * (jumps.squared_jump + 0.01)).sum())
+    weight = ((jumps.squared_jump + 0.01) ** -_FOCUS).flatten()
+    slow_jump = float(weight @ jumps.squared_jump.flatten() / weight.sum()) + 0.01
+    elasticity = float(weight @ accepted(growth).flatten() / weight.sum()) / slow_jump
+    # A coordinate that has all but forgotten its start has little to gain, and its growth is mostly noise.
+    gain = min(max(elasticity, -_STEEPEST), _STEEPEST) * max(0.0, 1 - slow_jump)
     latest = before.mean(1), (before - jumps.mean[:, None]).square().mean(1) + 1e-12, accepted(change.square() / 2)
     jumps = Jumps(*(old.lerp(new, _MEMORY) for old, new in zip(jumps, latest, strict=True)))
-    surplus = elasticity - steps / (steps + _STEPS_OF_OVERHEAD)
-    return length * math.exp(_LEARNING_RATE * min(max(surplus, -_LARGEST_SURPLUS), _LARGEST_SURPLUS)), jumps
+    return length * math.exp(_LEARNING_RATE * (gain - steps / (steps + _STEPS_OF_OVERHEAD))), jumps
 
 
 def _features(positions: Tensor, centre: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """A change of variables under which the posterior is close to a standard normal."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -145,7 +146,8 @@ def transport_of(space: ParameterSpace, tensors: dict[str, Any]) -> Transport | 
     return Scaling(tensors) if "scale" in tensors else Transport(space, tensors)
 
 
-class Transporting(NamedTuple):
+@dataclass(frozen=True)
+class Transporting:
     """Any transport of one space, as a function of z and its tensors."""
 
     space: ParameterSpace

@@ -31,6 +31,8 @@ class AtomSweep(OnGrid):
     """
 
     name = "atoms"
+    _rest: ParameterSpace
+    _conditional: tuple[Collapsed, Target] | None
 
     def __init__(self, model: Model, chains: int) -> None:
         self.model, self.chains = model, chains
@@ -105,7 +107,7 @@ class AtomSweep(OnGrid):
         """Build all that depends on the number of atoms."""
         model, space = self.model, self.model.space
         super().__init__(model, self.chains)
-        self._conditional: tuple[Collapsed, Target] | None = None
+        self._conditional = None
         self._moves, self._jumps = AtomMoves(model), JumpMoves(model) if "jumps" in model.structures else None
         frozen = self._moves.frozen | self._jumps.frozen if self._jumps else self._moves.frozen
         self._free, self._rest = (~frozen).nonzero()[:, 0], ParameterSpace(space.sites_in(~frozen), model.device)

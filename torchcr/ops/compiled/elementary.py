@@ -53,8 +53,8 @@ def expm1(x: Any) -> Any:
 def log(x: Any) -> Any:
     """n log 2 + 2 atanh((m − 1) / (m + 1)), where x = 2ⁿ m and m is within √2 of one."""
     n = binary_exponent(x * _ROOT_TWO)
-    n = if_less(n, 1022.0, n, 1022.0)
-    m = x * power_of_two(0.0 - n)
+    n = if_less(n, -1022.0, -1022.0, if_less(n, 1023.0, n, 1023.0))
+    m = x * power_of_two(1.0 - n) * 0.5
     ratio = (m - 1.0) / (m + 1.0)
     result = if_equal(x, math.inf, math.inf, n * _LOG_TWO + ratio * _polynomial(_ATANH_SERIES, ratio * ratio))
     return if_less(0.0, x, result, if_equal(x, 0.0, -math.inf, math.nan))

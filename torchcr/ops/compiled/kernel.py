@@ -39,7 +39,7 @@ _called = register_jitable(error_model="numpy")
 
 
 @_called
-def _lane_by_lane(code: int, x: Any) -> Any:
+def _lane_by_lane(code: Any, x: Any) -> Any:
     for index in range(LANES):
         number = lane(x, index)
         if code == op.LGAMMA:
@@ -115,7 +115,7 @@ def _fields(instruction: Any) -> tuple[int, ...]:
 
 
 @_called
-def _forward(instructions: Any, first: int, last: int, every_operand: Any, weights: Any, values: int) -> None:
+def _forward(instructions: Any, first: int, last: int, every_operand: Any, weights: Any, values: Any) -> None:
     zero = repeated(0.0)
     for row in range(first, last):
         code, out, count, at, _, inner, columns = _fields(entries_from(instructions, _FIELDS * row))
@@ -153,7 +153,7 @@ def _forward(instructions: Any, first: int, last: int, every_operand: Any, weigh
 
 
 @_called
-def _backward(instructions: Any, first: int, every_operand: Any, weights: Any, values: int, adjoints: int) -> None:
+def _backward(instructions: Any, first: int, every_operand: Any, weights: Any, values: Any, adjoints: Any) -> None:
     zero = repeated(0.0)
     for row in range(len(instructions) - 1, first - 1, -1):
         code, out, count, at, wanted, inner, columns = _fields(entries_from(instructions, _FIELDS * row))
@@ -204,7 +204,7 @@ def _backward(instructions: Any, first: int, every_operand: Any, weights: Any, v
 
 
 @inlined
-def _taken(adjoints: int, slot: int) -> Any:
+def _taken(adjoints: Any, slot: int) -> Any:
     adjoint = load(adjoints, slot)
     store(adjoints, slot, repeated(0.0))
     return adjoint

@@ -28,7 +28,7 @@ class Program(NamedTuple):
 class _Instruction(NamedTuple):
     code: int
     out: np.ndarray
-    count: int
+    rows: int
     operands: np.ndarray
     wanted: int  # a bit for each operand that needs a gradient
     sizes: tuple[int, int] = (0, 0)
@@ -50,7 +50,7 @@ def schedule(graph: Graph, inputs: list[np.ndarray], outputs: np.ndarray) -> Pro
     rows, operands, weights, listed, weighted = [], [np.zeros(0, np.int32)], [np.zeros(0)], 0, 0
     for each in ordered:
         sizes = (weighted, 0) if each.code == op.LINEAR else each.sizes
-        rows.append((each.code, slot[each.out[0]], each.count, listed, each.wanted, *sizes))
+        rows.append((each.code, slot[each.out[0]], each.rows, listed, each.wanted, *sizes))
         operands += [each.bounds.astype(np.int32), slot[each.operands]]
         weights.append(each.weights)
         listed, weighted = listed + len(each.bounds) + len(each.operands), weighted + len(each.weights)

@@ -188,7 +188,8 @@ class Rules:
     def mm(self, left: Operand, right: Operand) -> Nodes:
         if isinstance(left, Tensor) and left.layout != torch.strided:
             entries = left.to_sparse_coo().coalesce()
-            return self._weighted(len(left), *entries.indices().numpy(), entries.values().numpy(), right)
+            row, column = entries.indices().numpy()
+            return self._weighted(len(left), row, column, entries.values().numpy(), right)
         return self.bmm(left[None], right[None])[0]
 
     def mv(self, matrix: Operand, vector: Operand) -> Nodes:
