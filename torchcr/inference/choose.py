@@ -6,18 +6,22 @@ from torchcr.inference.sampler import Sampler
 from torchcr.inference.sweep import CollapsedSweep
 from torchcr.model.model import Model
 
-_FEWEST_CHAINS, _MOST_CHAINS = 8, 32
-_TINY, _SMALL = 1000, 10_000  # numbers in a chain's tables
+_FEWEST_CHAINS = 8
+_SMALL = 2500  # numbers in a chain's tables
 _LONG_RUN_ESS = 2500
 
 
 def choose_chains(model: Model, ess: float | None) -> int:
-    """For the collapsed sweep on a CPU. A call to PyTorch costs the same on a small tensor as on a tiny one."""
-    nodes = math.prod(len(trait.nodes(0)) for trait in model.traits) * 25 ** len(model.changing)
+    """For the collapsed sweep on a CPU, where the chains share each call to PyTorch but not the compiled gradient.
+
+    R-hat settles only when each chain has an ESS of about a hundred, so more chains pay where each costs little.
+    """
+    nodes = math.prod(len(trait.nodes(0)) for trait in model.traits)
     numbers = model.calendar.within.size * nodes + model.histories.size / 2
-    if model.structures or numbers > _SMALL:
+    if model.structures or numbers > 4 * _SMALL:
         return _FEWEST_CHAINS
-    return _MOST_CHAINS if numbers < _TINY or (ess or 0) > _LONG_RUN_ESS else 2 * _FEWEST_CHAINS
+    chains = _FEWEST_CHAINS if model.changing or numbers > _SMALL else 2 * _FEWEST_CHAINS
+    return 4 * chains if (ess or 0) > _LONG_RUN_ESS else chains
 
 
 def choose_sampler(model: Model, chains: int, collapse: bool) -> Sampler:

@@ -131,21 +131,23 @@ class Target:
             return self.function(position, *with_tensors(self.shared, shared), *with_tensors(self.by_chain, by_chain))
 
         fixed = tensors_in(self.by_chain), tensors_in(self.shared)
+        by_chain, shared = self._arrays
         try:
             program = CompiledFunction(flat, position, *fixed, working_numbers(position.device))
+            results = program(np.ascontiguousarray(position.numpy()), by_chain[:1], shared, not program.shape)
+            if not all(map(agrees, results, self._as_tensors(position, not program.shape))):
+                raise CannotCompile("its compiled form differs from them")
         except CannotCompile as cause:
             _logger.info("A log density runs as tensor operations, because %s.", cause)
             return None
-        by_chain, shared = self._arrays
-        results = program(np.ascontiguousarray(position.numpy()), by_chain[:1], shared, not program.shape)
-        for ours, reference in zip(results, self._as_tensors(position, not program.shape), strict=True):
-            expected = reference.numpy()
-            finite = np.isfinite(expected)
-            scale = 1 + np.abs(expected[finite]).max(initial=0)
-            if not np.allclose(ours[finite], expected[finite], rtol=0, atol=_TOLERANCE * scale):
-                _logger.info("A log density runs as tensor operations, because its compiled form differs from them.")
-                return None
         return program
+
+
+def agrees(compiled: np.ndarray, reference: Tensor) -> bool:
+    """Wherever the reference is finite."""
+    finite = reference.isfinite().numpy()
+    expected = reference.numpy()[finite]
+    return np.allclose(compiled[finite], expected, rtol=0, atol=_TOLERANCE * (1 + np.abs(expected).max(initial=0)))
 
 
 def gradient(log_density: LogDensity, position: Tensor) -> tuple[Tensor, Tensor]:

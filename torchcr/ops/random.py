@@ -1,5 +1,7 @@
 """Random draws from an explicit generator, on the device and in the dtype of their arguments."""
 
+from collections.abc import Callable, Iterable
+
 import torch
 from torch import Generator, Tensor
 
@@ -11,14 +13,55 @@ _LARGEST_DIRECT_COUNT = 1e11
 _LARGEST_RARE_MEAN = 1e5
 
 
+Draw = Callable[[int, Generator], Tensor]
+"""Draws for so many chains, on a leading axis."""
+
+
+class Noise:
+    """Stands in for the generator of a move that is being compiled, for one chain.
+
+    It lists the `draws` that the move asks for and makes them from `generator`, or else hands out those `supplied`.
+    """
+
+    def __init__(self, generator: Generator | None = None, supplied: Iterable[Tensor] = ()) -> None:
+        self._generator, self._supplied = generator, iter(supplied)
+        self.draws: list[Draw] = []
+        self.drawn: list[Tensor] = []
+
+    def take(self, draw: Draw) -> Tensor:
+        if self._generator is None:
+            return next(self._supplied)
+        self.draws.append(draw)
+        self.drawn.append(draw(1, self._generator))
+        return self.drawn[-1].clone()
+
+
+def drawn_by(draw: Draw, chains: int, generator: Generator) -> Tensor:
+    return generator.take(draw) if isinstance(generator, Noise) else draw(chains, generator)
+
+
 def uniform_like(x: Tensor, generator: Generator) -> Tensor:
     """Uniform draws on [0, 1), shaped like `x`."""
-    return torch.rand(x.shape, generator=generator, dtype=x.dtype, device=x.device)
+    return _like(torch.rand, x, generator)
 
 
 def normal_like(x: Tensor, generator: Generator) -> Tensor:
     """Standard normal draws, shaped like `x`."""
-    return torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device)
+    return _like(torch.randn, x, generator)
+
+
+def _like(function: Callable[..., Tensor], x: Tensor, generator: Generator) -> Tensor:
+    shape, dtype, device = x.shape, x.dtype, x.device
+    if isinstance(generator, Noise):
+        return generator.take(lambda chains, own: function(chains, *shape, generator=own, dtype=dtype, device=device))[
+            0
+        ]
+    return function(shape, generator=generator, dtype=dtype, device=device)
+
+
+def exponential_like(x: Tensor, generator: Generator) -> Tensor:
+    """Exponential draws of rate 1, shaped like `x`. None is zero."""
+    return -(uniform_like(x, generator) + 1e-300).log()
 
 
 def gamma(shape: Tensor, generator: Generator) -> Tensor:

@@ -12,6 +12,7 @@ from torchcr.ops.kernels import Kernels
 from torchcr.ops.precision import flushed
 
 LAGS_AT_ONCE = 20
+_SHORT_SCAN = 40
 
 
 def scan(source: Tensor, decay: Tensor, kernel: Kernels | None) -> Tensor:
@@ -21,7 +22,7 @@ def scan(source: Tensor, decay: Tensor, kernel: Kernels | None) -> Tensor:
     None stands for the identity.
     """
     if is_tracing():
-        return _step_by_step(source, decay, kernel)
+        return _by_halving(source, decay) if kernel is None else _step_by_step(source, decay, kernel)
     return _DiagonalScan.apply(source, decay) if kernel is None else _Scan.apply(source, decay, *kernel)
 
 
@@ -73,6 +74,16 @@ def _step_by_step(source: Tensor, decay: Tensor, kernel: Kernels | None) -> Tens
         mixed = torch.addcmul(source_t, decay_t, states[t])
         states.append(mixed if kernel is None else torch.bmm(mixed, kernel.at(t)))
     return torch.stack(states)
+
+
+def _by_halving(source: Tensor, decay: Tensor) -> Tensor:
+    """A long scan as one over pairs of steps, which fewer operations record at little more arithmetic."""
+    steps = len(source)
+    if steps <= _SHORT_SCAN:
+        return _step_by_step(source, decay, None)
+    source, decay = (torch.cat([x, x[: steps % 2]]) for x in (source, decay))
+    even = _by_halving(torch.addcmul(source[1::2], decay[1::2], source[::2]), decay[1::2] * decay[::2])
+    return torch.stack([even, torch.addcmul(source[::2], decay[::2], even)], 1).flatten(0, 1)[:steps]
 
 
 def _by_doubling(source: Tensor, decay: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.stats import binom
+from scipy.special import bdtrc
 
 from torchcr.data.captures import Kind
 from torchcr.model.model import Model
@@ -69,7 +69,7 @@ def _are_too_many(empty: np.ndarray, caught: np.ndarray, share: float, threshold
     if not empty.any():
         return False
     chance = (1 - share) ** caught[caught > 0]
-    tail = binom.sf(empty.sum() - 1, len(chance), chance.mean())
+    tail = bdtrc(empty.sum() - 1, len(chance), chance.mean())
     return bool(tail < threshold or (1 - share) ** caught[empty].max() < threshold / len(chance))
 
 

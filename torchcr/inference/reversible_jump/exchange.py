@@ -9,7 +9,7 @@ from torch.nn.functional import logsigmoid
 from torchcr.inference.reversible_jump.multiple_try import chosen
 from torchcr.inference.reversible_jump.slots import Components, Slots, log_density_within
 from torchcr.inference.reversible_jump.surrogate import StandIn
-from torchcr.ops.random import categorical, gamma, normal_like, uniform_like
+from torchcr.ops.random import categorical, exponential_like, normal_like, uniform_like
 
 _WEIGHT_PRECISION = 0.5  # how reluctantly the others' Gamma(1) weights give way
 _NEAR = 0.6  # a new shape's distance, in the flock's sd and in its logarithm
@@ -30,7 +30,7 @@ def exchange(
     others = present.scatter(2, slot, False)
     number = present.sum(2, True) - merging.long()
     possible = (number > 0) & (number < present.shape[2])
-    weights = current.share * gamma(present.sum(2, True).double(), generator)
+    weights = current.share * (exponential_like(current.share, generator) * present).sum(2, True)
     held_weight, held_shape = weights.gather(2, slot), current.parameters.take_along_dim(slot[..., None], 2)
     shapes = source.near(held_shape, tries, generator) if nearby else source.anywhere(len(weights), tries, generator)
     is_held = merging & (torch.arange(tries, device=slot.device) == 0)

@@ -1,10 +1,12 @@
 """Jumps that need nothing but the log density of a position."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
+from torchcr.inference.compiled_move import CompiledMove
 from torchcr.inference.reversible_jump.multiple_try import propose
 from torchcr.inference.reversible_jump.proposals import Birth, Budding, Division, FlockSplit, Split
 from torchcr.inference.reversible_jump.slots import Slots
@@ -57,13 +59,23 @@ def jump(
 
     That is the log likelihood of the position, by row or for all the rows together, (chain, row or 1).
     """
-    slots = division.slots
-    options = propose(division, slots.read(position), 1, generator)
-    gain = options.log_weight.diff()[..., 0]
-    gain = gain.where(~options.merging, -gain)
-    rows = rows & options.possible & (gain > -torch.inf)
-    proposed = slots.write(position, options.take((~options.merging).long()), rows, generator)
-    return accepted(slots, log_likelihood(proposed), height, proposed, position, gain.where(rows, 0.0), generator)
+    proposed, gain = _proposal(division)(position, rows, generator=generator)
+    return accepted(division.slots, log_likelihood(proposed), height, proposed, position, gain, generator)
+
+
+@lru_cache(maxsize=16)
+def _proposal(division: Division) -> CompiledMove:
+    """The proposed position, and all of its log acceptance ratio but the likelihood's part."""
+
+    def proposal(position: Tensor, rows: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        options = propose(division, division.slots.read(position), 1, generator)
+        gain = options.log_weight.diff()[..., 0]
+        gain = gain.where(~options.merging, -gain)
+        rows = rows & options.possible & (gain > -torch.inf)
+        components = options.take((~options.merging).long())
+        return division.slots.write(position, components, rows, generator), gain.where(rows, 0.0)
+
+    return CompiledMove(proposal)
 
 
 def accepted(

@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 from torchcr.design.priors import support_of, unchecked
 from torchcr.design.sites import ParameterSpace, Site
 from torchcr.model.mixture import FLAG, Mixture
-from torchcr.ops.random import gamma, normal_like
+from torchcr.ops.random import drawn_by, exponential_like, normal_like
 
 
 class Components(NamedTuple):
@@ -68,7 +68,7 @@ class Slots:
         All that the likelihood does not see, the absent slots and the weights' total, is drawn from its prior.
         """
         present = components.share > 0
-        weights = gamma(torch.ones_like(components.share), generator)
+        weights = exponential_like(components.share, generator)
         weights = weights.where(~present, components.share * (weights * present).sum(2, True))
         parameters = components.parameters.where(present[..., None], self.draw(len(position), self.shape[1], generator))
         free = [transform.inv(x) for transform, x in zip(self.transforms, parameters.unbind(-1), strict=True)]
@@ -90,8 +90,12 @@ class Slots:
 
     def draw(self, chains: int, count: int, generator: torch.Generator) -> Tensor:
         """Parameters from their prior, (chain, row, count, parameter)."""
-        drawn = torch.cat(list(self._one_slot.draw(chains * count, generator).values()), -1)
-        return drawn.unflatten(0, (chains, count)).transpose(1, 2)
+
+        def draw(chains: int, generator: torch.Generator) -> Tensor:
+            drawn = torch.cat(list(self._one_slot.draw(chains * count, generator).values()), -1)
+            return drawn.unflatten(0, (chains, count)).transpose(1, 2)
+
+        return drawn_by(draw, chains, generator)
 
     def log_prior(self, parameters: Tensor) -> Tensor:
         """(chain, row, count, parameter) -> (chain, row, count)"""

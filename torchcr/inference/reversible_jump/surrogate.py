@@ -16,14 +16,14 @@ class StandIn:
     """
 
     def __init__(self, masses: Callable[[Tensor, Tensor], Tensor], response: Tensor, noticed: Tensor, weight: Tensor):
-        self._masses, self._response = masses, response * weight[:, None]
+        self._masses, self._response, self._weight = masses, response, weight
         self.noticed = noticed * weight
         self.total = self.noticed.sum(1, True)
         self.precision = 1 / (self.noticed + 1)
 
     def rates(self, parameters: Tensor) -> Tensor:
         """Of each flock, (chain, season, flock, occasion)."""
-        return self._masses(*parameters.unbind(3)) @ self._response
+        return self._masses(*parameters.unbind(3)) @ self._response * self._weight[:, None]
 
     def __call__(self, rates: Tensor) -> Tensor:
         """The log likelihood, (chain, season, option), of rates on any scale, (chain, season, option, occasion)."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,10 @@ import torch
 from torch import Tensor
 
 from torchcr.ops.compiled import opcodes as op
-from torchcr.ops.compiled.graph import ZERO, CannotCompile, Graph
+from torchcr.ops.compiled.graph import Graph
 
 Nodes = np.ndarray
 Operand = Any  # nodes, a constant tensor or a number
-
-_LONGEST_TABLE = 64  # that is looked up at an index which depends on the inputs
 
 
 def _operation(code: int) -> Callable[..., Nodes]:
@@ -155,7 +153,19 @@ class Rules:
         total = self.sum(x, dim, keepdim)
         return self.mul(total, total.size / x.size)
 
-    def cumsum(self, x: Nodes, dim: int) -> Nodes:
+    def prod(self, x: Nodes, dim: int, keepdim: bool = False) -> Nodes:
+        return _reduced(partial(_in_pairs, self.mul), x, [dim], keepdim)
+
+    def amax(self, x: Nodes, dim: Sequence[int], keepdim: bool = False) -> Nodes:
+        return _reduced(partial(_in_pairs, self.maximum), x, dim, keepdim)
+
+    def amin(self, x: Nodes, dim: Sequence[int], keepdim: bool = False) -> Nodes:
+        return _reduced(partial(_in_pairs, self.minimum), x, dim, keepdim)
+
+    def all(self, x: Nodes, dim: int, keepdim: bool = False) -> Nodes:
+        return self.prod(x, dim, keepdim)
+
+    def cumsum(self, x: Nodes, dim: int, dtype: Any = None) -> Nodes:
         return _accumulated(self.add, x, dim)
 
     def cumprod(self, x: Nodes, dim: int) -> Nodes:
@@ -205,15 +215,6 @@ class Rules:
         result = self._weighted(size, row, column, np.ones(len(row)), stacked.reshape(len(stacked), -1))
         return np.moveaxis(result.reshape(size, *stacked.shape[1:]), 0, dim)
 
-    def looked_up(self, table: Operand, index: Nodes) -> Nodes:
-        """table[index], by trying each entry."""
-        if table.ndim != 1 or len(table) > _LONGEST_TABLE:
-            raise CannotCompile("it indexes by a value that depends on its inputs")
-        result = np.full(index.shape, ZERO)
-        for place, entry in enumerate(self.nodes(table)):
-            result = self.where(self.eq(index, place), np.array(entry), result)
-        return result
-
     def _weighted(self, rows: int, row: Nodes, column: Nodes, weights: np.ndarray, right: Nodes) -> Nodes:
         """A sparse matrix's product with `right`."""
         width = right.shape[1]
@@ -231,6 +232,12 @@ def _reduced(over_last: Callable[[Nodes], Nodes], x: Nodes, dim: Sequence[int] |
     kept = moved.shape[: x.ndim - len(axes)]
     result = over_last(moved.reshape(*kept, math.prod(moved.shape[len(kept) :])))
     return np.expand_dims(result, axes) if keepdim else result
+
+
+def _in_pairs(combine: Callable[[Nodes, Nodes], Nodes], x: Nodes) -> Nodes:
+    while half := x.shape[-1] // 2:
+        x = np.concatenate([combine(x[..., :half], x[..., half : 2 * half]), x[..., 2 * half :]], -1)
+    return x[..., 0]
 
 
 def _accumulated(combine: Callable[[Nodes, Nodes], Nodes], x: Nodes, dim: int) -> Nodes:

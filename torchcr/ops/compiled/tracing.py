@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode  # documented in "Extending PyTorch"; no public name
 
 from torchcr.ops.compiled.graph import CannotCompile, Graph
-from torchcr.ops.compiled.rules import Rules
+from torchcr.ops.compiled.selection_rules import SelectionRules
 
 # These only move entries about, so they are applied to the nodes. The value is where their data stand as arguments.
 _MOVES = dict.fromkeys(
@@ -18,7 +18,8 @@ _MOVES = dict.fromkeys(
     (0,),
 ) | {"index_copy": (0, 3), "index_put": (0, 2), "scatter": (0, 3)}
 _TRUTHS = frozenset({"lt", "gt", "le", "ge", "eq", "ne", "isnan", "logical_and", "logical_or", "logical_not"})
-_TRUTHS |= {"bitwise_and", "bitwise_or", "bitwise_not"}
+_TRUTHS |= {"bitwise_and", "bitwise_or", "bitwise_not", "all"}
+_WHOLE = frozenset({"add", "sub", "rsub", "mul", "neg", "sum", "clamp", "remainder", "where", "maximum", "minimum"})
 _FILLS = {"zeros": 0.0, "empty": 0.0, "ones": 1.0}
 
 _is_tracing = ContextVar("is_tracing", default=False)
@@ -37,7 +38,7 @@ class Tracer(TorchDispatchMode):
 
     def __init__(self, graph: Graph) -> None:
         super().__init__()
-        self._rules = Rules(graph)
+        self._rules = SelectionRules(graph)
         self._placeholders: dict[int, tuple[Tensor, Tensor]] = {}
 
     @classmethod
@@ -66,6 +67,8 @@ class Tracer(TorchDispatchMode):
 
     def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
         name, keywords = function.overloadpacket.__name__, dict(keywords or {})
+        if torch.Tag.nondeterministic_seeded in function.tags:
+            raise CannotCompile("it draws random numbers")
         if not any(map(self._is_traced, _flattened([*arguments, *keywords.values()]))):
             return function(*arguments, **keywords)
         target = keywords.pop("out", arguments[0] if name.endswith("_") else None)
@@ -81,15 +84,20 @@ class Tracer(TorchDispatchMode):
         return id(argument) in self._placeholders
 
     def _operand(self, argument: Any) -> Any:
+        if isinstance(argument, list):
+            return list(map(self._operand, argument))
         return self.nodes(argument).numpy() if self._is_traced(argument) else argument
 
     def _applied(self, name: str, arguments: Any, keywords: dict[str, Any]) -> Any:
         first, rules = arguments[0], self._rules
         dtype: Any = keywords.get("dtype") or getattr(first, "dtype", None)
-        if name == "index" and self._is_traced(index := arguments[1][0]) and index.dtype != torch.bool:
-            return self.placeholder(rules.looked_up(self._operand(first), self._operand(index)), dtype)
         if name in _MOVES and not (name == "index_put" and any(arguments[3:])):
-            return self._moved(name, arguments, keywords)
+            indices = _flattened(each for place, each in enumerate(arguments) if place not in _MOVES[name])
+            traced = list(filter(self._is_traced, indices))
+            if not traced:
+                return self._moved(name, arguments, keywords)
+            if traced[0].dtype == torch.bool:
+                raise CannotCompile("it selects by a mask that depends on its inputs")
         if name in ("view", "_unsafe_view"):
             return self.placeholder(self.nodes(first).reshape(arguments[1]), dtype)
         if name == "constant_pad_nd":
@@ -99,6 +107,11 @@ class Tracer(TorchDispatchMode):
             return self.placeholder(self.nodes(arguments[1]), dtype)
         if name == "_to_copy" and (dtype == torch.float64 or first.dtype in (torch.bool, dtype)):
             return self.placeholder(self.nodes(first).clone(), dtype)
+        if name == "_to_copy" and dtype == torch.int64:
+            x = self._operand(first)
+            return self.placeholder(
+                rules.where(rules.lt(x, 0), rules.neg(rules.floor(rules.neg(x))), rules.floor(x)), dtype
+            )
         if (kind := name.removeprefix("new_").removesuffix("_like")) in (*_FILLS, "full"):
             shape = first.shape if name.endswith("_like") else arguments[1]
             return self.placeholder(np.full(shape, rules.nodes(_FILLS.get(kind, arguments[-1]))), dtype)
@@ -108,8 +121,7 @@ class Tracer(TorchDispatchMode):
         result = getattr(rules, name)(*map(self._operand, arguments), **keywords)
         if isinstance(result, tuple):
             return tuple(self.placeholder(each, torch.float64) for each in result)
-        is_count = name == "sum" and not first.dtype.is_floating_point
-        return self.placeholder(result, torch.bool if name in _TRUTHS else torch.int64 if is_count else torch.float64)
+        return self.placeholder(result, _result_type(name, arguments))
 
     def _moved(self, name: str, arguments: Any, keywords: dict[str, Any]) -> Any:
         dtype = next(each.dtype for each in _flattened(arguments) if self._is_traced(each))
@@ -117,12 +129,24 @@ class Tracer(TorchDispatchMode):
         for place in _MOVES[name]:
             data = arguments[place]
             arguments[place] = list(map(self.nodes, data)) if isinstance(data, list | tuple) else self.nodes(data)
-        if any(map(self._is_traced, _flattened(arguments))):
-            raise CannotCompile("it indexes by a value that depends on its inputs")
         result = getattr(torch.ops.aten, name)(*arguments, **keywords)
         if isinstance(result, Tensor):
             return self.placeholder(result, dtype)
         return [self.placeholder(each, dtype) for each in result]
+
+
+def _result_type(name: str, arguments: Any) -> torch.dtype:
+    """Every node is a double. The type matters only to PyTorch's checks of masks and indices."""
+    if name in _TRUTHS:
+        return torch.bool
+    if name in _MOVES:
+        return arguments[0].dtype
+    operands = arguments[:1] if name == "sum" else arguments[name == "where" :]
+    types = {each.dtype if isinstance(each, Tensor) else type(each) for each in operands if each is not None}
+    if types <= {torch.bool, bool} and name in ("mul", "where"):
+        return torch.bool
+    is_whole = name == "searchsorted" or (name in _WHOLE and types <= {torch.bool, torch.int64, bool, int})
+    return torch.int64 if is_whole else torch.float64
 
 
 def _flattened(arguments: Any) -> list[Any]:
