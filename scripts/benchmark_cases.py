@@ -1,7 +1,9 @@
 """What the benchmark runs. A case writes any data that it needs, and gives the arguments of its command."""
 
+import csv
 import shlex
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +15,7 @@ from torchcr.cli.example import MODEL, PARAMETERS
 from torchcr.cli.simulate import write_study
 
 STOPOVER = ["--arrival", MODEL.arrival, "--survival", MODEL.survival, "--capture", MODEL.capture]
+PEER_SECONDS, PANEL_PEER = 20, "NumPyro, default model"
 WAVES = [(0.2, 0.2, 0.55), (0.25, 3.4, 0.55), (0.25, 6.4, 0.55), (0.18, 8.3, 0.55), (0.12, 11.3, 0.55)]
 
 
@@ -21,10 +24,25 @@ class Case(NamedTuple):
     study: str
     program: str  # "torchcr", with how it is run, or a peer's name
     arguments: Callable[[], list]
+    folder: Path | None = None  # to run in
+    target: float | None = None  # seconds, where the panel's peer takes `PEER_SECONDS`
 
 
 def in_folder(folder: Path) -> list:
     return [folder / "captures.csv", "--occasions", folder / "occasions.csv"]
+
+
+def panel(shared: Path) -> Iterator[Case]:
+    """Real studies with default options. The peer comes first, since its time scales the targets."""
+    peer = [shared / "peers/default_numpyro.py", "hummingbirds/captures.csv", "band", "year=2009", 5000]
+    yield Case("panel", "hummingbirds-default", PANEL_PEER, lambda: peer, shared / "data")
+    with (shared / "panel.tsv").open() as file:
+        rows = list(csv.DictReader(file, delimiter="\t", quoting=csv.QUOTE_NONE))
+    for row in rows:
+        arguments = partial(shlex.split, row["arguments"])
+        yield Case("panel", row["name"], "torchcr", arguments, shared / "data", float(row["target_seconds"]))
+    longer = partial(shlex.split, f"{rows[0]['arguments']} --ess 10000")
+    yield Case("panel", rows[0]["name"], "torchcr to ESS 10,000", longer, shared / "data")
 
 
 def from_files(shared: Path) -> Iterator[Case]:
@@ -46,13 +64,7 @@ def from_files(shared: Path) -> Iterator[Case]:
         yield case("peers", name, "NumPyro", "numpyro_small.py", name, shared / path, 1000)
         yield case("peers", name, "JAGS", "jags_augmented.py", name, shared / path, jags_draws)
 
-    birds, simulated = shared / "data/hummingbirds/captures.csv", shared / "simulated"
-    one = '--id band --where year=2009 --arrival "~ first + time" --survival "~ mass"'
-    ten = '--id band --season year --survival "~ mass + (1|season)"'
-    yield case("models", "hummingbirds, 2009", "torchcr", birds, options=one)
-    yield case("models", "hummingbirds, ten seasons", "torchcr", birds, options=ten)
-    groups = '--arrival normal-mixture --survival "~ mixture() + time + age" --capture "~ effort + location"'
-    yield case("models", "sandpipers", "torchcr", *in_folder(simulated / "sandpipers"), options=groups)
+    simulated = shared / "simulated"
     yield case("models", "warblers", "torchcr", simulated / "warblers/captures.csv", options="--arrival gamma-process")
     yield case("models", "mallards", "torchcr by SMC", *in_folder(simulated / "mallards"), *STOPOVER, "--method", "smc")
 
@@ -87,6 +99,16 @@ def simulated_here(scratch: Path) -> Iterator[Case]:
 
         return Case("growth", f"gamma process, N = {animals:,}", "torchcr", arguments)
 
+    def default_model(days: int) -> Case:
+        def arguments() -> list:
+            parameters = {"N": 12 * days, "survival[Intercept]": 2.2, "capture[Intercept]": -1.4}
+            parameters |= {"arrival[first]": 2, "arrival_sd[1|occasion]": 1}
+            write_study(*cr.simulate(cr.JollySeber(), days, parameters, seed=1), scratch)
+            return in_folder(scratch)
+
+        return Case("growth", f"the default model, {days:,} occasions", "torchcr", arguments)
+
+    yield from map(default_model, (77, 770, 4500))
     yield mallards("one season: N = 787, 77 days")
     yield from (mallards(f"N = {animals:,}", animals=animals) for animals in (7_870, 78_700))
     yield mallards("770 days", days=770)
