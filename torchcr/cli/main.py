@@ -10,7 +10,7 @@ from torchcr import __version__
 from torchcr.errors import FitWarning, InputError
 
 # Each is the function of that name in the module of that name.
-_COMMANDS = ("demo", "describe", "fit", "resume", "update", "report", "compare", "simulate", "batch")
+_COMMANDS = ("demo", "describe", "gof", "fit", "resume", "update", "report", "compare", "simulate", "batch")
 
 
 class _Commands(click.Group):
