@@ -13,6 +13,7 @@ import pandas as pd
 
 from torchcr.data.covariates import Column, Covariates
 from torchcr.data.frames import detections_frame, occasions_frame, scans_frame
+from torchcr.data.goodness_of_fit import GoodnessOfFit, goodness_of_fit
 from torchcr.data.inp_export import inp_text
 from torchcr.data.names import find_name
 from torchcr.data.season import Kind, Season
@@ -129,6 +130,11 @@ class Captures:
             with open(path, "w", encoding="utf-8") as file:
                 file.write(text)
         return text
+
+    def goodness_of_fit(self, by: str | None = None) -> GoodnessOfFit:
+        """U-CARE's Tests 3.SR, 3.SM, 2.CT and 2.CL, for each level of the column `by`: by default `group`, if any."""
+        by = by or find_name("group", self.animal_columns)
+        return goodness_of_fit(self.seasons, self.animal_column(by, categorical=True) if by else None)
 
     def totals(self) -> dict[str, int]:
         """Animals, occasions, captures and losses summed over the seasons, and the number of seasons."""
