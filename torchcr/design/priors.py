@@ -2,7 +2,9 @@
 
 import copy
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
+from numbers import Real
 from typing import Any
 
 import torch
@@ -15,10 +17,13 @@ from torchcr.errors import InputError, suggest
 
 
 class Priors:
-    """The user's overrides by name. Parts take what is theirs, and a name that nobody took is an error."""
+    """The user's overrides and fixed values by name. Parts take what is theirs; a name left over is an error."""
 
-    def __init__(self, overrides: Mapping[str, Distribution], device: torch.device) -> None:
-        self._overrides, self._device = overrides, device
+    def __init__(
+        self, overrides: Mapping[str, Distribution], device: torch.device, fixed: Mapping[str, float] | None = None
+    ) -> None:
+        self._overrides, self._device, self._fixed, self._season = overrides, device, fixed or {}, ""
+        self._fixable: dict[str, None] = {}
         self._offered: dict[str, None] = {}
         self.described: dict[str, str] = {}
 
@@ -49,10 +54,54 @@ class Priors:
             refuse_negative(name, prior)
         return prior
 
+    def fixed_value(self, name: str) -> float:
+        """What a coefficient is fixed at, or NaN. One named without a season holds for each that has no value."""
+        names = [name.replace("[", f"[{self._season},", 1), name] if self._season else [name]
+        self._fixable |= dict.fromkeys(names)
+        for given in filter(self._fixed.__contains__, names):
+            if name in self._overrides:
+                raise InputError(f"'{name}' is both fixed and given a prior. Leave one out.")
+            self.described[given] = f"fixed at {self._fixed[given]:g}"
+            return self._fixed[given]
+        return math.nan
+
+    def fixed_rows(self, quantity: str) -> dict[str, tuple[str, float]]:
+        """Each fixed row of a quantity, with what stands between its brackets and its value."""
+        self._fixable[f"{quantity}[all]"] = None
+        rows = {name: value for name, value in self._fixed.items() if re.fullmatch(rf"{quantity}(\[.*\])?", name)}
+        self._fixable |= dict.fromkeys(rows)
+        self.described |= {name: f"fixed at {value:g}" for name, value in rows.items()}
+        return {name: (name[len(quantity) + 1 : -1], value) for name, value in rows.items()}
+
+    def in_season(self, label: str) -> "Priors":
+        """A view for one of several separate seasons. What is taken from it is taken from these."""
+        view = copy.copy(self)
+        view._season = label
+        return view
+
     def refuse_unused(self) -> None:
+        for name in self._fixed:
+            if name not in self._fixable:
+                remedy = "Give it a narrow prior instead." if name in self._offered else suggest(name, self._fixable)
+                raise InputError(
+                    f"fixed= names '{name}', which is no coefficient or probability of a formula. {remedy}"
+                )
         for name in self._overrides:
             if name not in self._offered:
                 raise InputError(f"priors= names '{name}', which this model lacks. {suggest(name, self._offered)}")
+
+
+def fixed_numbers(fixed: Mapping[str, object]) -> dict[str, float]:
+    for name, value in fixed.items():
+        if not isinstance(name, str) or not isinstance(value, Real) or not math.isfinite(value):
+            raise InputError(f"fixed= takes a finite number for each name, not {value!r} for {name!r}.")
+    return {name: float(value) for name, value in fixed.items() if isinstance(value, Real)}
+
+
+def without_seasons(fixed: Mapping[str, float], labels: Collection[str]) -> dict[str, float]:
+    """Without the values that are fixed in these seasons alone."""
+    openings = tuple(label + end for label in labels for end in ",]")
+    return {name: value for name, value in fixed.items() if not name.partition("[")[2].startswith(openings)}
 
 
 def support_of(prior: Distribution) -> constraints.Constraint:

@@ -158,6 +158,8 @@ def _effects(fit: "Fit") -> Iterator[str]:
             if others or uses.count(factor.variable) > 1 or factor.variable == "first" or row not in fit._table.index:
                 continue
             low, _, high = points(fit, [row])[:, 0]
+            if low == high:  # fixed
+                continue
             if low > 0 or high < 0:
                 clauses.append(f"{'rises' if low > 0 else 'falls'} with {factor.label}, slope {_estimate(fit, row)}")
             else:

@@ -103,14 +103,20 @@ class Fit:
         """The animals released on each occasion, by the occasion on which they were next seen."""
         return m_array_table(self.data.seasons[self._season_index(season)])
 
-    def predict(self, role: str, table: pd.DataFrame | Mapping | None = None, /, **values: Any) -> pd.DataFrame:
+    def predict(
+        self, role: str, table: pd.DataFrame | Mapping | None = None, /, draws: Any = False, **values: Any
+    ) -> pd.DataFrame:
         """The "survival", "capture" or "resight" probability at new values: `predict("survival", mass=[3, 4])`.
 
         Values given by name are crossed, and a DataFrame's rows are taken as they stand. Of what is left out, a
         number takes its mean, a category every level, and a random effect zero. `occasion=` takes the covariates
         that an occasion had. Survival is for one unit of time.
+
+        With `draws=True` the result has a row for each posterior draw, and a column for each set of values.
         """
-        return predict(self, role, table, values)
+        if not isinstance(draws, bool | np.bool_):  # the values of a covariate of that name
+            draws, values = False, values | {"draws": draws}
+        return predict(self, role, table, values, draws)
 
     def prior_predictive(self, draws: int = 500, seed: int = 0) -> pd.DataFrame:
         """`torchcr.prior_predictive` of this fit's model and data."""

@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, logit
 
+from torchcr.data.covariates import decode_levels
+from torchcr.design.formulas.bands import band_holding
 from torchcr.design.formulas.variables import Variable
 from torchcr.errors import InputError, suggest
 from torchcr.readers.cells.dates import occasion_label
@@ -21,12 +23,17 @@ _SEASON, _CELL = "#season", "#cell"  # working columns
 _ROWS_AT_ONCE = 1000
 
 
-def predict(fit: "Fit", role: str, table: pd.DataFrame | Mapping | None, crossed: Mapping[str, Any]) -> pd.DataFrame:
+def predict(
+    fit: "Fit", role: str, table: pd.DataFrame | Mapping | None, crossed: Mapping[str, Any], draws: bool = False
+) -> pd.DataFrame:
     """The rows of `table`, crossed with every combination of the values in `crossed`."""
     terms = Terms(fit, role)
     design = Design(fit, terms, table, crossed, over_groups=terms.has_unknown_groups)
     blocks = [slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(design.rows), _ROWS_AT_ONCE)]
-    summary = [_summarised((expit(design.logits(some)) * design.shares(some)).sum(2)) for some in blocks]
+    if draws:
+        found = np.hstack([design.probabilities(some) for some in blocks])
+        return pd.DataFrame(found, columns=_row_names(design.rows, role)).rename_axis("draw")
+    summary = [_summarised(design.probabilities(some)) for some in blocks]
     return pd.concat([design.rows, pd.DataFrame(np.concatenate(summary), columns=STATISTICS)], axis=1)
 
 
@@ -58,15 +65,20 @@ class Design:
                 rows = rows.merge(pd.DataFrame({name: _shown(variable, terms.typical(name))}), how="cross")
         if {"caught_before", "caught_last"} <= set(rows) - asked:
             rows = rows[rows["caught_before"] >= rows["caught_last"]].reset_index(drop=True)
+        rows = _occurring(terms, rows, asked)
         self._season, self._cell = rows.pop(_SEASON).to_numpy(dtype=int), rows.pop(_CELL).to_numpy(dtype=int)
         self.rows, self._given = rows, {"animal": np.zeros(len(rows))}
         for name, variable in variables.items():
-            if variable.name in _PLACE and has_cells:
+            if has_cells and (variable.name in _PLACE or not (variable.individual or name in asked)):
                 self._given[name] = variable.values.ravel()[self._cell]
             elif name in rows:
                 self._given[variable.name] = _coded(terms, name, rows[name])
             else:  # a grouping without a value matches no level, which leaves its random effect at zero
                 self._given[variable.name] = np.full(len(rows), np.nan)
+
+    def probabilities(self, rows: slice) -> np.ndarray:
+        """(draw, row), averaged over the groups by their shares."""
+        return (expit(self.logits(rows)) * self.shares(rows)).sum(2)
 
     def logits(self, rows: slice) -> np.ndarray:
         """(draw, row, group or 1)"""
@@ -75,10 +87,13 @@ class Design:
         for group in self._groups.values if self._groups else [0]:
             given |= {self._groups.name: np.full(len(cell), group)} if self._groups else {}
             design = np.hstack([self._terms.design(columns, given, season, cell) for columns in predictor.columns])
-            if not np.isfinite(design).all():
+            fixed = predictor.fixed.probabilities(given, cell, season)
+            free = np.isnan(fixed)
+            self._terms.refuse_unknown_classes({name: values[free] for name, values in given.items()})
+            if not np.isfinite(design[free]).all():
                 formula = f'The {predictor.role} formula "{predictor.formula.text}"'
                 raise InputError(f"{formula} is undefined at some of these values.")
-            each.append(self._values[predictor.role].numpy() @ design.T)
+            each.append(np.where(free, self._values[predictor.role].numpy() @ design.T, logit(fixed)))
         return np.stack(each, 2)
 
     def shares(self, rows: slice) -> np.ndarray:
@@ -120,8 +135,12 @@ def _placed(fit: "Fit", terms: Terms, rows: pd.DataFrame) -> pd.DataFrame:
         rows["season"] = [seasons[fit._season_index(season)].label for season in rows["season"]]
     if "occasion" in named:
         rows["occasion"] = [occasion_label(occasion) for occasion in rows["occasion"]]
-    by_occasion = "occasion" not in own and ("occasion" in named or terms.is_needed("occasion"))
-    if not (by_occasion or terms.predictor.calendar.separate or "season" in named):
+    # A value that is fixed on some occasions has rows of its own, unless their covariates are asked for instead.
+    fixed, of_occasions = terms.predictor.fixed, [name for name, each in terms.variables.items() if not each.individual]
+    shows_fixed = not set(rows) & set(of_occasions) or not fixed.free.any()
+    needs_occasion = terms.is_needed("occasion") or (fixed.by_occasion and shows_fixed)
+    by_occasion = "occasion" not in own and ("occasion" in named or needs_occasion)
+    if not (by_occasion or terms.predictor.calendar.separate or "season" in named or (fixed.by_season and shows_fixed)):
         return rows.assign(**{_SEASON: -1, _CELL: -1})
     cells = [(s, seasons[s].label, seasons[s].occasions[t]) for s, t in np.argwhere(applies)]
     places = pd.DataFrame(cells, columns=[_SEASON, *_PLACE]).assign(**{_CELL: np.flatnonzero(applies)})
@@ -139,13 +158,37 @@ def _placed(fit: "Fit", terms: Terms, rows: pd.DataFrame) -> pd.DataFrame:
     return rows
 
 
+def _occurring(terms: Terms, rows: pd.DataFrame, asked: set[str]) -> pd.DataFrame:
+    """Without the classes of age or cohort that were filled in where they cannot occur."""
+    classes = terms.predictor.classes
+    if set(classes.timed) <= asked or not set(classes.timed) <= set(rows):
+        return rows
+    occurs = classes.occur({name: _coded(terms, name, rows[name]) for name in classes.timed})
+    cell, by_cell = rows[_CELL].to_numpy(dtype=int), occurs.transpose(1, 0, 2).reshape(len(rows), -1)
+    kept = np.where(cell >= 0, by_cell[np.arange(len(rows)), cell], by_cell.any(1))
+    if not kept.any():
+        raise InputError("No animal can be there with these values. Ask for a later occasion or an earlier cohort.")
+    return rows[kept].reset_index(drop=True)
+
+
+def _row_names(rows: pd.DataFrame, role: str) -> pd.Index:
+    """By the values that tell the rows apart. Those that follow from earlier ones are left out."""
+    telling: list[str] = []
+    for name in rows:
+        if len(rows[[*telling, name]].drop_duplicates()) > (len(rows[telling].drop_duplicates()) if telling else 1):
+            telling.append(name)
+    if len(telling) > 1:
+        return pd.MultiIndex.from_frame(rows[telling])
+    return pd.Index(rows[(telling or list(rows))[0]] if len(rows.columns) else [role] * len(rows))
+
+
 def _varies_within_seasons(variable: Variable, applies: np.ndarray) -> bool:
     first = np.take_along_axis(variable.values, applies.argmax(1, keepdims=True), 1)
     return bool((variable.values != first)[applies].any())
 
 
 def _shown(variable: Variable, codes: np.ndarray) -> np.ndarray:
-    return codes if variable.levels is None else np.array(variable.levels, dtype=object)[codes.astype(int)]
+    return codes if variable.levels is None else decode_levels(codes, variable.levels)
 
 
 def _coded(terms: Terms, name: str, values: pd.Series) -> np.ndarray:
@@ -158,6 +201,8 @@ def _coded(terms: Terms, name: str, values: pd.Series) -> np.ndarray:
     else:
         index = {level: float(code) for code, level in enumerate(variable.levels)}
         codes = np.array([index.get(str(value), index.get(occasion_label(value), np.nan)) for value in values])
+        unknown = np.isnan(codes)
+        codes[unknown] = [band_holding(variable.levels, value) for value in values[unknown]]
     if terms.is_categorical(name):
         met = np.unique(terms.sample(name))
         for value in values[~np.isin(codes, met)]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyro.distributions as dist
 import torch
+from scipy.linalg import block_diag
 from torch.distributions import Distribution, biject_to
 
 from torchcr.design.calendar import Calendar
@@ -45,7 +46,10 @@ class Penalised:
 
 
 class Coefficients:
-    """Sites for one formula. `values[role]` is (chain, column): the fixed columns first, on the user's scale."""
+    """Sites for one formula. `values[role]` is (chain, column): the fixed columns first, on the user's scale.
+
+    A coefficient that the user fixes has no site, and neither has that of an offset, which is 1.
+    """
 
     def __init__(
         self,
@@ -60,10 +64,15 @@ class Coefficients:
         self.role, self.penalised, self._calendar = role, penalised, calendar
         self.labels = [label for columns in fixed.terms for label in columns.labels]
         self._slots = np.array([columns.is_slots for columns in fixed.terms for _ in columns.labels], dtype=bool)
+        is_offset = np.array([columns.is_offset for columns in fixed.terms for _ in columns.labels], dtype=bool)
+        hidden = hidden | is_offset
         self.reported = np.flatnonzero(~hidden & ~self._slots)
+        self.constants = np.where(is_offset, 1.0, np.nan)  # NaN where a fixed column's coefficient is sampled
+        self.constants[self.reported] = [priors.fixed_value(f"{role}[{self.labels[j]}]") for j in self.reported]
         self.sites: list[Site] = []
         self._fixed_sites = self._add_fixed(fixed, hidden, intercept, priors)
         self._penalised_sites = [self._add_penalised(block, priors) for block in penalised]
+        self._has_constants = bool(np.isfinite(self.constants).any())
 
     @property
     def site_names(self) -> list[str]:
@@ -73,8 +82,17 @@ class Coefficients:
     def complete(self, values: Values) -> None:
         parts = [values[name] for name in self._penalised_sites]
         if self._fixed_sites:
-            parts.insert(0, torch.cat([values[name] for name in self._fixed_sites], 1) @ self._from_sites)
+            linear = torch.cat([values[name] for name in self._fixed_sites], 1) @ self._from_sites
+            parts.insert(0, linear + self._shift if self._has_constants else linear)
+        elif self._has_constants:
+            parts.insert(0, self._shift.expand(len(next(iter(values.values()))), -1))
         values[self.role] = torch.cat(parts, 1) if len(parts) > 1 else parts[0]
+
+    def affine_map(self) -> tuple[np.ndarray, np.ndarray]:
+        """Coefficients = the values of `site_names`, side by side, @ matrix + shift."""
+        effects = sum(len(site.start) for site in self.sites if site.name in self._penalised_sites)
+        matrix, shift = self._from_sites.cpu().numpy(), self._shift.cpu().numpy()
+        return block_diag(matrix, np.eye(effects)), np.r_[shift, np.zeros(effects)]
 
     def report(self, values: Values) -> list[Quantity]:
         role, coefficients = self.role, values[self.role]
@@ -94,8 +112,10 @@ class Coefficients:
     def given(self, named: Mapping[str, Any], generator: torch.Generator) -> Values:
         """Values for one chain from parameters named as in the summary. Effects that are not named are drawn."""
         tensor, role = self._calendar.tensor, self.role
-        fixed = np.zeros(len(self.labels))
-        fixed[self.reported] = [named[f"{role}[{self.labels[j]}]"] for j in self.reported]
+        fixed = np.nan_to_num(self.constants)
+        for j in self.reported:
+            name = f"{role}[{self.labels[j]}]"
+            fixed[j] = named[name] if np.isnan(self.constants[j]) else named.get(name, fixed[j])
         fixed[self._slots] = [named.get(f"{role}[{self.labels[j]}]", 0.0) for j in np.flatnonzero(self._slots)]
         values: Values = {}
         for block, site in zip(self.penalised, self._penalised_sites, strict=True):
@@ -109,13 +129,16 @@ class Coefficients:
 
     def _add_fixed(self, fixed: Standardised, hidden: np.ndarray, intercept: Intercept, priors: Priors) -> list[str]:
         """A coefficient is sampled standardised under its default prior, or on the user's scale under theirs."""
+        tensor, constant = self._calendar.tensor, np.isfinite(self.constants)
         if not self.labels:
+            self._from_sites, self._shift = tensor(np.zeros((0, 0))), tensor(np.zeros(0))
             return []
-        tensor = self._calendar.tensor
         names = [f"{self.role}[{label}]" for label in self.labels]
         overrides = [None if skip else priors.override(name) for name, skip in zip(names, hidden, strict=True)]
-        overridden = np.array([prior is not None for prior in overrides])
+        overridden = np.array([prior is not None for prior in overrides]) | constant
         grouped = np.array([columns.is_groups for columns in fixed.terms for _ in columns.labels])
+        if constant[grouped].any():
+            raise InputError(f"A latent group's intercept cannot be fixed. Fix {self.role}_probability[group=1].")
         if overridden[grouped].any():
             raise InputError(f"Latent groups share one prior: name it '{self.role}[group]'.")
         group_prior = priors.override(f"{self.role}[group]") if grouped.any() else None
@@ -123,7 +146,7 @@ class Coefficients:
         start = fixed.is_intercept * intercept.start + grouped * (grouped.cumsum() - (grouped.sum() + 1) / 2)
         start = np.where(self._slots, intercept.start + grouped.cumsum() % 2 - 0.5, start)
         start = to_sites @ fixed.to_user @ start
-        from_sites = np.linalg.inv(to_sites)
+        from_sites = np.where(constant[:, None], np.eye(len(names)), np.linalg.inv(to_sites))
         seasons = _only_season(fixed.terms, from_sites, self._calendar)
         order: list[int] = []
 
@@ -149,6 +172,7 @@ class Coefficients:
             if prior is not None:
                 add(names[j], np.arange(len(names)) == j, prior, unit=abs(fixed.to_user[j, j]))
         self._from_sites = tensor(from_sites[:, order].T)
+        self._shift = tensor(from_sites @ np.nan_to_num(self.constants))
         return [site.name for site in self.sites]
 
     def _add_penalised(self, block: Penalised, priors: Priors) -> str:

@@ -13,8 +13,10 @@ from torch import Tensor
 from torchcr.design.calendar import Calendar
 from torchcr.design.formulas.coefficients import Coefficients, Intercept
 from torchcr.design.formulas.columns import Columns
+from torchcr.design.formulas.fixed_cells import FixedCells
 from torchcr.design.formulas.formula import Formula
 from torchcr.design.formulas.variables import Variable, built_in_variable
+from torchcr.design.priors import Priors
 from torchcr.design.quantities import Axis, Quantity
 from torchcr.design.sites import Site, Values
 from torchcr.errors import InputError
@@ -32,11 +34,12 @@ class SeparateCoefficients:
         alone: Callable[..., Any],
         formula: Formula,
         variables: Mapping[str, Variable],
-        calendar: Calendar,
-        applies: np.ndarray,
+        fixed: FixedCells,
         intercept: Intercept,
+        priors: Priors,
     ) -> None:
-        _refuse_shared_terms(formula)
+        _refuse_shared_terms(formula, variables)
+        calendar, applies = fixed.calendar, fixed.applies
         self.role, self._calendar, self._seasons = role, calendar, calendar.season_axes[0].labels
         self._each: dict[int, Coefficients] = {}
         self.columns: list[Columns] = []
@@ -47,7 +50,8 @@ class SeparateCoefficients:
                 continue
             own_intercept = replace(intercept, prior=intercept.alone(own)) if intercept.alone else intercept
             try:
-                predictor = alone(own_variables, own, applies[s : s + 1, : own.occasions], own_intercept)
+                own_fixed, own_priors = fixed.in_season(s, own), priors.in_season(self._seasons[s])
+                predictor = alone(own_variables, own, own_fixed.applies, own_intercept, own_priors, fixed=own_fixed)
             except InputError as error:
                 raise InputError(f"Season {self._seasons[s]}: {error}") from None
             notes |= dict.fromkeys(predictor.notes)
@@ -64,12 +68,20 @@ class SeparateCoefficients:
         self.sites = [self._joined(members) for members in self._members.values()]
         self._penalised_sites = [name for name in self._members if name.startswith((f"{role}_sd[", f"{role}_effect["))]
         self.site_names = list(dict.fromkeys(name for each in self._each.values() for name in each.site_names))
+        maps = {s: own.affine_map() for s, own in self._each.items()}
+        self._widths = {s: len(shift) for s, (_, shift) in maps.items()}
+        self._shift = calendar.tensor(np.concatenate([np.zeros(0), *(shift for _, shift in maps.values())]))
+        self.constants = np.concatenate([np.zeros(0), *(own.constants for own in self._each.values())])
+        if self.site_names:
+            self._from_sites = self._sparse_map([matrix for matrix, _ in maps.values()])
 
     def complete(self, values: Values) -> None:
-        sampled = torch.cat([values[name].flatten(1) for name in self.site_names], 1)
-        source, target, weight = self._from_sites
-        size = sum(self._widths.values())
-        values[self.role] = sampled.new_zeros(len(sampled), size).index_add(1, target, sampled[:, source] * weight)
+        coefficients = self._shift.expand(len(next(iter(values.values()))), -1)
+        if self.site_names:
+            sampled = torch.cat([values[name].flatten(1) for name in self.site_names], 1)
+            source, target, weight = self._from_sites
+            coefficients = coefficients.index_add(1, target, sampled[:, source] * weight)
+        values[self.role] = coefficients
 
     def report(self, values: Values) -> list[Quantity]:
         every = torch.cat([values[name].flatten(1) for name in (self.role, *self._penalised_sites)], 1)
@@ -106,32 +118,11 @@ class SeparateCoefficients:
                 start += len(site.start)
         return places
 
-    @cached_property
-    def _maps(self) -> dict[int, np.ndarray]:
-        """Each season's linear map, (sampled value, coefficient), read off its response to unit vectors."""
-        maps = {}
-        for s, own in self._each.items():
-            sizes = [len(self._members[name][s].start) for name in own.site_names]
-            values = dict(
-                zip(
-                    own.site_names,
-                    torch.eye(sum(sizes), dtype=torch.float64, device=self._calendar.device).split(sizes, 1),
-                    strict=True,
-                )
-            )
-            own.complete(values)
-            maps[s] = values[self.role].cpu().numpy()
-        return maps
-
-    @cached_property
-    def _widths(self) -> dict[int, int]:
-        return {s: matrix.shape[1] for s, matrix in self._maps.items()}
-
-    @cached_property
-    def _from_sites(self) -> tuple[Tensor, ...]:
+    def _sparse_map(self, matrices: list[np.ndarray]) -> tuple[Tensor, ...]:
+        """The seasons' linear maps as one: each entry's sampled value, coefficient and weight."""
         places = self._places(self.site_names)
         order = np.concatenate([places[s][name] for s, own in self._each.items() for name in own.site_names])
-        entries = sparse.block_diag([sparse.coo_array(matrix) for matrix in self._maps.values()], format="coo")
+        entries = sparse.block_diag([sparse.coo_array(matrix) for matrix in matrices], format="coo")
         return tuple(map(self._calendar.tensor, (order[entries.row], entries.col.astype(np.int64), entries.data)))
 
     @cached_property
@@ -156,9 +147,14 @@ def samples_by_season(variable: Variable, calendar: Calendar) -> list[np.ndarray
     return [sample if len(np.unique(sample)) > 2 else variable.values for sample in own]
 
 
-def _refuse_shared_terms(formula: Formula) -> None:
-    for factor in formula.factors:
-        if factor.variable == "season":
+def _refuse_shared_terms(formula: Formula, variables: Mapping[str, Variable]) -> None:
+    for factor in formula.written_factors:
+        if len({variables[name].individual for name in factor.variables}) > 1:
+            raise InputError(
+                f"With separate seasons, '{factor.label}' cannot hold variables of both the animals and the occasions. "
+                "Write it as an interaction, such as I(sex == 'M'):I(time > 2)."
+            )
+        if "season" in factor.variables:
             raise InputError(
                 f'With separate seasons every term is a season\'s own: take season out of "{formula.text}".'
             )
@@ -169,15 +165,17 @@ def _by_season(
 ) -> Iterator[tuple[Calendar, dict[str, Variable]]]:
     """One basis serves the animals of all seasons, so its knots or its centre come from them all."""
     in_bases = (*formula.splines, *(effect.term for effect in formula.random_effects))
-    pooled = {factor.variable for term in in_bases for factor in term}
-    used = {factor.variable: variables[factor.variable] for factor in formula.factors}
+    pooled = {name for term in in_bases for factor in term for name in factor.variables}
+    used = {name: variables[name] for factor in formula.written_factors for name in factor.variables}
     samples = {name: samples_by_season(used[name], calendar) for name in used.keys() - pooled if used[name].individual}
     for s, season in enumerate(calendar.data.seasons):
         own = Calendar(replace(calendar.data, seasons=(replace(season, label=""),)), calendar.device)
         own_variables = dict(variables)
         for name, variable in used.items():
-            if name == "occasion" or (name == "age" and name not in pooled):
+            if name == "occasion":
                 own_variables[name] = built_in_variable(name, own)
+            elif name == "age" and name not in pooled:
+                own_variables[name] = replace(variable, values=built_in_variable(name, own).values)
             elif not variable.individual:
                 own_variables[name] = replace(variable, values=variable.values[s : s + 1, : own.occasions])
             elif name in samples:

@@ -1,8 +1,9 @@
 """The change of basis that makes default priors independent of the user's units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from torchcr.design.formulas.columns import ColumnBuilder, Columns
 from torchcr.errors import InputError
@@ -25,7 +26,7 @@ def standardise(builder: ColumnBuilder, terms: list[Columns], baseline: Columns 
 
     The levels of the `baseline` term each become an intercept, so that no level's prior is special.
     """
-    if not terms:
+    if not any(columns.labels for columns in terms):
         return Standardised([], np.zeros((0, 0)), np.zeros(0, dtype=bool), [])
     gram = builder.gram(terms)
     owners = [columns for columns in terms for _ in columns.labels]
@@ -62,10 +63,19 @@ def standardise(builder: ColumnBuilder, terms: list[Columns], baseline: Columns 
     return Standardised(kept, to_user[np.ix_(keep, keep)], (is_constant | is_baseline)[keep], aliased)
 
 
+def with_offsets(fixed: Standardised, offsets: list[Columns], means: np.ndarray) -> Standardised:
+    """Each offset is one more column. It is centred as the others are, so that an intercept's prior means the same."""
+    constant = np.array([not columns.term for columns in fixed.terms for _ in columns.labels], dtype=bool)
+    to_user = block_diag(fixed.to_user, np.eye(len(offsets)))
+    to_user[np.flatnonzero(constant if constant.any() else fixed.is_intercept), len(constant) :] = -means
+    is_intercept = np.r_[fixed.is_intercept, np.zeros(len(offsets), dtype=bool)]
+    return replace(fixed, terms=[*fixed.terms, *offsets], to_user=to_user, is_intercept=is_intercept)
+
+
 def _is_margin(lower: Columns, higher: Columns) -> bool:
     """Whether `lower` is `higher` with factors left out or powers lowered."""
-    ours = {(f.variable, f.function.replace("power", "")): f.size or 1 for f in higher.term}
-    theirs = {(f.variable, f.function.replace("power", "")): f.size or 1 for f in lower.term}
+    ours = {(f.variable, f.text, f.function.replace("power", "")): f.size or 1 for f in higher.term}
+    theirs = {(f.variable, f.text, f.function.replace("power", "")): f.size or 1 for f in lower.term}
     return theirs != ours and all(ours.get(key, 0) >= power for key, power in theirs.items())
 
 

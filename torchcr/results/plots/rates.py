@@ -67,7 +67,7 @@ def spline(fit: "Fit", role: str, season: object) -> Picture:
         timeline.frame(curve, "Logit scale")
     else:
         x = _span(terms, smooth.strip("`"))
-        given = {basis.variable.name: np.full(len(x), np.nanmax(basis.variable.values)) for basis in columns.bases}
+        given = {each.name: np.full(len(x), np.nanmax(each.values)) for b in columns.bases for each in b.variables}
         design = terms.design(columns, given | {smooth: x}, np.full(len(x), s), np.full(len(x), -1))
         mark = canvas.band(curve, x, canvas.quantiles(coefficients @ design.T))
         canvas.label(curve, smooth.strip("`"), "Logit scale")
@@ -95,7 +95,7 @@ def _against(fit: "Fit", role: str, name: str, season: object, y: str) -> Pictur
     variables = terms.variables
     if name not in variables:
         raise InputError(f"The {role} formula does not use '{name}'. {suggest(name, variables)}")
-    categorical = terms.is_categorical(name)
+    categorical = terms.is_categorical(name) or variables[name].name in terms.classes
     given: dict[str, object] = {} if categorical else {name: _span(terms, name)}
     table = predict(fit, role, None, given | ({} if season is None else {"season": season}))
     if name not in table:
@@ -104,15 +104,16 @@ def _against(fit: "Fit", role: str, name: str, season: object, y: str) -> Pictur
     kinds = list(table.groupby(others, sort=False)) if others else [((), table)]
     shown = kinds if len(kinds) <= len(canvas.COLOURS) else kinds[:: -(-len(kinds) // 4)]
     figure, (axes,) = panels(f"{_TITLES[role]} against {name}")
-    entries = []
+    entries, levels_met = [], pd.Index(pd.unique(table[name]))
     for index, (levels, rows) in enumerate(shown):
-        x = np.arange(len(rows)) + (index - (len(shown) - 1) / 2) * 0.4 / len(shown)
+        x = levels_met.get_indexer(rows[name]) + (index - (len(shown) - 1) / 2) * 0.4 / len(shown)
         draw, x = (canvas.bars, x) if categorical else (canvas.band, rows[name].to_numpy())
         mark = draw(axes, x, rows[["q2.5", "q50", "q97.5"]].to_numpy().T, canvas.COLOURS[index])
         kind = ", ".join(f"{column}={level_text(level)}" for column, level in zip(others, levels, strict=True))
         entries.append((mark, kind or "median and 95% interval"))
     if categorical:
-        canvas.named_ticks(axes, [level_text(level) for level in pd.unique(table[name])])
+        classes = {least: label.rpartition("=")[2] for least, label in terms.classes.get(variables[name].name, ())}
+        canvas.named_ticks(axes, [classes.get(level) or level_text(level) for level in levels_met])
     built_in = variables[name].name == "age"
     canvas.label(axes, f"Time since arrival (age), in {time_units(fit.data)}" if built_in else name, y)
     canvas.as_probability(axes)
