@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from torchcr.cli.options import with_options
+from torchcr.cli.parameter_options import fixed_values, priors
 from torchcr.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,6 +23,8 @@ _MODEL_OPTIONS: dict[str, dict[str, Any]] = {
     "resight": {"metavar": "FORMULA", "help": "Being resighted, on the occasions of that kind."},
     "marked": {"metavar": "FORMULA", "help": "The marked share in the scans."},
     "covariate": {"metavar": "COL=MODEL", "multiple": True, "help": "normal, poisson, categorical or ou."},
+    "fix": {"metavar": "NAME=VALUE", "multiple": True, "help": 'Fix a row, as in "capture_probability[7]=1".'},
+    "prior": {"metavar": "NAME=PRIOR", "multiple": True, "help": 'Such as "survival[mass]=normal(0,1)".'},
     "max_n": {"type": int, "metavar": "M", "help": "A flat prior on N up to M, in place of 1/N."},
     "separate_seasons": {"is_flag": True, "help": "Share no parameter between seasons."},
 }
@@ -72,6 +75,8 @@ def _model(model: str, covariate: tuple[str, ...], max_n: int | None, **formulas
     import torchcr
     from torchcr.model.families import FAMILIES
 
+    formulas["fixed"] = fixed_values(assignments("--fix", formulas.pop("fix"), '"capture_probability[7]=1"'))
+    formulas["priors"] = priors(assignments("--prior", formulas.pop("prior"), '"survival[mass]=normal(0,1)"'))
     given: dict[str, Any] = {name: value for name, value in (formulas | {"max_N": max_n}).items() if value is not None}
     if formulas["arrival"] in _ARRIVAL_PROCESSES:
         given["arrival"] = getattr(torchcr, _ARRIVAL_PROCESSES[formulas["arrival"]])()

@@ -37,6 +37,11 @@ class Abundance(Part):
         if not self.summed_out:
             self.sites.append(self._unseen_site(study, seen))
 
+    def stop_summing_out(self, study: Study) -> None:
+        """For a model in which N is the only parameter that is not fixed."""
+        self.summed_out = False
+        self.sites.append(self._unseen_site(study, study.histories.seen.astype(float)))
+
     def log_prior(self, total: Tensor) -> Tensor:
         """Within the bounds of N."""
         if self.prior is not None:

@@ -8,7 +8,7 @@ from typing import ClassVar
 from torch.distributions import Distribution
 
 from torchcr.design.formulas.formula import Formula, parse_formula
-from torchcr.design.priors import describe_prior
+from torchcr.design.priors import describe_prior, fixed_numbers
 from torchcr.errors import InputError
 from torchcr.model.arrival.arrival import ArrivalProcess
 from torchcr.model.covariates.covariate_models import CovariateModel, covariate_model
@@ -24,13 +24,15 @@ class Family:
     resight: str = "~ 1"
     covariates: Mapping[str, CovariateModel | str] = field(default_factory=dict)
     priors: Mapping[str, Distribution] = field(default_factory=dict)
+    fixed: Mapping[str, float] = field(default_factory=dict)  # coefficients and probabilities, named as in the summary
     separate_seasons: bool = False  # each season as if it were fitted alone
 
     def __post_init__(self) -> None:
-        for option in ("covariates", "priors"):
+        for option in ("covariates", "priors", "fixed"):
             if not isinstance(getattr(self, option) or {}, Mapping):
                 raise InputError(f"{option}= takes a dictionary by name, not {getattr(self, option)!r}.")
             object.__setattr__(self, option, dict(getattr(self, option) or {}))
+        object.__setattr__(self, "fixed", fixed_numbers(self.fixed))
         largest = getattr(self, "max_N", None)
         if largest is not None and (isinstance(largest, bool) or not isinstance(largest, int) or largest < 1):
             raise InputError(f"max_N must be a positive whole number, not {largest!r}.")
@@ -55,6 +57,8 @@ class Family:
             shown.append(f"covariates={self.covariates!r}")
         if self.priors:
             shown.append("priors={" + ", ".join(f"{k!r}: {describe_prior(v)}" for k, v in self.priors.items()) + "}")
+        if self.fixed:
+            shown.append(f"fixed={self.fixed!r}")
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def _repr_html_(self) -> str:

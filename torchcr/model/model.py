@@ -18,6 +18,7 @@ from torchcr.design.sites import ParameterSpace, Values
 from torchcr.errors import InputError
 from torchcr.model.abundance import Abundance
 from torchcr.model.arrival.arrival import Arrival, ArrivalProcess, FixedArrival, FormulaArrival
+from torchcr.model.contradictions import refuse_contradictions
 from torchcr.model.covariates.constant import NormalTrait, PoissonTrait
 from torchcr.model.covariates.individuals import Individuals
 from torchcr.model.detection import Detection
@@ -45,7 +46,7 @@ class Model:
         self.closed, self.from_marking = isinstance(spec, Closed), isinstance(spec, CormackJollySeber)
         self.calendar, self.histories = Calendar(data, device, spec.separate_seasons), Histories(data)
         self.dense_dtype = torch.float64  # of the recursions; the driver may lower it once the mode is found
-        self.priors = Priors(spec.priors, device)
+        self.priors = Priors(spec.priors, device, spec.fixed)
         study = Study(self.calendar, self.histories, self.priors)
         self._refuse_unusable_data()
         formulas = spec.formulas()
@@ -68,6 +69,12 @@ class Model:
         self.mixtures = [part.mixture for part in self.parts if part.mixture]
         self.individuals.link_groups([part for part in self.parts if isinstance(part, Linear)])
         self.priors.refuse_unused()
+        observed = {trait.name: trait.observed for trait in self.traits}
+        refuse_contradictions(self.predictors, observed, self.calendar, self.histories, self.from_marking)
+        if not any(part.sites for part in self.parts):
+            if not self.abundance:
+                raise InputError("Every parameter of this model is fixed, so there is nothing to estimate.")
+            self.abundance.stop_summing_out(study)
         self.space = ParameterSpace([site for part in self.parts for site in part.sites], device)
         self.notes = [*self.individuals.notes, *(note for part in self.parts for note in part.notes)]
         if has_scans and not self.marked_share:

@@ -1,11 +1,13 @@
 """The particle filter: one cloud, taken from each occasion's posterior to the next."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchcr.data.captures import Captures
+from torchcr.design.priors import without_seasons
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.gamma_process.truncation import is_too_short, truncate
 from torchcr.inference.sampler import State
@@ -118,7 +120,9 @@ class Filter:
 
     def _model(self, data: Captures, moment: Moment, atoms: int) -> Model:
         known = known_at(data, moment, self.spec.separate_seasons)
-        return _with_atoms(Model(self.spec, known, self.generator.device), atoms)
+        absent = {season.label for season in data.seasons} - {season.label for season in known.seasons}
+        spec = replace(self.spec, fixed=without_seasons(self.spec.fixed, absent))
+        return _with_atoms(Model(spec, known, self.generator.device), atoms)
 
     def _restored(self, cloud: State) -> Stage:
         model = self._model(self.source, cloud["moment"], cloud["atoms"])

@@ -68,10 +68,10 @@ class FormulaArrival(Linear, Arrival):
 
     def log_shares(self, values: Values, covariates: Covariates, log_survival: Tensor | None = None) -> Tensor:
         weights = self._offset + self.predictor(values, covariates) if self.predictor.size else self._offset
-        return torch.log_softmax(weights, 3)
+        return self.predictor.fixed.log_shares(weights)
 
     def report(self, values: Values) -> list[Quantity]:
-        if not self.predictor.size:
+        if not (self.predictor.size or self.predictor.fixed.each):
             return []
         shares = self.natural("arrival_share", lambda covariates: self.log_shares(values, covariates).exp(), True)
-        return [*self.predictor.coefficients.report(values), shares]
+        return [*(self.predictor.coefficients.report(values) if self.predictor.size else ()), shares]
