@@ -34,10 +34,12 @@ class PolyaGammaBlock:
         every = torch.arange(space.size, device=model.device)
         self.index = torch.cat([every[space.slices[name]] for name in predictor.coefficients.site_names])
         self._penalised = [site for site in predictor.coefficients.sites if site.scale_site]
-        self._cells = calendar.tensor(np.flatnonzero(predictor.applies & (calendar.kinds != Kind.NONE)))
-        unit_vectors = (self.index[:, None] == every).double()
-        columns = predictor(model.values_at(unit_vectors), {})[:, :, 0, :, 0]
-        self._design = columns.expand(-1, calendar.seasons, calendar.occasions).flatten(1)[:, self._cells].T
+        self._cells = calendar.tensor(np.flatnonzero(predictor.fixed.free & (calendar.kinds != Kind.NONE)))
+        # η = offset + design @ position. The offset, from offset() and fixed values, is η at the origin.
+        points = torch.nn.functional.pad((self.index[:, None] == every).double(), (0, 0, 1, 0))
+        logits = predictor(model.values_at(points), {})[:, :, 0, :, 0]
+        logits = logits.expand(-1, calendar.seasons, calendar.occasions).flatten(1)[:, self._cells]
+        self._offset, self._design = logits[0], (logits[1:] - logits[0]).T
         # A first capture that the model conditions on is no trial.
         self._given = calendar.tensor(histories.first_captures * model.from_marking).flatten()[self._cells]
         caught = calendar.tensor(histories.count(histories.animal, histories.occasion))
@@ -52,14 +54,14 @@ class PolyaGammaBlock:
         if model.calendar.separate and model.calendar.seasons > 1:  # its one dense system would span the seasons
             return False
         unbounded = not any(model.space.transforms[name] for name in predictor.coefficients.site_names)
-        return unbounded and predictor.size <= _MOST_COEFFICIENTS
+        return unbounded and bool(predictor.coefficients.site_names) and predictor.size <= _MOST_COEFFICIENTS
 
     def __call__(self, position: Tensor, census: Census, generator: torch.Generator) -> Tensor:
         occasions, space, index = self.model.calendar.occasions, self.space, self.index
         present = census.seen.present(occasions) + census.unseen.present(occasions)
         trials = present.flatten(1)[:, self._cells] - self._given
         current = position[:, index]
-        weights = polya_gamma(trials, current @ self._design.T, generator)
+        weights = polya_gamma(trials, self._offset + current @ self._design.T, generator)
 
         precision = torch.where(space.precision > 0, space.precision, _STAND_IN_PRECISION).repeat(len(position), 1)
         for site in self._penalised:
@@ -67,7 +69,7 @@ class PolyaGammaBlock:
             precision[:, space.slices[site.name]] = prior_precision(site, space, scale)
         precision, location = precision[:, index], space.location[index]
         root = torch.linalg.cholesky_ex((self._design.T * weights[:, None]) @ self._design + precision.diag_embed()).L
-        pull = (self._caught - trials / 2) @ self._design + precision * location
+        pull = (self._caught - trials / 2 - weights * self._offset) @ self._design + precision * location
         half = (
             torch.linalg.solve_triangular(root, pull[..., None], upper=False) + normal_like(pull, generator)[..., None]
         )
