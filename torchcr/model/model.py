@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchcr.data.captures import Captures
 from torchcr.design.calendar import Calendar
+from torchcr.design.formulas.cases import SinceArrival
 from torchcr.design.formulas.formula import Formula
 from torchcr.design.formulas.predictor import Covariates, Predictor
 from torchcr.design.histories import Histories
@@ -158,7 +159,10 @@ class Model:
 
     def _refuse_misplaced_names(self, formulas: Mapping[str, Formula]) -> None:
         behaviour = dict.fromkeys(("caught_before", "caught_last"), "only detection responds to earlier captures")
-        after_arrival = ("age", *(covariate.name for covariate in self.changing))
+        timed = [name for name, variable in self.individuals.variables.items() if isinstance(variable, SinceArrival)]
+        if self.closed and "cohort" in timed:
+            raise InputError("A closed population is one cohort, present from the start. Leave 'cohort' out.")
+        after_arrival = (*timed, *(covariate.name for covariate in self.changing))
         if isinstance(process := getattr(self.spec, "arrival", None), ArrivalProcess):
             process.refuse(formulas, after_arrival)
         reasons = {

@@ -46,6 +46,7 @@ class StayReader(Reader):
         names = {trait.name for trait in model.traits}
         in_arrival = "arrival" in model.predictors and model.predictors["arrival"].individual
         simple = model.arrival.covers_everyone and not (model.changing or model.from_marking or in_arrival)
+        simple &= "cohort" not in model.individuals.variables
         return simple and names - {STAYERS} == {"age"} and model.detection.individual <= {"caught_before"}
 
     def __call__(self, values: Values) -> Reading:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
+from torchcr.design.formulas.cases import SinceArrival, since_arrival
 from torchcr.design.formulas.formula import BUILT_IN_NAMES, Factor, Formula
 from torchcr.design.formulas.predictor import Covariates
 from torchcr.design.formulas.season_variables import season_variable
@@ -22,6 +23,7 @@ from torchcr.model.covariates.constant import (
 )
 from torchcr.model.covariates.covariate_models import Categorical, CovariateModel, Normal, OrnsteinUhlenbeck, Poisson
 from torchcr.model.covariates.groups import LatentGroups
+from torchcr.model.covariates.thresholds import banded
 from torchcr.model.linear import Linear
 from torchcr.model.part import Study
 
@@ -39,6 +41,7 @@ class Individuals:
         self.arrival_occasion: ArrivalOccasion | None = None
         self.notes: list[str] = []
         factors = [factor for formula in formulas.values() for factor in formula.factors]
+        self._formula_factors = factors
         groupings = [effect.group for formula in formulas.values() for effect in formula.random_effects]
         if groupings.count("animal") > 1:
             raise InputError("A model can have only one random effect by animal. Use mixture(k) for the other.")
@@ -64,6 +67,8 @@ class Individuals:
         covariates = {name: value[..., None, None] for name, value in traits.items()}
         if self.arrival_occasion and "age" in traits:
             covariates["age"] = self.arrival_occasion.age(traits["age"])
+            if isinstance(self.variables.get("cohort"), SinceArrival):
+                covariates["cohort"] = traits["age"][..., None, None]
         return covariates
 
     def link_groups(self, parts: list[Linear]) -> None:
@@ -80,15 +85,20 @@ class Individuals:
         calendar, unknown = study.calendar, np.full(study.histories.size, np.nan)
         if factor.function == "mixture":
             return self._latent_groups(factor, unknown)
+        if name == "age" or (
+            name == "cohort" and name not in (*calendar.data.animal_columns, *calendar.data.occasion_columns)
+        ):
+            refuse_shadowed(name, calendar)
+            if not self.arrival_occasion:
+                known = study.histories.first.astype(float) if self._from_marking else unknown
+                self.arrival_occasion = ArrivalOccasion(built_in_variable("age", calendar), known, study)
+                self.traits.append(self.arrival_occasion)
+            return since_arrival(name, calendar, self._from_marking)
         if name in BUILT_IN_NAMES:
             refuse_shadowed(name, calendar)
             variable = built_in_variable(name, calendar)
             if name == "animal":
                 self.traits.append(AnimalEffect(variable, study))
-            elif name == "age":
-                known = study.histories.first.astype(float) if self._from_marking else unknown
-                self.arrival_occasion = ArrivalOccasion(variable, known, study)
-                self.traits.append(self.arrival_occasion)
             return variable
         column = name.strip("`")
         if model is None and (of_seasons := season_variable(name, calendar, categorical)):
@@ -115,6 +125,7 @@ class Individuals:
     def _measured(self, name: str, categorical: bool, model: CovariateModel | None) -> Variable:
         study = self._study
         column = study.calendar.data.animal_column(name.strip("`"), categorical=categorical)
+        column = banded(name, column, self._formula_factors, model, study.histories)
         self.notes += column.notes
         observed, measured = study.histories.per_animal(column), np.concatenate(column.values)
         season, known = study.histories.season, ~np.isnan(observed)

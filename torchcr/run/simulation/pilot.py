@@ -27,6 +27,7 @@ def pilot_study(model: Family, design: Captures, named: Parameters) -> tuple[Cap
         f.variable for formula in model.formulas().values() for f in formula.factors if f.function != "mixture"
     ]
     columns = [name.strip("`") for name in variables if name not in (*BUILT_IN_NAMES, "day", "year", "trend")]
+    columns = [name for name in columns if name != "cohort" or any(other.startswith(name) for other in named)]
     columns = [name for name in dict.fromkeys([*columns, *covariates]) if name not in design.occasion_columns]
     covariates = {name: covariates.get(name) or _implied_model(name, named, design) for name in columns}
     samples = {name: _sample(name, covariate, named) for name, covariate in covariates.items()}
