@@ -24,6 +24,8 @@ class Trace:
         self.state = state or empty | {"tallies": self.tallies.state}
         for name in ("values", "statistics", "reported"):  # a checkpoint is read onto the model's device
             self.state[name] = [{key: tensor.cpu() for key, tensor in block.items()} for block in self.state[name]]
+        if self.state["reported"]:
+            self._report_again()
 
     @property
     def draws(self) -> int:
@@ -72,6 +74,18 @@ class Trace:
         pooled = {name: draws.transpose(0, 1).flatten(0, 1) for name, draws in self._all("values").items()}
         kept = evenly_thinned(len(next(iter(pooled.values()))), most)
         return {name: draws[kept].to(self.model.device) for name, draws in pooled.items()}
+
+    def _report_again(self) -> None:
+        """An earlier version may have reported fewer classes, whose rows then follow from the saved parameters."""
+        values, reported = self._all("values"), self._all("reported")
+        for quantity in self.model.report({name: draws[0].to(self.model.device) for name, draws in values.items()}):
+            saved = self.state["labels"].get(quantity.name)
+            if saved and [tuple(labels) for _, labels in saved[0]] != [axis.labels for axis in quantity.axes]:
+                del self.state["labels"][quantity.name]
+                shape, flat = reported[quantity.name].shape[:2], {k: v.flatten(0, 1) for k, v in values.items()}
+                again = self.model.report({name: draws.to(self.model.device) for name, draws in flat.items()})
+                draws = self._labelled([each for each in again if each.name == quantity.name], shape.numel())
+                reported[quantity.name] = draws[quantity.name].unflatten(0, shape).cpu()
 
     def _all(self, name: str) -> dict[str, Tensor]:
         self.state[name] = [_joined(self.state[name], torch.cat)]

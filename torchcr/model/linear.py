@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcr.design.calendar import Calendar
+from torchcr.design.formulas.fixed_cells import NEGLIGIBLE
 from torchcr.design.formulas.predictor import Covariates, Predictor
 from torchcr.design.formulas.separate import samples_by_season
 from torchcr.design.formulas.variables import Variable
@@ -16,7 +17,7 @@ from torchcr.design.quantities import Axis, Quantity
 from torchcr.design.sites import Values
 from torchcr.model.part import Part
 
-_MOST_REPORTED_LEVELS = 24
+_MOST_REPORTED_LEVELS = 120
 _MOST_HEADLINE_ROWS = 12
 
 
@@ -61,7 +62,8 @@ class Linear(Part):
         by_season = bool(calendar.season_axes) and (by_occasion or predictor.varies_by_season)
         if not by_season:
             cells = cells & (cells.any(1).cumsum() == 1)[:, None]
-        mask = np.broadcast_to(cells[:, None], draws.shape[1:])
+        occurs = predictor.classes.reported(covariates, by_season, by_occasion)
+        mask = np.broadcast_to(cells[:, None] & occurs, draws.shape[1:])
         seasons = calendar.data.seasons
         labels = tuple(
             ",".join([seasons[s].label] * by_season + categories[k] + [seasons[s].occasions[t]] * by_occasion) or "all"
@@ -69,6 +71,7 @@ class Linear(Part):
         )
         axis = Axis("occasion" if labels == calendar.occasion_axis.labels else f"{name}_at", labels)
         selected = draws.flatten(1)[:, calendar.tensor(np.flatnonzero(mask))]
+        selected = selected.where(selected > NEGLIGIBLE, 0.0) if predictor.fixed.each else selected
         return Quantity(name, selected, (axis,), headline=not by_occasion and len(labels) <= _MOST_HEADLINE_ROWS)
 
     def _over_groups(self, values: Values, covariates: Covariates) -> Tensor:
@@ -89,8 +92,8 @@ class Linear(Part):
         for name, variable in self.predictor.individual.items():
             if variable.unknown_number:
                 continue
-            room = _MOST_REPORTED_LEVELS // int(np.prod([len(options) for options in choices.values()]))
-            choices[name] = _typical_values(variable, room, self.calendar)
+            room = max(2, _MOST_REPORTED_LEVELS // int(np.prod([len(options) for options in choices.values()])))
+            choices[name] = self.predictor.classes.by_name.get(name) or _typical_values(variable, room, self.calendar)
         animals = list(product(*choices.values()))
         if {"caught_before", "caught_last"} <= choices.keys():
             before, last = (list(choices).index(name) for name in ("caught_before", "caught_last"))

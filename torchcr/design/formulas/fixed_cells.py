@@ -20,6 +20,7 @@ from torchcr.errors import InputError, suggest
 CERTAIN = 40.0
 """The logit of a probability fixed at 1. Its chance of failing is below rounding error, yet has a finite logarithm."""
 
+NEGLIGIBLE = 2 * math.exp(-CERTAIN)  # so that a probability fixed at 0 is reported as that
 _CLASS = re.compile(r"(\d[\d.]*(?:e[+-]\d+)?)(?:(\+)|-(\d[\d.]*(?:e[+-]\d+)?))?(?=,|$)")
 _LABEL_ROUNDING = 1e-5
 
