@@ -2,15 +2,18 @@
 
 from typing import Any
 
+import torch
 import xarray as xr
 from torch import Tensor
 
 from torchcr.inference.collapsed import SavedResolution
 from torchcr.inference.trace import Trace
+from torchcr.ops.diagnostics import convergence
 from torchcr.results.cautions import on_model, on_sampling
 from torchcr.results.fit import Fit
 from torchcr.results.given_number import given_number
-from torchcr.results.summary import as_dataset, summarise
+from torchcr.results.pradel import derived
+from torchcr.results.summary import as_dataset, side_by_side, summarise, without_gaps
 
 _SAVED_VALUES = 1000
 
@@ -24,6 +27,12 @@ def assemble(
     """`details` has the sampler's "target_ess", "target_r_hat" and "notes"; `known` is every row's ESS and R-hat."""
     model, quantities, statistics = trace.model, given_number(trace.quantities()), trace.statistics()
     known = None if model.mixtures else known  # their rows have just changed
+    every_draw = trace.values(quantities[0].draws.shape[:2].numel())
+    more, notes = derived(model, every_draw, {quantity.name: quantity for quantity in quantities})
+    if known and more:
+        ess, r_hat = convergence(without_gaps(side_by_side(more)[1]))
+        known = torch.cat([known[0], ess]), torch.cat([known[1], r_hat])
+    quantities += more
     summary, posterior, values = summarise(quantities, known), as_dataset(quantities), trace.values(_SAVED_VALUES)
     monitored = summary[[quantity.monitored for quantity in quantities for _ in quantity.rows]]
     diverging = float(statistics["diverging"].mean()) if "diverging" in statistics else 0.0
@@ -34,7 +43,7 @@ def assemble(
             *on_model(model, values, total),
             *details.get("cautions", []),
         ],
-        "notes": [*model.data.notes, *model.notes, *details["notes"]],
+        "notes": [*model.data.notes, *model.notes, *details["notes"], *notes],
         "priors": model.priors.described,
         "headline_rows": sum(len(quantity.rows) for quantity in quantities if quantity.headline),
     }
