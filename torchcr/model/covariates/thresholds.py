@@ -14,7 +14,7 @@ from torchcr.model.covariates.covariate_models import CovariateModel, Normal, Or
 def banded(
     name: str, column: Column, factors: Sequence[Factor], model: CovariateModel | None, histories: Histories
 ) -> Column:
-    """The column as it is, or in bands. A category, a flag and a count are summed value by value, so steps are exact."""
+    """The column as it is, or in bands. Categories, flags and counts are summed value by value, so steps are exact."""
     values = np.concatenate(column.values)
     known = ~np.isnan(values)
     is_flag = model is None and not column.changes and np.isin(values[known], (0, 1)).all()
