@@ -1,5 +1,7 @@
 """torchcr compare."""
 
+from pathlib import Path
+
 import click
 
 from torchcr.cli.output import show
@@ -9,19 +11,21 @@ from torchcr.errors import InputError
 @click.command()
 @click.argument("folders", metavar="DIR...", nargs=-1, required=True)
 @click.option("--csv", "csv_path", metavar="FILE", help="Also write the table to this file.")
-def compare(folders: tuple[str, ...], csv_path: str | None) -> None:
+@click.option("--average", "average_path", metavar="FILE", help="Write the model-averaged estimates to this file.")
+def compare(folders: tuple[str, ...], csv_path: str | None, average_path: str | None) -> None:
     """Rank finished runs of different models on the same data."""
-    from torchcr.results import comparison
+    from torchcr.data.export import write_csv
+    from torchcr.results import averaging, comparison
+    from torchcr.run.storage.atomic import write_atomically
     from torchcr.run.storage.folder import RunFolder
 
     if repeated := [folder for folder in folders if folders.count(folder) > 1]:
         raise InputError(f"{repeated[0]} is named twice. Name each run once.")
-    table = comparison.compare({folder: RunFolder(folder).load() for folder in folders})
+    fits = {folder: RunFolder(folder).load() for folder in folders}
+    table = comparison.compare(fits)
     show(comparison.comparison_text(table))
     if csv_path:
-        from pathlib import Path
-
-        from torchcr.data.export import write_csv
-        from torchcr.run.storage.atomic import write_atomically
-
         write_atomically(Path(csv_path), lambda path: write_csv(table.reset_index(), path))
+    if average_path:
+        averaged = averaging.average(fits, weights=table["weight"])
+        write_atomically(Path(average_path), lambda path: write_csv(averaged.reset_index(), path))

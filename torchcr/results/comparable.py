@@ -3,12 +3,11 @@
 from collections.abc import Mapping
 
 from torchcr.errors import InputError
-from torchcr.model.covariates.constant import CategoricalTrait, PoissonTrait
 from torchcr.model.model import Model
 from torchcr.results.fit import Fit
 
 
-def require_comparable(fits: Mapping[str, Fit]) -> None:
+def require_same_data(fits: Mapping[str, Fit]) -> None:
     (name, fit), *others = fits.items()
     for other_name, other in others:
         if other.data.fingerprint != fit.data.fingerprint:
@@ -16,30 +15,40 @@ def require_comparable(fits: Mapping[str, Fit]) -> None:
             counts = [f"{ours[what]:,} and {theirs[what]:,} {what}" for what in ours if ours[what] != theirs[what]]
             how = ", ".join(counts) or "the same totals, but other values, columns or sampled occasions"
             raise InputError(f"{name} and {other_name} are fits of different data ({how}). Fit both to the same.")
+
+
+def require_comparable(fits: Mapping[str, Fit]) -> None:
+    require_same_data(fits)
+    (name, fit), *others = fits.items()
+    for other_name, other in others:
         if fit._built.from_marking != other._built.from_marking:
             raise InputError(
                 f"{name} and {other_name} cannot be compared: a Cormack–Jolly–Seber model takes each first capture as "
                 "given, and the other family explains it. Compare models of one kind."
             )
-        ours_modelled, theirs_modelled = _modelled(fit._built), _modelled(other._built)
-        for column in sorted(ours_modelled.keys() | theirs_modelled.keys()):
-            kinds = ours_modelled.get(column), theirs_modelled.get(column)
-            if _MEASURES.get(kinds[0]) != _MEASURES.get(kinds[1]):
-                has, lacks, kind = (name, other_name, kinds[0]) if kinds[0] else (other_name, name, kinds[1])
-                raise InputError(
-                    f"{name} and {other_name} cannot be compared: {has} explains the values of '{column}' as well as "
-                    f"the captures, and {lacks} {'models them on another scale' if all(kinds) else 'does not'}. Fit "
-                    f"{lacks} again with covariates={{{column!r}: {kind!r}}} (--covariate {column}={kind}), which "
-                    "models the column without giving it any effect."
-                )
+        ours, theirs = _besides_captures(fit._built), _besides_captures(other._built)
+        for what in sorted(ours ^ theirs):
+            raise InputError(
+                f"{name} and {other_name} cannot be compared: only {name if what in ours else other_name} explains the "
+                f"{what}. Fit both to the captures alone, or compare models that both use them."
+            )
+
+
+def model_same_covariates(fits: Mapping[str, Fit]) -> bool:
+    """Whether all give a probability to the same values of the animals, and on the same scale."""
+    first, *others = (_modelled(fit._built) for fit in fits.values())
+    return all(other == first for other in others)
 
 
 def evidence_obstacle(fits: Mapping[str, Fit]) -> str | None:
     """Why comparable fits' evidence is still not on one scale, if it is not."""
     (name, fit), *others = fits.items()
     for other_name, other in others:
-        if bool(fit._built.marked_share) != bool(other._built.marked_share):
-            return f"only one of {name} and {other_name} explains the scans."
+        if not model_same_covariates({name: fit, other_name: other}):
+            return (
+                f"the evidence covers the animals' covariates too, and {name} and {other_name} do not model the same "
+                "ones. Name each in both under covariates= (--covariate), which gives it no effect."
+            )
         if _unnormalised_prior(fit._built) != _unnormalised_prior(other._built):
             return (
                 f"{name} and {other_name} have different priors on N, and one of them (1/N, or a prior that max_N cuts "
@@ -48,18 +57,18 @@ def evidence_obstacle(fits: Mapping[str, Fit]) -> str | None:
     return None
 
 
-# What is given a probability: each measurement's density, that of an animal's one value, or the chance of that value.
-_MEASURES = {"ou": "measurements", "normal": "density", "poisson": "chance", "categorical": "chance", None: None}
+def _besides_captures(model: Model) -> set[str]:
+    uses = {"scans": model.marked_share, "counts of unmarked animals": model.abundance and model.abundance.has_counts}
+    return {what for what, used in uses.items() if used}
 
 
-def _modelled(model: Model) -> dict[str, str]:
-    """The measured covariates in the likelihood, with their models' names."""
-    kinds = {covariate.label: "ou" for covariate in model.changing}
+def _modelled(model: Model) -> dict[str, tuple[object, ...]]:
+    """For each measured covariate: its values, and whether they have a chance or a density, or are taken as given."""
+    found: dict[str, tuple[object, ...]] = {each.label: (each.measured.tobytes(),) for each in model.changing}
     for trait in model.traits:
         if trait.label in model.data.animal_columns and trait is not model.individuals.arrival_occasion:
-            discrete = "poisson" if isinstance(trait, PoissonTrait) else "categorical"
-            kinds[trait.label] = discrete if isinstance(trait, PoissonTrait | CategoricalTrait) else "normal"
-    return kinds
+            found[trait.label] = (trait.observed.tobytes(), trait.discrete, bool(trait.sites))
+    return found
 
 
 def _unnormalised_prior(model: Model) -> tuple[str, int | None] | None:

@@ -8,33 +8,42 @@ import numpy as np
 import pandas as pd
 
 from torchcr.errors import FitWarning, InputError
-from torchcr.results.comparable import evidence_obstacle, require_comparable
+from torchcr.results.comparable import evidence_obstacle, model_same_covariates, require_comparable
 from torchcr.results.fit import Fit
-from torchcr.results.loo import LeaveOneOut, leave_one_out
+from torchcr.results.histories_given import needs_first_capture
+from torchcr.results.loo import KINDS, LeaveOneOut, leave_one_out
+from torchcr.results.stacking import stacking_weights
 
 _CLEAR_ERRORS, _CLEAR_DIFFERENCE = 2.0, 4.0  # below that many units of elpd, the standard error is unreliable
+_NEGLIGIBLE = 0.5  # in elpd, and in effective parameters
 _EVIDENCE = ["log_evidence", "log_evidence_se", "log_bayes_factor", "log_bayes_factor_se"]
 
 
 def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
-    """Rank fits of the same data by how well each predicts an animal that was left out (PSIS-LOO).
+    """Rank fits of the same data by how well each predicts an observation that was left out (PSIS-LOO).
 
-    Give the fits one after another, or in a dictionary by name. `preferred` marks the simplest model that is not
-    clearly worse than the best. Fits by `smc` also get their log Bayes factor against the one with most evidence.
+    Give the fits one after another, or in a dictionary by name. `verdict` says whether each can be told from the best,
+    and `weight` is its stacking weight. `preferred` marks one model, or none where the data do not choose. Fits by
+    `smc` also get their log Bayes factor against the one with most evidence.
     """
-    named = _named(fits)
+    named = named_fits(fits)
     require_comparable(named)
-    each = {name: leave_one_out(fit, name) for name, fit in named.items()}
-    best = max(each.values(), key=lambda loo: loo.elpd.sum())
+    given = not model_same_covariates(named)
+    in_two_steps = any(needs_first_capture(fit._built) for fit in named.values())
+    each = {name: leave_one_out(fit, name, given, in_two_steps) for name, fit in named.items()}
+    best = max(each.values(), key=lambda loo: loo.total(loo.elpd))
     table = pd.DataFrame.from_dict({name: _row(loo, best) for name, loo in each.items()}, orient="index")
+    table["weight"] = stacking_weights(np.column_stack([loo.elpd for loo in each.values()]), best.copies)
     close = -table["elpd_diff"] < np.maximum(_CLEAR_ERRORS * table["elpd_diff_se"], _CLEAR_DIFFERENCE)
-    table.insert(0, "preferred", table.index == table["p_loo"][close].idxmin())
+    table["verdict"] = np.where(close, "cannot tell" if close.sum() > 1 else "best", "worse")
+    table.insert(0, "preferred", table.index == _preferred(table[close]))
     for name, loo in each.items():
-        if unreliable := int(loo.unreliable.sum()):
+        for kind in np.unique(loo.kind[loo.unreliable]):
+            own = loo.kind == kind
             warnings.warn(
-                f"In {name}, {unreliable:,} of {len(loo.elpd):,} animals sway the fit too much to be left out reliably "
-                f"(Pareto k up to {loo.pareto_k.max():.2f}), so its elpd may be too high. Check the records, "
-                "ask for more draws, or simplify the model.",
+                f"In {name}, {loo.total(loo.unreliable & own):,.0f} of {loo.total(own):,.0f} {KINDS[kind]} sway the "
+                f"fit too much to be left out reliably (Pareto k up to {loo.pareto_k[own].max():.2f}), so its elpd may "
+                "be too high. Check the records, ask for more draws, or simplify the model.",
                 FitWarning,
                 stacklevel=2,
             )
@@ -48,10 +57,14 @@ def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
 
 
 def comparison_text(table: pd.DataFrame) -> str:
-    best, preferred = table.index[0], table.index[table["preferred"]][0]
-    verdict = f"{best} predicts a left-out animal best, and no simpler model comes close."
-    if preferred != best:
-        verdict = f"{best} predicts a left-out animal best, but not clearly better than {preferred}, which is simpler."
+    close, preferred = list(table.index[table["verdict"] != "worse"]), list(table.index[table["preferred"]])
+    verdict = f"{close[0]} predicts best, and no other model comes close."
+    if len(close) > 1:
+        verdict = f"The data cannot tell {', '.join(close[:-1])} and {close[-1]} apart."
+        if preferred:
+            verdict += f" Of these {preferred[0]} is the simplest, and further terms gain nothing."
+        else:
+            verdict += " Average them by their weights rather than pick one."
     if "log_bayes_factor" in table:
         most, runner_up = table["log_evidence"].nlargest(2).index
         factor, error = table.loc[runner_up, _EVIDENCE[2:]].to_numpy(float)
@@ -62,7 +75,7 @@ def comparison_text(table: pd.DataFrame) -> str:
     return f"{shown}\n\n{textwrap.fill(verdict, 110, break_long_words=False, break_on_hyphens=False)}"
 
 
-def _named(fits: Sequence[object]) -> dict[str, Fit]:
+def named_fits(fits: Sequence[object]) -> dict[str, Fit]:
     given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
     pairs = (
         list(given.items()) if isinstance(given, Mapping) else [(f"model {k}", fit) for k, fit in enumerate(given, 1)]
@@ -78,18 +91,23 @@ def _named(fits: Sequence[object]) -> dict[str, Fit]:
     return named
 
 
-def _row(loo: LeaveOneOut, best: LeaveOneOut) -> dict[str, float]:
-    def error(by_animal: np.ndarray) -> float:
-        return float(np.sqrt(len(by_animal)) * by_animal.std())
+def _preferred(close: pd.DataFrame) -> str | None:
+    """The one model that is not clearly worse; or of several the simplest, if the others' extra terms gain nothing."""
+    simplest = close["p_loo"].idxmin()
+    others = close.drop(simplest)
+    is_simpler = (others["p_loo"] > close.at[simplest, "p_loo"] + _NEGLIGIBLE).all()
+    return simplest if is_simpler and close.at[simplest, "elpd_diff"] > -_NEGLIGIBLE else None
 
+
+def _row(loo: LeaveOneOut, best: LeaveOneOut) -> dict[str, float]:
     difference = loo.elpd - best.elpd
     return {
-        "elpd_loo": loo.elpd.sum(),
-        "elpd_loo_se": error(loo.elpd),
-        "elpd_diff": difference.sum(),
-        "elpd_diff_se": error(difference),
-        "p_loo": (loo.fitted - loo.elpd).sum(),
-        "high_pareto_k": int(loo.unreliable.sum()),
+        "elpd_loo": loo.total(loo.elpd),
+        "elpd_loo_se": loo.error(loo.elpd),
+        "elpd_diff": loo.total(difference),
+        "elpd_diff_se": loo.error(difference),
+        "p_loo": loo.total(loo.fitted - loo.elpd),
+        "high_pareto_k": int(loo.total(loo.unreliable)),
     }
 
 

@@ -1,50 +1,105 @@
-"""How well a fit predicts each animal's record from the other animals', by Pareto-smoothed importance sampling."""
+"""How well a fit predicts each observation from the others, by Pareto-smoothed importance sampling."""
 
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import logsumexp
+from scipy.special import log_expit, logsumexp
+from scipy.stats import binom
 
+from torchcr.design.sites import Values
 from torchcr.errors import InputError
 from torchcr.inference.memory import batch_size, in_batches
+from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.resolution import CannotCollapse
+from torchcr.model.model import Model
 from torchcr.results.fit import Fit
+from torchcr.results.histories_given import HistoriesGiven
+
+KINDS = ("animals", "animals checked in scans", "counts")
 
 
 class LeaveOneOut(NamedTuple):
-    """Each is (animal,)."""
+    """Each is (observation,): the animals, then the marked and the unmarked of each occasion's scans, then the counts."""
 
-    elpd: np.ndarray  # log P(its history and covariates | it was seen, the other animals' records)
-    fitted: np.ndarray  # the same, given its own record too
+    elpd: np.ndarray  # log P(it | the others), and for an animal given that it was seen
+    fitted: np.ndarray  # the same, given itself too
     pareto_k: np.ndarray
     unreliable: np.ndarray
+    copies: np.ndarray  # how many alike it stands for
+    kind: np.ndarray  # an index into KINDS
+
+    def total(self, values: np.ndarray) -> float:
+        return float(values @ self.copies)
+
+    def error(self, values: np.ndarray) -> float:
+        """The standard error of `total`, each kind of observation being a sample of its own."""
+        size, sums = (np.bincount(self.kind, self.copies * each) for each in (1, values))
+        return float(np.sqrt(self.total((values - sums[self.kind] / size[self.kind]) ** 2)))
 
 
-def leave_one_out(fit: Fit, name: str) -> LeaveOneOut:
-    """Animals with the same record share one calculation."""
+def leave_one_out(fit: Fit, name: str, given_covariates: bool = False, in_two_steps: bool = False) -> LeaveOneOut:
+    """An animal is its history and modelled covariates, or else as in `HistoriesGiven`. Alike ones share the work."""
     try:
         collapsed = fit._collapsed
     except CannotCollapse as cause:
         raise InputError(f"{name} has no likelihood for each animal, because {cause}. Leave it out.") from None
     likelihood, profiles = collapsed.likelihood, collapsed.likelihood.profiles
-    size = min(collapsed.batch, batch_size(4 * len(profiles.pattern)))
+    given = HistoriesGiven(likelihood, in_two_steps) if given_covariates else None
+    size = min(collapsed.batch, batch_size(8 * len(profiles.pattern)))
     with torch.no_grad():
-        heights = [likelihood.by_animal(some).numpy()[:, profiles.example] for some in in_batches(fit._values, size)]
-    draws = sum(map(len, heights))
-    records = (np.concatenate([batch[:, k] for batch in heights]) for k in range(len(profiles.example)))
-    elpd, fitted, pareto_k = np.array([_left_out(record) for record in records])[profiles.pattern].T
-    return LeaveOneOut(elpd, fitted, pareto_k, pareto_k > min(0.7, 1 - 1 / np.log10(draws)))
+        batches = [_log_likelihoods(likelihood, given, some) for some in in_batches(fit._values, size)]
+        scans, scanned = _scans(fit._built, fit._values)
+    records, histories, counts = zip(*batches, strict=True)
+    animals = [_left_out(_column(records, k), _column(histories, k)) for k in range(len(profiles.example))]
+    others = [_left_out(each, each) for each in (*scans.T, *np.concatenate(counts).T)]
+    elpd, fitted, pareto_k = np.array([*(animals[k] for k in profiles.pattern), *others]).T
+    sizes = len(profiles.pattern), len(scanned), counts[0].shape[1]
+    copies, kind = np.concatenate([np.ones(sizes[0]), scanned, np.ones(sizes[2])]), np.repeat(range(3), sizes)
+    return LeaveOneOut(elpd, fitted, pareto_k, pareto_k > min(0.7, 1 - 1 / np.log10(len(scans))), copies, kind)
 
 
-def _left_out(heights: np.ndarray) -> tuple[float, float, float]:
+def _log_likelihoods(likelihood: Likelihood, given: HistoriesGiven | None, values: Values) -> tuple[np.ndarray, ...]:
+    """Of each pattern's record, of what is predicted of it, and of each count of unmarked animals: (draw, ...)."""
+    model, tables, example = likelihood.model, likelihood.tabulator(values), likelihood.profiles.example
+    record, history = given(values, tables) if given else (likelihood.by_animal(values, tables),) * 2
+    records, counts = record.numpy()[:, example], np.zeros((len(record), 0))
+    if model.abundance and model.abundance.has_counts:
+        total, counted = (model.abundance.seen + values["unseen"].floor()).numpy(), np.isfinite(model.calendar.unmarked)
+        share = likelihood.counted(values, tables).numpy().clip(1e-300, 1 - 1e-15)
+        counts = binom.logpmf(np.nan_to_num(model.calendar.unmarked), total[..., None], share)[:, counted]
+    return records, records if history is record else history.numpy()[:, example], counts
+
+
+def _scans(model: Model, values: Values) -> tuple[np.ndarray, np.ndarray]:
+    """The log chance that an animal checked is marked, or is not, (draw, outcome), and how many had each outcome.
+
+    One animal is left out, not a whole scan: a scan of thousands sways its occasion's share too much for that.
+    """
+    draws, calendar = len(next(iter(values.values()))), model.calendar
+    if model.marked_share is None:
+        return np.zeros((draws, 0)), np.zeros(0)
+    numbers = np.zeros((2, calendar.seasons, calendar.occasions))
+    for s, season in enumerate(model.data.seasons):
+        occasion, marked, checked = season.scans.T
+        numbers[:, s] = [np.bincount(occasion, each, calendar.occasions) for each in (marked, checked - marked)]
+    logit = np.broadcast_to(model.marked_share.logit(values).numpy(), (draws, *numbers.shape[1:]))
+    return log_expit(np.stack([logit, -logit], 1))[:, numbers > 0], numbers[numbers > 0]
+
+
+def _column(batches: tuple[np.ndarray, ...], k: int) -> np.ndarray:
+    return np.concatenate([batch[:, k] for batch in batches])
+
+
+def _left_out(record: np.ndarray, predicted: np.ndarray) -> tuple[float, float, float]:
+    """From draws of the log likelihood of what is left out, and of the part of it that is predicted."""
     from arviz_stats.base import array_stats  # slow to import
 
-    fitted = logsumexp(heights) - np.log(len(heights))
-    if np.ptp(heights) < 1e-9:  # a record that no parameter bears on, such as a release on the last occasion
+    fitted = logsumexp(predicted) - np.log(len(predicted))
+    if np.ptp(record) < 1e-9:  # no parameter bears on it, as with a release on the last occasion
         return fitted, fitted, 0.0
     try:
-        log_weights, pareto_k = array_stats.psislw(heights)  # which takes log likelihoods, and negates them itself
+        log_weights, pareto_k = array_stats.psislw(record)  # which takes log likelihoods, and negates them itself
     except ValueError:  # too few draws, or too few distinct ones, to fit a tail
-        log_weights, pareto_k = -heights - logsumexp(-heights), np.inf
-    return logsumexp(heights + log_weights), fitted, float(pareto_k)
+        log_weights, pareto_k = -record - logsumexp(-record), np.inf
+    return logsumexp(predicted + log_weights), fitted, float(pareto_k)

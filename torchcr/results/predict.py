@@ -62,7 +62,7 @@ class Design:
             if name not in rows and has_cells and not variable.individual:
                 rows[name] = _shown(variable, variable.values.ravel()[rows[_CELL]])
             elif name not in rows and terms.is_needed(name):
-                rows = rows.merge(pd.DataFrame({name: _shown(variable, terms.typical(name))}), how="cross")
+                rows = rows.merge(pd.DataFrame({name: typical_values(terms, name)}), how="cross")
         if {"caught_before", "caught_last"} <= set(rows) - asked:
             rows = rows[rows["caught_before"] >= rows["caught_last"]].reset_index(drop=True)
         rows = _occurring(terms, rows, asked)
@@ -102,6 +102,20 @@ class Design:
         if shares is None:
             return np.ones((len(self._values[self._terms.predictor.role]), 1, 1))
         return shares.numpy()[:, self._season[rows]] if shares.shape[1] > 1 else shares.numpy()
+
+
+def typical_values(terms: Terms, name: str) -> np.ndarray:
+    return _shown(terms.variables[name], terms.typical(name))
+
+
+def can_occur(terms: Terms, rows: pd.DataFrame, cell: np.ndarray) -> np.ndarray:
+    """Whether each row's class of age and cohort can be there in its cell, or in any if that is -1."""
+    classes = terms.predictor.classes
+    if not classes.timed or not set(classes.timed) <= set(rows):
+        return np.ones(len(rows), dtype=bool)
+    occurs = classes.occur({name: _coded(terms, name, rows[name]) for name in classes.timed})
+    by_cell = occurs.transpose(1, 0, 2).reshape(len(rows), -1)
+    return np.where(cell >= 0, by_cell[np.arange(len(rows)), cell], by_cell.any(1))
 
 
 def _asked(
@@ -160,12 +174,9 @@ def _placed(fit: "Fit", terms: Terms, rows: pd.DataFrame) -> pd.DataFrame:
 
 def _occurring(terms: Terms, rows: pd.DataFrame, asked: set[str]) -> pd.DataFrame:
     """Without the classes of age or cohort that were filled in where they cannot occur."""
-    classes = terms.predictor.classes
-    if set(classes.timed) <= asked or not set(classes.timed) <= set(rows):
+    if set(terms.predictor.classes.timed) <= asked:
         return rows
-    occurs = classes.occur({name: _coded(terms, name, rows[name]) for name in classes.timed})
-    cell, by_cell = rows[_CELL].to_numpy(dtype=int), occurs.transpose(1, 0, 2).reshape(len(rows), -1)
-    kept = np.where(cell >= 0, by_cell[np.arange(len(rows)), cell], by_cell.any(1))
+    kept = can_occur(terms, rows, rows[_CELL].to_numpy(dtype=int))
     if not kept.any():
         raise InputError("No animal can be there with these values. Ask for a later occasion or an earlier cohort.")
     return rows[kept].reset_index(drop=True)

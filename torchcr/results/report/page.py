@@ -11,6 +11,7 @@ import jinja2
 import pandas as pd
 
 from torchcr import __version__
+from torchcr.errors import InputError
 from torchcr.results.answers import answers, sampling
 from torchcr.results.checks.verdicts import LEAST_DISTANCE, TAIL
 from torchcr.results.display import formatted, main_rows
@@ -69,6 +70,7 @@ def build_report(fit: "Fit", name: str, repeat: dict[str, str]) -> Report:
         "rest": rest,
         "rows_left_out": len(fit._table) - len(headline) - len(rest),
         "m_array": fit.m_array() if len(fit.data.seasons) == 1 and len(first.occasions) <= _WIDEST_M_ARRAY else None,
+        "fit_tests": _fit_tests(fit),
         "animals": _most_seen(fit),
         "priors": [(list(rows), prior) for prior, rows in groupby(fit.priors, fit.priors.__getitem__)],
         "repeat": repeat,
@@ -84,6 +86,18 @@ def build_report(fit: "Fit", name: str, repeat: dict[str, str]) -> Report:
 
 def _span(occasions: tuple[str, ...]) -> tuple[str, str]:
     return occasions[0], occasions[-1]
+
+
+def _fit_tests(fit: "Fit") -> tuple[pd.DataFrame, list[str]] | None:
+    try:
+        tests = fit.data.goodness_of_fit()
+    except InputError:  # too few occasions
+        return None
+    table = tests.to_frame()
+    table.index = pd.Index([test if group == "all" else f"{group}: {test}" for group, test in table.index])
+    for name, digits in {"chi2": 2, "df": 0, "p": 3, "z": 2}.items():
+        table[name] = table[name].map(f"{{:.{digits}f}}".format, na_action="ignore")
+    return table.fillna("").rename(columns={"chi2": "χ²"}), tests["notes"]
 
 
 def _most_seen(fit: "Fit") -> pd.DataFrame:

@@ -1,0 +1,76 @@
+"""Each animal's history given its covariates, which models with different covariates can all be asked for."""
+
+import copy
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcr.design.sites import Values
+from torchcr.likelihood.likelihood import Likelihood
+from torchcr.likelihood.tables import Tables
+from torchcr.model.model import UNMARKED, Model
+from torchcr.ops.precision import SMALLEST
+
+
+def needs_first_capture(model: Model) -> bool:
+    """Whether covariates can be conditioned on only together with the occasion of first capture.
+
+    A changing covariate has no value before then, and the likelihood holds no arrival later than it.
+    """
+    return bool(model.changing) or (bool(model.individuals.arrival_occasion) and not model.closed)
+
+
+class HistoriesGiven:
+    """P(history | x, seen), or `in_two_steps` P(first capture | seen) · P(the rest | first capture, x).
+
+    x is an animal's known constant covariates, and a changing one as measured at first capture. Later measurements
+    are summed out, since that they were taken at all gives the history away.
+    """
+
+    def __init__(self, likelihood: Likelihood, in_two_steps: bool) -> None:
+        model = self._model = likelihood.model
+        self._whole = self._first_measured = likelihood
+        if model.changing:
+            self._first_measured = Likelihood(_without_later_measurements(model), likelihood.resolution)
+        self._in_two_steps = in_two_steps and model.abundance is not None
+
+    def __call__(self, values: Values, tables: Tables) -> tuple[Tensor, Tensor]:
+        """Log chances given x, (draw, animal): of all else in an animal's record, and of its history alone."""
+        model, likelihood = self._model, self._first_measured
+        record = history = self._whole.by_animal(values, tables)
+        if likelihood is not self._whole:
+            tables = likelihood.tabulator(values)
+            history = likelihood.by_animal(values, tables)
+        first = _ending_at_first_capture(tables, model.from_marking)
+        if not (self._in_two_steps or model.from_marking):
+            ever = first.unmarked.sum(3, keepdim=True)
+            first = first._replace(log_first=(ever + SMALLEST).log().expand_as(first.log_first))
+        log_covariates = likelihood.by_animal(values, first)
+        if self._in_two_steps:
+            by_occasion = likelihood.tabulator.population_sum(tables, first.unmarked)
+            shares = by_occasion / by_occasion.sum(2, keepdim=True)
+            log_covariates = log_covariates - shares[:, model.histories.season, model.histories.first].log()
+        return record - log_covariates, history - log_covariates
+
+
+def _ending_at_first_capture(tables: Tables, from_marking: bool) -> Tables:
+    """Tables in which whatever follows an animal's first capture is certain, and that capture is part of λ."""
+    log_caught = tables.log_caught[UNMARKED] * (not from_marking)
+    return tables._replace(
+        log_first=tables.log_first + log_caught,
+        unmarked=tables.unmarked * log_caught.exp(),
+        rates=tables.rates._replace(log_survival=torch.zeros_like(tables.rates.log_survival)),
+        survival=torch.ones_like(tables.survival),
+        vanishing=torch.ones_like(tables.vanishing),
+        log_caught={state: torch.zeros_like(table) for state, table in tables.log_caught.items()},
+        log_missed={state: torch.zeros_like(table) for state, table in tables.log_missed.items()},
+    )
+
+
+def _without_later_measurements(model: Model) -> Model:
+    masked, covariate, first = copy.copy(model), copy.copy(model.changing[0]), model.histories.first_detection
+    covariate.measured = np.full_like(covariate.measured, np.nan)
+    covariate.measured[first] = model.changing[0].measured[first]
+    masked.changing = [covariate]
+    return masked
