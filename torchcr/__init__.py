@@ -29,6 +29,7 @@ _HOMES = {
     "smc": "run.sequential.fitting",
     "update": "run.sequential.fitting",
     "compare": "results.comparison",
+    "average": "results.averaging",
     "fit_many": "run.batch.fit_many",
 }
 __all__ = list(_HOMES)
