@@ -56,7 +56,8 @@ _CHECKS = {
     "trap response": Check(
         "standard score",
         "Being caught changes the chance of capture next time (a high score is trap-happy, a low one trap-shy), or "
-        'animals differ in catchability: add "caught_last" to capture.',
+        'animals differ in catchability: add "caught_last" to capture. This is the direction of Test 2.CT, '
+        "summed over occasions and groups, so it can be extreme where that test's χ² is not.",
         True,
         3,
     ),
@@ -127,7 +128,10 @@ def check_table(predictive: Predictive) -> Checks:
             p_value = float(np.where(np.isclose(replicated, observed), 0.5, replicated > observed).mean())
             real, expected, sd = observed.mean(), replicated.mean(), (replicated - observed).std()
             extreme = p_value < TAIL or (check.two_sided and p_value > 1 - TAIL)
-            flagged = bool(extreme and abs(real - expected) > LEAST_DISTANCE * sd)
+            # A score that rests on a few animals is far from normal, so it gets the correction for continuity.
+            step = predictive.comparisons.get(f"step of {name}")
+            distance = abs(real - expected) - (step.observed.mean() / 2 if step else 0)
+            flagged = bool(extreme and distance > LEAST_DISTANCE * sd)
             rows[name] = (check.statistic, real, expected, sd, p_value, flagged, check.meaning)
     columns = ["statistic", "observed", "expected", "sd", "p_value", "flagged", "meaning"]
     table = Checks(list(rows.values()), pd.Index(list(rows), name="check"), columns)
