@@ -11,11 +11,12 @@ from torchcr.inference.target import gradient
 from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.resolution import Resolution
 from torchcr.model.model import Model
+from torchcr.results.pradel import expected_flows, rates_of_change
 
 FOUR_DIGITS = 5e-5
 
 
-def maximised(spec, data):
+def maximised(spec, data, more_rows=lambda model, values: []):
     """The greatest log likelihood, and the summary's rows there."""
     model = Model(spec, data, torch.device("cpu"))
     likelihood = Likelihood(model, Resolution())
@@ -38,9 +39,10 @@ def maximised(spec, data):
     for _ in range(4):
         slope = gradient(log_likelihood, position[None])[1][0]
         nudged = gradient(log_likelihood, position + 1e-6 * torch.eye(len(position), dtype=position.dtype))[1]
-        position = position - torch.linalg.solve((nudged - slope) / 1e-6, slope)
+        position = position - torch.linalg.pinv((nudged - slope) / 1e-6, rtol=1e-6) @ slope
     values = values_at(position[None])
-    rows = {row: value for q in model.report(values) for row, value in zip(q.rows, q.draws.flatten(), strict=True)}
+    quantities = [*model.report(values), *more_rows(model, values)]
+    rows = {row: value for q in quantities for row, value in zip(q.rows, q.draws.flatten(), strict=True)}
     return float(likelihood(values)), {
         row: float(value) for row, value in (rows | values).items() if value.numel() == 1
     }
@@ -67,6 +69,39 @@ def test_dippers_with_survival_by_year(dippers):
     survival = [rows[f"survival_probability[{year}]"] for year in range(1, 7)]
     assert survival == pytest.approx([0.6258353, 0.4541913, 0.4783772, 0.6244043, 0.6079443, 0.5832982], FOUR_DIGITS)
     assert [-2 * height, rows["capture_probability[all]"]] == pytest.approx([659.7301, 0.9020662], rel=FOUR_DIGITS)
+
+
+def test_dippers_with_flood_years(dippers):
+    height, _ = maximised(cr.CormackJollySeber(survival="~ I(occasion == 2 | occasion == 3)"), dippers)
+    assert -2 * height == pytest.approx(660.1028, abs=1e-3)
+
+
+def test_dippers_growth_is_that_of_opencr(dippers):
+    model = cr.JollySeber(arrival="~ occasion", survival="~ occasion")
+    _, rows = maximised(model, dippers, lambda model, values: rates_of_change(model, expected_flows(model, values)))
+    for name, first, published in (
+        ("growth", 1, [2.792, 1.265, 1.026, 1.104, 1.103, 0.958]),
+        ("recruitment", 1, [2.166, 0.811, 0.548, 0.480, 0.495, 0.375]),
+        ("seniority", 2, [0.224, 0.359, 0.466, 0.566, 0.551, 0.609]),
+    ):
+        assert [round(rows[f"{name}[{t}]"], 3) for t in range(first, first + 6)] == published
+
+
+@pytest.mark.parametrize(
+    ("survival", "capture", "published"),
+    [
+        ("~ 1", "~ 1", 372.8533),
+        ("~ I(age > 1)", "~ 1", 372.846),
+        ("~ I(age > 1) * group", "~ group * occasion", 340.7324),
+    ],
+)
+def test_swifts(shared, survival, capture, published):
+    swifts = cr.read_captures(shared / "data/swifts/swifts.inp", groups=["exposed", "sheltered"])
+    height, rows = maximised(cr.CormackJollySeber(survival=survival, capture=capture), swifts)
+    if "group" in survival:  # MARK takes the colonies as given
+        sizes = swifts.to_frame().drop_duplicates("id")["group"].value_counts()
+        height -= sum(size * math.log(rows[f"group_share[{colony}]"]) for colony, size in sizes.items())
+    assert -2 * height == pytest.approx(published, abs=1e-3)
 
 
 def test_cottontails_all_alike(cottontails):

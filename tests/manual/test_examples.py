@@ -3,6 +3,7 @@
 import re
 import runpy
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
@@ -47,7 +48,9 @@ def mallards():
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, mallards):
+def test_examples_run(page, mallards, request):
+    if page.name == "from-mark.md":
+        shutil.copy(request.getfixturevalue("shared") / "data/dipper/dipper.inp", ".")
     write_study(*mallards, Path())
     names = {"__name__": __name__}
     for language, code in examples(page):

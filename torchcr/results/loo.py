@@ -20,7 +20,7 @@ KINDS = ("animals", "animals checked in scans", "counts")
 
 
 class LeaveOneOut(NamedTuple):
-    """Each is (observation,): the animals, then the marked and the unmarked of each occasion's scans, then the counts."""
+    """Each is (observation,): the animals, then the marked and unmarked of each occasion's scans, then counts."""
 
     elpd: np.ndarray  # log P(it | the others), and for an animal given that it was seen
     fitted: np.ndarray  # the same, given itself too

@@ -66,7 +66,6 @@ def test_fits_that_are_not_comparable_are_refused(data, fits):
     refusals = {
         "different data": fits["true"],
         "first capture as given": cr.smc(cr.CormackJollySeber(), data, **early),
-        "model 1 again with covariates={'mass': 'normal'}": with_mass,
         "Only fits": "runs/one",
     }
     for message, other in refusals.items():
@@ -74,6 +73,8 @@ def test_fits_that_are_not_comparable_are_refused(data, fits):
             cr.compare(plain, other)
     with pytest.raises(cr.InputError, match="two or more"):
         cr.compare(plain)
+    with pytest.warns(cr.FitWarning, match="do not model the same"):
+        assert "log_bayes_factor" not in cr.compare(plain, with_mass)
     assert "log_bayes_factor" in cr.compare(with_mass, cr.smc(cr.Closed(covariates={"mass": "normal"}), data, **early))
     with pytest.warns(cr.FitWarning, match="different priors on N"):
         assert "log_bayes_factor" not in cr.compare(plain, cr.smc(cr.Closed(max_N=500), data, **early))

@@ -72,6 +72,7 @@ class ColumnBuilder:
     def __init__(self, formula: Formula, variables: Mapping[str, Variable], fixed: FixedCells) -> None:
         self.role, self.calendar, self.applies = fixed.role, fixed.calendar, fixed.free
         self.variables, self._unrestricted, self._fixed = variables, variables, fixed
+        self.has_fixed_cells = bool(fixed.each)  # which may leave a term nothing to explain
         self.cases: Cases | None = None
         if fixed.names or any(map(self._needs_cases, formula.written_factors)):
             terms = (*formula.terms, *formula.splines, *(effect.term for effect in formula.random_effects))
@@ -155,7 +156,7 @@ class ColumnBuilder:
             raise InputError(f"In the {self.role} formula, 'animal' can only be a random effect: write (1|animal).")
         if factor.function == "classes":
             basis = class_basis(factor, self._number(factor), self._joint_sample(factor), contrasts)
-            if len(basis.labels) + contrasts < 2 and not self._fixed.each:
+            if len(basis.labels) + contrasts < 2 and not self.has_fixed_cells:
                 raise self._one_class(factor)
             return basis
         if self.is_categorical(factor):

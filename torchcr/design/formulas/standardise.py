@@ -34,7 +34,7 @@ def standardise(builder: ColumnBuilder, terms: list[Columns], baseline: Columns 
     coverage = np.concatenate([columns.coverage for columns in terms])
     keep = _independent(gram)
     for j in np.flatnonzero(~keep):
-        if not any(map(builder.is_categorical, owners[j].term)):
+        if not (builder.has_fixed_cells or any(map(builder.is_categorical, owners[j].term))):
             raise InputError(
                 f"In the {builder.role} formula, '{labels[j]}' is constant or follows from the other terms on the "
                 "occasions where it applies, so it cannot be estimated. Leave it out."
