@@ -152,6 +152,7 @@ def test_rounding_in_the_intervals_moves_no_animal_to_another_class():
         ({"capture": "~ I(wind > 1"}, "not closed"),
         ({"capture": "~ cut(wind, 3)"}, "list of the numbers"),
         ({"survival": "~ I(age > 1)"}, "'age' runs from 1.25 to"),
+        ({"survival": "~ I(age > 1)", "fixed": {"survival_probability[1]": 0.5}}, "'age' runs from 1.25 to"),
         ({"capture": "~ I(sex == 'male')"}, "no level 'male'"),
         ({"capture": "~ I(sex > 1)"}, "holds categories"),
         ({"capture": "~ lag(mass)"}, "covariate of the occasions"),

@@ -115,6 +115,15 @@ def test_with_capture_known_n_is_negative_binomial():
     assert row["mean"] == pytest.approx(expected, abs=4 * row["sd"] / row["ess_bulk"] ** 0.5)
 
 
+def test_a_fixed_arrival_share_leaves_the_rest_to_the_default_formula():
+    data = cr.read_captures(captures(animals=400, occasions=6, arrival=[3, 2, 0, 2, 2, 1], capture=lambda **_: 0.6)[0])
+    fit = SAMPLERS["collapsed"](cr.JollySeber(fixed={"arrival_share[3]": 0, "arrival_share[1]": 0.3}), data)
+    summary = fit.summary()
+    assert summary.loc[["arrivals[3]", "recruitment[2]"], "q97.5"].tolist() == pytest.approx([0, 0], abs=1e-12)
+    assert summary.filter(like="arrival_share", axis=0)["mean"].sum() == pytest.approx(1)
+    assert abs(summary.at["N", "mean"] - 400) < 3.5 * summary.at["N", "sd"] and not fit.warnings
+
+
 def test_fixing_the_last_capture_ends_the_confounding(data):
     model = {"survival": "~ occasion", "capture": "~ occasion"}
     with pytest.warns(cr.FitWarning, match="confounded"):

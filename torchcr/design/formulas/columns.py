@@ -71,7 +71,7 @@ class ColumnBuilder:
 
     def __init__(self, formula: Formula, variables: Mapping[str, Variable], fixed: FixedCells) -> None:
         self.role, self.calendar, self.applies = fixed.role, fixed.calendar, fixed.free
-        self.variables, self._unrestricted, self._fixed = variables, variables, fixed
+        self.variables, self._unrestricted, self._formula, self._fixed = variables, variables, formula, fixed
         self.has_fixed_cells = bool(fixed.each)  # which may leave a term nothing to explain
         self.cases: Cases | None = None
         if fixed.names or any(map(self._needs_cases, formula.written_factors)):
@@ -156,8 +156,8 @@ class ColumnBuilder:
             raise InputError(f"In the {self.role} formula, 'animal' can only be a random effect: write (1|animal).")
         if factor.function == "classes":
             basis = class_basis(factor, self._number(factor), self._joint_sample(factor), contrasts)
-            if len(basis.labels) + contrasts < 2 and not self.has_fixed_cells:
-                raise self._one_class(factor)
+            if len(basis.labels) + contrasts < 2:
+                self._refuse_one_class(factor)
             return basis
         if self.is_categorical(factor):
             return level_basis(factor.label, *self._sample(factor.variable), contrasts)
@@ -192,13 +192,17 @@ class ColumnBuilder:
         individual = any(self._unrestricted[name].individual for name in factor.variables)
         return any(map(self._is_timed, factor.variables)) or (individual and len(factor.variables) > 1)
 
-    def _one_class(self, factor: Factor) -> InputError:
+    def _refuse_one_class(self, factor: Factor) -> None:
+        """Unless it has others whose probabilities are fixed."""
+        if self.has_fixed_cells:
+            ColumnBuilder(self._formula, self._unrestricted, self._fixed.lifted())._basis(factor, False)
+            return
         message = f"In the {self.role} formula, '{factor.label}' is the same wherever the formula applies."
         for variable, sample in map(self._sample, factor.variables):
             if variable.levels is None:
                 unit = f" (unit of time: {self.calendar.data.time_unit})" * (variable.name in ("age", "time"))
                 message += f" There '{variable.name}' runs from {sample.min():g} to {sample.max():g}{unit}."
-        return InputError(f"{message} Choose another threshold, or leave the term out.")
+        raise InputError(f"{message} Choose another threshold, or leave the term out.")
 
     def _reference(self, basis: Basis) -> np.ndarray:
         """An animal basis at the reference animals."""

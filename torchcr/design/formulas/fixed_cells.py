@@ -97,6 +97,10 @@ class FixedCells:
     def free_cases(self, cases: Cases) -> Cases:
         return cases.select(np.isnan(self.probabilities(cases.values, cases.cell)))
 
+    def lifted(self) -> "FixedCells":
+        """With nothing fixed."""
+        return FixedCells(self.role, [], self.calendar, self.applies)
+
     def in_season(self, season: int, own: Calendar) -> "FixedCells":
         """For the calendar of that season alone."""
         part = np.s_[season : season + 1, : own.occasions]

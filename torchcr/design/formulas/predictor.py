@@ -132,7 +132,7 @@ class Predictor:
         role, formula, calendar = self.role, self.formula, self.calendar
         if not self.fixed.each:
             raise InputError(f'The {role} formula "{formula.text}" applies to no animal on any occasion.')
-        builder = ColumnBuilder(replace(formula, terms=()), variables, FixedCells(role, [], calendar, self.applies))
+        builder = ColumnBuilder(replace(formula, terms=()), variables, self.fixed.lifted())
         for factor in formula.written_factors:
             if variables[factor.variable].individual and not variables[factor.variable].bounded_below:
                 raise InputError(
