@@ -107,8 +107,9 @@ class EffectCoordinates:
 
     def __init__(self, model: Model) -> None:
         self._model, sites = model, model.space.sites
+        every_share_is_free = "arrival" in model.predictors and not model.predictors["arrival"].fixed.each
         self._maps = [
-            (SquareRootShares if name == ARRIVAL_EFFECTS else PartiallyCentred)(site, model)
+            (SquareRootShares if name == ARRIVAL_EFFECTS and every_share_is_free else PartiallyCentred)(site, model)
             for name, site in sites.items()
             if site.scale_site and (name == ARRIVAL_EFFECTS or _is_wide(site))
         ]
