@@ -28,8 +28,8 @@ _HOMES = {
     "prior_predictive": "results.prior",
     "smc": "run.sequential.fitting",
     "update": "run.sequential.fitting",
-    "compare": "results.comparison",
-    "average": "results.averaging",
+    "compare": "results.model_sets.comparison",
+    "average": "results.model_sets.averaging",
     "fit_many": "run.batch.fit_many",
 }
 __all__ = list(_HOMES)

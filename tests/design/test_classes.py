@@ -87,7 +87,7 @@ def test_likelihood_equals_enumeration(name):
 @pytest.mark.parametrize("name", STUDIES)
 def test_the_density_compiles(name):
     likelihood, _ = STUDIES[name].likelihood(0)
-    assert Target(likelihood.log_posterior).work(likelihood.model.space.start[None])
+    assert Target(likelihood.log_posterior)._program(likelihood.model.space.start[None])
 
 
 def inside(model, quantity):
@@ -127,6 +127,13 @@ def test_one_class_can_be_written_in_many_ways(formula):
     model = recaptures(survival=formula)
     logit = model.predictors["survival"]({"survival": torch.tensor([[0.0, 1.0]]).double()}, {})
     assert logit.flatten().tolist()[:4] == [0, 1, 1, 0]
+
+
+def test_ages_that_are_no_level_of_the_factor_are_noted():
+    assert any("factor(I(age))" in note for note in built(cr.JollySeber(survival="~ factor(age)")).notes)
+    assert not recaptures(survival="~ factor(age)").notes
+    model = built(cr.JollySeber(survival="~ factor(I(age))"))
+    assert len(inside(model, "survival")) == len(inside(model, "survival_probability")) == 5
 
 
 def test_a_column_called_cohort_is_the_users():

@@ -12,9 +12,9 @@ import torchcr as cr
 from tests.results.studies import captures, quick_fit
 from tests.support.brute_force import Animal
 from tests.support.tiny_studies import STUDIES
-from torchcr.results.comparison import comparison_text
-from torchcr.results.histories_given import HistoriesGiven, needs_first_capture
-from torchcr.results.stacking import stacking_weights
+from torchcr.results.model_sets.comparison import comparison_text
+from torchcr.results.model_sets.histories_given import HistoriesGiven, needs_first_capture
+from torchcr.results.model_sets.stacking import stacking_weights
 
 SIMULATED = Path(__file__).parent / "simulated"
 pytestmark = pytest.mark.filterwarnings("ignore::torchcr.FitWarning")

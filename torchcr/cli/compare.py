@@ -15,7 +15,7 @@ from torchcr.errors import InputError
 def compare(folders: tuple[str, ...], csv_path: str | None, average_path: str | None) -> None:
     """Rank finished runs of different models on the same data."""
     from torchcr.data.export import write_csv
-    from torchcr.results import averaging, comparison
+    from torchcr.results.model_sets import averaging, comparison
     from torchcr.run.storage.atomic import write_atomically
     from torchcr.run.storage.folder import RunFolder
 

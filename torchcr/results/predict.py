@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from torchcr.data.covariates import decode_levels
-from torchcr.design.formulas.bands import band_holding
+from torchcr.design.formulas.expressions.bands import band_holding
 from torchcr.design.formulas.variables import Variable
 from torchcr.errors import InputError, suggest
 from torchcr.readers.cells.dates import occasion_label

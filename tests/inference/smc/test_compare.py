@@ -8,7 +8,7 @@ import torchcr as cr
 from tests.inference.smc import quadrature
 from tests.inference.smc.test_exact import priors
 from torchcr.cli.main import main
-from torchcr.results.loo import leave_one_out
+from torchcr.results.model_sets.loo import leave_one_out
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcr.FitWarning")
 

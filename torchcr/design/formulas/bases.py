@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcr.design.formulas.bands import Edge, band_labels, tolerance
-from torchcr.design.formulas.evaluation import Evaluator
-from torchcr.design.formulas.expressions import LOGICAL
+from torchcr.design.formulas.expressions.bands import Edge, band_labels, tolerance
+from torchcr.design.formulas.expressions.evaluation import Evaluator
+from torchcr.design.formulas.expressions.syntax import LOGICAL
 from torchcr.design.formulas.formula import Factor
 from torchcr.design.formulas.splines import ThinPlateSpline
 from torchcr.design.formulas.variables import Variable

@@ -6,12 +6,12 @@ import numpy as np
 from torch import Tensor
 
 from torchcr.design.calendar import Calendar
-from torchcr.design.formulas.bands import tolerance
 from torchcr.design.formulas.bases import distinct
 from torchcr.design.formulas.cases import SinceArrival, arrival_cases
-from torchcr.design.formulas.evaluation import Evaluator, evaluated
-from torchcr.design.formulas.expressions import LOGICAL, Expression
-from torchcr.design.formulas.formula import Formula
+from torchcr.design.formulas.expressions.bands import tolerance
+from torchcr.design.formulas.expressions.evaluation import Evaluator, evaluated
+from torchcr.design.formulas.expressions.syntax import LOGICAL, Expression
+from torchcr.design.formulas.formula import Factor, Formula
 from torchcr.design.formulas.variables import Variable
 
 _MOST_CLASSES = 100
@@ -35,18 +35,27 @@ class Classes:
         self._occurs = np.zeros((applies.size, *(len(self.by_name[name]) for name in self.timed)), dtype=bool)
         self._occurs[cases.cell, *(self._index(name, cases.values[name]) for name in self.timed)] = True
         self._shape = applies.shape
+        self.notes: list[str] = []
+        if (
+            Factor("age", "factor") in formula.written_factors
+            and not np.isin(cases.values["age"], variables["age"].values).all()
+        ):
+            self.notes.append(
+                f"In the {role} formula, factor(age) has a level only for the ages of the first cohort, and the uneven "
+                "intervals give others, which share its first level. Use cut(age, [...]) or factor(I(age)) instead."
+            )
 
     def occur(self, given: Mapping[str, np.ndarray]) -> np.ndarray:
         """Whether animals with these values can be there, (season, animal or 1, occasion)."""
         if not self.timed:
             return np.ones((1, 1, 1), dtype=bool)
-        found = self._occurs[:, *(self._index(name, given[name]) for name in self.timed)]
-        return found.reshape(*self._shape, -1).transpose(0, 2, 1)
+        found = np.moveaxis(self._occurs, 0, -1)[tuple(self._index(name, given[name]) for name in self.timed)]
+        return found.reshape(-1, *self._shape).swapaxes(0, 1)
 
     def reported(self, covariates: Mapping[str, Tensor], by_season: bool, by_occasion: bool) -> np.ndarray:
         """As `occur`, for rows of the summary that stand for every season, or every occasion, unless they are by it."""
         found = self.occur({name: covariates[name][0, 0].flatten().cpu().numpy() for name in self.timed})
-        return found.any((0,) * (not by_season) + (2,) * (not by_occasion), keepdims=True)
+        return np.asarray(found.any((0,) * (not by_season) + (2,) * (not by_occasion), keepdims=True))
 
     def _index(self, name: str, values: np.ndarray) -> np.ndarray:
         starts = [least - tolerance(least) for least, _ in self.by_name[name]]

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from torchcr.design.formulas.bases import Basis, class_basis, expression_basis, level_basis, numeric_basis
 from torchcr.design.formulas.cases import Cases, SinceArrival, every_case
-from torchcr.design.formulas.evaluation import Evaluator
+from torchcr.design.formulas.expressions.evaluation import Evaluator
 from torchcr.design.formulas.fixed_cells import FixedCells
 from torchcr.design.formulas.formula import Factor, Formula, RandomEffect, Term, term_label
 from torchcr.design.formulas.variables import Variable

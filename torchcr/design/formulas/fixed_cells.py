@@ -53,7 +53,7 @@ class FixedCells:
         self.names = list(dict.fromkeys(name for fixed in each for name in fixed.ranges))
         self.free = reduce(np.logical_and, [~fixed.cells for fixed in each if not fixed.ranges], applies)
         self._layers = [
-            (fixed, calendar.by_occasion(fixed.cells if fixed.by_occasion else fixed.cells.any(1, keepdims=True)),
+            (fixed, calendar.by_occasion(fixed.cells if fixed.by_occasion else np.asarray(fixed.cells.any(1))[:, None]),
              calendar.tensor(self.logit(fixed)))
             for fixed in self.each
         ]  # fmt: skip

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import formulaic
 from formulaic.errors import FormulaicError
 
-from torchcr.design.formulas.expressions import (
+from torchcr.design.formulas.expressions.syntax import (
     LOGICAL,
     QUOTED_TEXT,
     Expression,

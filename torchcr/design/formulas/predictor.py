@@ -12,9 +12,9 @@ from torchcr.design.calendar import Calendar
 from torchcr.design.formulas.classes import Classes
 from torchcr.design.formulas.coefficients import Coefficients, Intercept, Penalised
 from torchcr.design.formulas.columns import ColumnBuilder, Columns
+from torchcr.design.formulas.expressions.lags import with_lags
 from torchcr.design.formulas.fixed_cells import FixedCells, fixed_cells
 from torchcr.design.formulas.formula import Factor, Formula
-from torchcr.design.formulas.lags import with_lags
 from torchcr.design.formulas.pieces import pieces_of
 from torchcr.design.formulas.separate import SeparateCoefficients
 from torchcr.design.formulas.standardise import Standardised, standardise, with_offsets
@@ -59,7 +59,6 @@ class Predictor:
             self.notes: list[str] = self.coefficients.notes
         else:
             self._share(variables, intercept, priors, relative)
-        self.notes += lag_notes
 
         every = [columns for columns in self.columns if columns.labels]
         self.size = sum(len(columns.labels) for columns in every)
@@ -71,6 +70,7 @@ class Predictor:
         self.varies_by_season = self.fixed.by_season or any(columns.varies_by[0] for columns in every)
         self.varies_by_occasion = self.fixed.by_occasion or any(columns.varies_by[1] for columns in every)
         self.classes = Classes(role, formula, self.variables, calendar, applies)
+        self.notes += [*lag_notes, *([] if fixed else self.classes.notes)]
         self._pieces = pieces_of(every, calendar)
 
     def __call__(self, values: Values, covariates: Covariates, occasion: Tensor | None = None) -> Tensor:

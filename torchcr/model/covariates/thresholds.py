@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchcr.data.captures import Column
-from torchcr.design.formulas.bands import in_bands, refused_step, step_edges
+from torchcr.design.formulas.expressions.bands import in_bands, refused_step, step_edges
 from torchcr.design.formulas.formula import Factor
 from torchcr.design.histories import Histories
 from torchcr.model.covariates.covariate_models import CovariateModel, Normal, OrnsteinUhlenbeck, Poisson

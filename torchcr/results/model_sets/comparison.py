@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from torchcr.errors import FitWarning, InputError
-from torchcr.results.comparable import evidence_obstacle, model_same_covariates, require_comparable
 from torchcr.results.fit import Fit
-from torchcr.results.histories_given import needs_first_capture
-from torchcr.results.loo import KINDS, LeaveOneOut, leave_one_out
-from torchcr.results.stacking import stacking_weights
+from torchcr.results.model_sets.comparable import evidence_obstacle, model_same_covariates, require_comparable
+from torchcr.results.model_sets.histories_given import needs_first_capture
+from torchcr.results.model_sets.loo import KINDS, LeaveOneOut, leave_one_out
+from torchcr.results.model_sets.stacking import stacking_weights
 
 _CLEAR_ERRORS, _CLEAR_DIFFERENCE = 2.0, 4.0  # below that many units of elpd, the standard error is unreliable
 _NEGLIGIBLE = 0.5  # in elpd, and in effective parameters

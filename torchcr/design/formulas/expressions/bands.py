@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcr.data.captures import Column
-from torchcr.design.formulas.expressions import COMPARISONS, LOGICAL, Expression
+from torchcr.design.formulas.expressions.syntax import COMPARISONS, LOGICAL, Expression
 from torchcr.design.formulas.formula import Factor
 from torchcr.errors import InputError
 

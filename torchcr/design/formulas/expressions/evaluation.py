@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcr.design.formulas.bands import level_numbers, tolerance
-from torchcr.design.formulas.expressions import COMPARISONS, Expression
+from torchcr.design.formulas.expressions.bands import level_numbers, tolerance
+from torchcr.design.formulas.expressions.syntax import COMPARISONS, Expression
 from torchcr.design.formulas.variables import Variable
 from torchcr.errors import InputError, suggest
 

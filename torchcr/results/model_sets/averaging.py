@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from torchcr.errors import FitWarning, InputError
-from torchcr.results.comparable import require_same_data
-from torchcr.results.comparison import compare, named_fits
 from torchcr.results.fit import Fit
+from torchcr.results.model_sets.comparable import require_same_data
+from torchcr.results.model_sets.comparison import compare, named_fits
 from torchcr.results.predict import STATISTICS, Design, can_occur, typical_values
 from torchcr.results.terms import Terms
 from torchcr.results.wording import level_text
@@ -36,7 +36,7 @@ def average(
     named = named_fits(fits)
     require_same_data(named)
     shares = compare(named)["weight"][list(named)] if weights is None else _given(weights, list(named))
-    every, rows = list(named.values()), {}
+    every, rows = list(named.values()), dict[str, list[float]]()
     for role in _PROBABILITIES:
         if all(role in fit._built.predictors for fit in every):
             rows |= {row: _mixed(draws, shares) for row, draws in _probabilities(every, role)}
@@ -87,7 +87,9 @@ def _rows(terms: list[Terms]) -> tuple[pd.DataFrame, list[str]]:
     classes = {name: found for name in names if (found := _classes(name, terms))}
     rows, labels, cells = [], [], []
     for s, season in enumerate(calendar.data.seasons if by_season else calendar.data.seasons[:1]):
-        occasions = np.flatnonzero(applies[s]) if by_occasion else [-1] * int(applies[s].any() or not by_season)
+        occasions = (
+            np.flatnonzero(applies[s]).tolist() if by_occasion else [-1] * int(applies[s].any() or not by_season)
+        )
         for animal, t in product(product(*(each.items() for each in classes.values())), occasions):
             place = ({"season": season.label} if by_season else {}, {"occasion": season.occasions[t]} if t >= 0 else {})
             rows.append(dict(zip(classes, (value for value, _ in animal), strict=True)) | place[0] | place[1])
@@ -113,7 +115,7 @@ def _classes(name: str, terms: list[Terms]) -> dict[object, str]:
         return {value: f"{name}={value}" for value in values}
     values.sort()
     # A label such as 2+ holds only if no model divides that class, or has a slope within it.
-    spans = {}
+    spans: dict[tuple[float, float | None], str] = {}
     for classes in (own.classes.get(name, []) for own in users if all(name in each.classes for each in users)):
         ends = [*(least for least, _ in classes[1:]), None]
         spans |= {(least, end): label for (least, label), end in zip(classes, ends, strict=True)}

@@ -14,7 +14,7 @@ from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.resolution import CannotCollapse
 from torchcr.model.model import Model
 from torchcr.results.fit import Fit
-from torchcr.results.histories_given import HistoriesGiven
+from torchcr.results.model_sets.histories_given import HistoriesGiven
 
 KINDS = ("animals", "animals checked in scans", "counts")
 

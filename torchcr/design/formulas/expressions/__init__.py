@@ -1,0 +1,1 @@
+"""Expressions inside a formula: how they are read, and what they evaluate to."""

@@ -1,0 +1,1 @@
+"""Comparing and averaging several fits of the same data."""
