@@ -124,6 +124,15 @@ def test_a_fixed_arrival_share_leaves_the_rest_to_the_default_formula():
     assert abs(summary.at["N", "mean"] - 400) < 3.5 * summary.at["N", "sd"] and not fit.warnings
 
 
+def test_a_certain_capture_asks_nothing_of_a_site_that_was_not_sampled():
+    histories = {"north": ["1111", "1110", "0111", "1011"], "south": ["11.1", "10.1", "01.0"]}
+    table = pd.DataFrame([(each, site) for site, own in histories.items() for each in own], columns=["ch", "site"])
+    data = cr.read_captures(table)
+    Model(cr.CormackJollySeber(fixed={"capture_probability[3]": 1}), data, torch.device("cpu"))
+    with pytest.raises(cr.InputError, match=r"not seen on occasion 2.*2 such animals"):
+        Model(cr.CormackJollySeber(fixed={"capture_probability[2]": 1}), data, torch.device("cpu"))
+
+
 def test_fixing_the_last_capture_ends_the_confounding(data):
     model = {"survival": "~ occasion", "capture": "~ occasion"}
     with pytest.warns(cr.FitWarning, match="confounded"):

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 @click.command()
 @data_options
-@click.option("--by", metavar="COL", help="Test each level of this column apart. By default `group`, if there is one.")
+@click.option("--by", metavar="COL", help="Test each level of this column apart. By default the site, or `group`.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
 def gof(read: Callable[[], "Captures"], by: str | None, as_json: bool) -> None:
     """Test the fit of the Cormack-Jolly-Seber model to FILE.

@@ -146,8 +146,8 @@ class Captures:
         return text
 
     def goodness_of_fit(self, by: str | None = None) -> GoodnessOfFit:
-        """U-CARE's Tests 3.SR, 3.SM, 2.CT and 2.CL, for each level of the column `by`: by default `group`, if any."""
-        by = by or find_name("group", self.animal_columns)
+        """U-CARE's Tests 3.SR, 3.SM, 2.CT and 2.CL, for each level of `by`: by default the site, or `group`."""
+        by = by or self.site_column or find_name("group", self.animal_columns)
         return goodness_of_fit(self.seasons, self.animal_column(by, categorical=True) if by else None)
 
     def totals(self) -> dict[str, int]:

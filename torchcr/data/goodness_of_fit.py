@@ -64,7 +64,7 @@ def goodness_of_fit(seasons: Sequence[Season], groups: Column | None) -> Goodnes
     result = GoodnessOfFit(_summed([component for each in found.values() for component in each]))
     result["groups"] = {name: _summed(each) for name, each in found.items()}
     result["notes"] = list(_notes(result, groups))
-    if any(len(season.dots) for season in seasons):
+    if groups is None and any(len(season.dots) for season in seasons):
         result["notes"].append("Dots in the histories count as misses, so test the animals sampled together by group.")
     return result
 

@@ -10,6 +10,7 @@ from torchcr.design.calendar import Calendar
 from torchcr.design.formulas.predictor import Predictor
 from torchcr.design.histories import Histories
 from torchcr.errors import InputError
+from torchcr.model.site_effort import SiteEffort
 
 
 def refuse_contradictions(
@@ -18,6 +19,7 @@ def refuse_contradictions(
     calendar: Calendar,
     histories: Histories,
     from_marking: bool,
+    effort: SiteEffort | None,
 ) -> None:
     """`traits` are (animal,), NaN where unknown. An animal whose class is unknown is taken to escape a fixed value."""
     if not any(fixed.probability in (0, 1) for each in predictors.values() for fixed in each.fixed.each):
@@ -40,6 +42,10 @@ def refuse_contradictions(
         return found
 
     sure = fixed_at(1, "capture", "resight") & ~detected & (calendar.kinds != Kind.NONE)[histories.season]
+    if effort:
+        site = traits[effort.name]
+        own = effort.is_sampled[histories.season, np.nan_to_num(site).astype(int)]
+        sure &= np.where(np.isnan(site)[:, None], effort.is_sampled.all(1)[histories.season], own)
     stays = np.ones_like(detected) if closed else fixed_at(1, "survival")
     may_have_left = np.pad(~stays & (t >= last), ((0, 0), (1, 0)))[:, :-1].cumsum(1) > 0
     present = ((t > first) | closed) & ((t <= last) | ~(may_have_left | histories.lost[:, None]))

@@ -72,7 +72,9 @@ class Model:
         self.individuals.link_groups([part for part in self.parts if isinstance(part, Linear)])
         self.priors.refuse_unused()
         observed = {trait.name: trait.observed for trait in self.traits}
-        refuse_contradictions(self.predictors, observed, self.calendar, self.histories, self.from_marking)
+        refuse_contradictions(
+            self.predictors, observed, self.calendar, self.histories, self.from_marking, self.detection.effort
+        )
         if not any(part.sites for part in self.parts):
             if not self.abundance:
                 raise InputError("Every parameter of this model is fixed, so there is nothing to estimate.")

@@ -20,8 +20,8 @@ def with_lags(
         source = variables[lag.source]
         if source.individual:
             raise InputError(
-                f"In the {role} formula, {lag.name} needs a covariate of the occasions, and '{lag.source}' is one of "
-                "the animals."
+                f"In the {role} formula, {lag.name} needs a covariate of the occasions, and '{lag.source}' differs "
+                "between animals."
             )
         earlier = (np.arange(calendar.occasions) - min(lag.occasions, calendar.occasions)).clip(0)
         lagged[lag.name] = replace(source, name=lag.name, values=source.values[:, earlier])
