@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcr.design.formulas.fixed_cells import CERTAIN
+from torchcr.design.formulas.predictor import Covariates
 from torchcr.design.quantities import Axis, Quantity
 from torchcr.design.sites import Values
 from torchcr.inference.memory import in_batches
@@ -15,6 +16,7 @@ from torchcr.likelihood.profiles import Profiles
 from torchcr.likelihood.resolution import CannotCollapse, resolution_at
 from torchcr.likelihood.tables import Tabulator
 from torchcr.model.model import Model
+from torchcr.model.part import LOG_ZERO
 
 _NUMBERS_AT_ONCE = 500_000
 
@@ -74,7 +76,7 @@ def rates_of_change(model: Model, flows: Flows) -> list[Quantity]:
 
 
 def expected_flows(model: Model, values: Values) -> Flows:
-    """On the CPU. As in Pradel's model, they are the population's without its losses on capture."""
+    """As in Pradel's model, they are the population's without its losses on capture."""
     varies = any(model.predictors[role].individual for role in ("arrival", "survival") if role in model.predictors)
     flows, numbers = _over_profiles(model, values) if varies else _of_like_animals(model)
     batches = [flows(some) for some in in_batches(values, max(1, _NUMBERS_AT_ONCE // numbers))]
@@ -85,34 +87,38 @@ def _of_like_animals(model: Model) -> tuple[Callable[[Values], Flows], int]:
     def flows(values: Values) -> Flows:
         log_survival = model.survival.log_survival(values, {})
         entry = model.arrival.log_shares(values, {}, log_survival).exp()
-        return Flows(*(each[:, :, 0, :, 0] for each in _forward(entry, log_survival, None)))
+        entry, log_survival = (each[..., 0] for each in torch.broadcast_tensors(entry, log_survival))
+        survival, staying = log_survival.exp(), [torch.zeros_like(entry[..., 0])]
+        for t in range(model.calendar.occasions - 1):
+            staying.append((staying[-1] + entry[..., t]) * survival[..., t])
+        return Flows(*(each[:, :, 0] for each in (entry, torch.stack(staying, 3), _entering(entry, log_survival))))
 
     return flows, model.calendar.within.size * getattr(model.arrival, "atoms", 1)
 
 
 def _over_profiles(model: Model, values: Values) -> tuple[Callable[[Values], Flows], int]:
+    """Where nobody is ever caught, the likelihood's forward pass over the unmarked animals counts all those present."""
     typical = {name: value.median(0, keepdim=True).values for name, value in values.items()}
     grid, profiles = resolution_at(model, typical, 0).grid, Profiles(model, 0)
-    tabulator = Tabulator(model, profiles, grid, model.calendar.occasions)
+    tabulator = Tabulator(_Undetected(model), profiles, grid, model.calendar.occasions)
 
     def flows(values: Values) -> Flows:
         tables = tabulator(values)
-        entry, kernel = tables.entry.expand(tables.unmarked.shape), tables.kernel
-        steps = None if kernel is None else [kernel.at(t) for t in range(model.calendar.occasions - 1)]
-        each = _forward(entry, tables.rates.log_survival, steps)
+        entry, log_survival, present = torch.broadcast_tensors(tables.entry, tables.rates.log_survival, tables.unmarked)
+        each = entry, (present - entry).clamp(min=0), _entering(entry, log_survival)
         return Flows(*(tabulator.population_sum(tables, table) for table in each))
 
     return flows, model.calendar.within.size * profiles.size * (grid.size if grid else 1)
 
 
-def _forward(entry: Tensor, log_survival: Tensor, kernels: list[Tensor] | None) -> Flows:
-    """Over (draw, season, profile, occasion, node). `kernels` move a changing covariate over each interval."""
-    entry, log_survival = torch.broadcast_tensors(entry, log_survival)
-    survival, staying = log_survival.exp(), [torch.zeros_like(entry[:, :, :, 0])]
-    for t in range(entry.shape[3] - 1):
-        stayed = (staying[-1] + entry[:, :, :, t]) * survival[:, :, :, t]
-        staying.append(stayed if kernels is None else stayed @ kernels[t])
-    return Flows(entry, torch.stack(staying, 3), _entering(entry, log_survival))
+class _Undetected(Model):
+    """A model's population, in a study that detects nothing."""
+
+    def __init__(self, model: Model) -> None:
+        vars(self).update(vars(model))
+
+    def detection_logits(self, values: Values, covariates: Covariates) -> dict[int, Tensor]:
+        return dict.fromkeys(self.table_of_state, self.space.start.new_full((1, 1, 1, 1, 1), LOG_ZERO))
 
 
 def _entering(arriving: Tensor, log_survival: Tensor) -> Tensor:
