@@ -18,6 +18,8 @@ _HOMES = {
     "Poisson": "model.covariates.covariate_models",
     "Categorical": "model.covariates.covariate_models",
     "OrnsteinUhlenbeck": "model.covariates.covariate_models",
+    "AtMarking": "model.covariates.covariate_models",
+    "AgeClass": "model.covariates.covariate_models",
     "NormalMixture": "model.arrival.normal_mixture",
     "GammaProcess": "model.arrival.gamma_process",
     "Fit": "results.fit",

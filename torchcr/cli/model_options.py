@@ -21,7 +21,12 @@ _MODEL_OPTIONS: dict[str, dict[str, Any]] = {
     "capture": {"metavar": "FORMULA", "help": 'Being caught, such as "~ effort + s(time)".'},
     "resight": {"metavar": "FORMULA", "help": "Being resighted, on the occasions of that kind."},
     "marked": {"metavar": "FORMULA", "help": "The marked share in the scans."},
-    "covariate": {"metavar": "COL=MODEL", "multiple": True, "help": "normal, poisson, categorical or ou."},
+    "covariate": {
+        "metavar": "COL=MODEL",
+        "multiple": True,
+        "help": "normal, poisson, categorical, ou, ou:arrival, first, or age classes as in ageing:J,A.",
+    },
+    "conditional": {"is_flag": True, "default": None, "help": "Huggins's likelihood, for a closed model."},
     "max_n": {"type": int, "metavar": "M", "help": "A flat prior on N up to M, in place of 1/N."},
     "separate_seasons": {"is_flag": True, "help": "Share no parameter between seasons."},
 }

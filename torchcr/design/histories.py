@@ -39,8 +39,19 @@ class Histories:
     def first_captures(self) -> np.ndarray:
         return self.count(np.arange(self.size), self.first)
 
+    def first_known(self, values: np.ndarray) -> np.ndarray:
+        """Each animal's first detection at which `values`, (c,), is not NaN, (n,); -1 if there is none."""
+        known, source = np.flatnonzero(~np.isnan(values)), np.full(self.size, -1)
+        animals, first = np.unique(self.animal[known], return_index=True)
+        source[animals] = known[first]
+        return source
+
+    def first_recorded(self, values: np.ndarray) -> np.ndarray:
+        """Each animal's first known value, (n,); NaN if there is none."""
+        return np.append(values, np.nan)[self.first_known(values)]
+
     def per_animal(self, column: Column) -> np.ndarray:
-        """Each animal's mean over the detections where it was measured, (n,); NaN if there are none."""
+        """Each animal's mean of a number, or its last level of a category, (n,); NaN if it has none."""
         values = np.concatenate(column.values)
         known = ~np.isnan(values)
         animal, result = self.animal[known], np.full(self.size, np.nan)

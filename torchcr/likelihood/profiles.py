@@ -1,142 +1,165 @@
 """The combinations of trait values at which the likelihood is tabulated, and how each animal reads them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
-from torchcr.design.grid import Grid
 from torchcr.design.histories import ranges
 from torchcr.design.sites import Values
+from torchcr.likelihood.quadrature import Masses, TraitAxis
 from torchcr.likelihood.resolution import CannotCollapse
-from torchcr.model.covariates.constant import ArrivalOccasion, Trait
+from torchcr.model.covariates.constant import ArrivalOccasion
+from torchcr.model.covariates.covariate import Covariate
 from torchcr.model.model import Model
 
-_ANCHORS = 24
 _MOST_OPTIONS = 20_000_000
 _MOST_POPULATION_PROFILES = 60_000
+_EXACT_MULTIPLE, _EXACT_EXTRA = 2.5, 40  # profiles, beside the population's, that are worth reading exactly
 
 
-@dataclass(frozen=True)
-class _TraitAxis:
-    """A trait's quadrature nodes, and after them the anchors at which a continuous trait's measurements are read."""
-
-    trait: Trait
-    nodes: np.ndarray
-    anchors: np.ndarray
-    grid: Grid | None  # where the anchors are evenly spaced, and measurements are interpolated between them
-
-    def read(self, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Positions on the axis and their weights, (animal, 1 or 4)."""
-        if self.grid:
-            index, weight = self.grid.stencil(observed, points=4)  # several traits multiply their points
-            return index + len(self.nodes), weight
-        known, offset = (self.nodes, 0) if self.trait.discrete else (self.anchors, len(self.nodes))
-        return np.searchsorted(known, observed)[:, None] + offset, np.ones((len(observed), 1))
+class _Options(NamedTuple):
+    owner: np.ndarray  # (option,)
+    coordinates: np.ndarray  # (option, trait)
+    measured: np.ndarray  # (option, trait), true where the coordinate is a measurement's and not a node
+    traits: dict[str, np.ndarray]  # (option,)
 
 
 class Profiles:
     """K profiles, of which the first `population` are the quadrature over all animals, seen or not.
 
     Animals with the same history and covariates share a pattern. A pattern has an option for each value that its
-    unknown traits could take, and an option's log probability is a weighted sum over a few profiles.
+    unknown traits could take, and an option's log probability is a weighted sum over a few profiles, its corners.
+    Measurements get profiles of their own if they are few or must be `exact`, and are otherwise interpolated between
+    the population's. No profile's traits depend on the parameters.
     """
 
-    def __init__(self, model: Model, level: int) -> None:
-        self.pattern = _patterns(model)  # (n,)
+    def __init__(self, model: Model, level: int, exact: bool = False) -> None:
+        self.model, self.pattern = model, _patterns(model)  # (n,)
         _, self.example, self.count = np.unique(self.pattern, return_index=True, return_counts=True)
-        self._axes = list(_trait_axes(model.traits, level))
-        unknown = [np.full(1, np.nan)] * len(self._axes)
-        _, population, _ = self._expand(unknown, np.array([model.calendar.occasions]), _MOST_POPULATION_PROFILES)
-        observed = [axis.trait.observed[self.example] for axis in self._axes]
-        first = model.histories.first[self.example]
-        self.option_pattern, positions, self.option_weight = self._expand(observed, first, _MOST_OPTIONS)
-
-        self.population = len(population)
-        every = np.concatenate([population[:, 0], positions.reshape(self.option_weight.size, len(self._axes))])
-        code = np.zeros(len(every), dtype=np.int64)
-        for column in every.T:
-            code = pd.factorize(code * (column.max() + 1) + column)[0]
-        self.option_profile = code[self.population :].reshape(self.option_weight.shape)
-        table = every[np.unique(code, return_index=True)[1]]
-        self.size = len(table)
+        self._axes = [TraitAxis(trait, level) for trait in model.traits]
+        population, options = self._expand(None), self._expand(self.example)
+        self.population, self.option_pattern, self.option_traits = len(population.owner), options.owner, options.traits
         self.option_count = np.bincount(self.option_pattern)
-        self.population_nodes = {
-            axis.trait.name: axis.nodes[column[: self.population]]
-            for axis, column in zip(self._axes, table.T, strict=True)
-        }
+        names = [trait.name for trait in model.traits]
+        self.population_nodes = dict(zip(names, population.coordinates.T, strict=True))
+
+        self.option_weight = np.ones((len(options.owner), 1))
+        table, self.option_profile = _distinct(population.coordinates, options.coordinates[:, None])
+        if not exact and len(table) > max(_EXACT_MULTIPLE * self.population, self.population + _EXACT_EXTRA):
+            corners, weight = self._corners(options)
+            coarser, profile = _distinct(population.coordinates, corners)
+            if len(coarser) < len(table):
+                table, self.option_profile, self.option_weight = coarser, profile, weight
+        self.size = len(table)
+
+        traits: dict[str, np.ndarray] = {}
+        for axis, coordinate in zip(self._axes, table.T, strict=True):
+            origin, unit = axis.line(traits, _seasons(axis.trait))
+            traits[axis.trait.name] = np.atleast_2d(origin + unit * coordinate)
         tensor = model.calendar.tensor
-        self._tensors = [
-            (axis.trait, tensor(axis.nodes)[None, None], tensor(axis.anchors), tensor(column))
-            for axis, column in zip(self._axes, table.T, strict=True)
-        ]
+        self.traits = {name: tensor(x)[None] for name, x in traits.items()}  # (1, season or 1, profile)
+        self._masses = [Masses(axis, column, traits) for axis, column in zip(self._axes, table.T, strict=True)]
         self._no_weight = tensor(np.zeros((1, 1, 1)))
 
-    def evaluate(self, values: Values) -> tuple[dict[str, Tensor], Tensor]:
-        """Each profile's traits and log weight, over (chain, season, profile). An anchor has weight one."""
-        traits, log_weight = {}, self._no_weight
-        for trait, nodes, anchors, position in self._tensors:
-            x, weights = trait.quadrature(values, nodes)
-            if len(anchors):
-                x = torch.cat([x, anchors.expand(*x.shape[:2], -1)], 2)
-                weights = torch.nn.functional.pad(weights, (0, len(anchors)))
-            traits[trait.name] = x.index_select(2, position)
-            log_weight = log_weight + weights.index_select(2, position)
-        return traits, log_weight
+        # Each profile's grid of the changing covariate lies where its constant covariates put the measurements.
+        self.offset, self.option_offset = np.zeros((1, 1)), np.zeros(len(options.owner))
+        if model.changing and model.changing[0].parents:
+            self.offset = model.changing[0].offset(traits, _seasons(model.changing[0]))
+            season = model.histories.season[self.example[options.owner]]
+            self.option_offset = model.changing[0].offset(options.traits, season)
 
-    def _expand(self, observed: list[np.ndarray], first: np.ndarray, most: int) -> tuple[np.ndarray, ...]:
-        """Each option's animal, (option,), positions, (option, corner, trait), and weights, (option, corner)."""
-        owner = np.arange(len(first))
-        positions, weight = np.zeros((len(owner), 1, 0), dtype=np.int64), np.ones((len(owner), 1))
-        radius = np.zeros(len(owner))
-        for axis, measurements in zip(self._axes, observed, strict=True):
-            unknown = np.isnan(measurements[owner])
+    def evaluate(self, values: Values) -> tuple[dict[str, Tensor], Tensor]:
+        """Each profile's traits and log mass, over (chain, season, profile)."""
+        return self.traits, sum((masses(values) for masses in self._masses), self._no_weight)
+
+    def sections(self, values: Values) -> dict[str, Tensor]:
+        """For each trait that has one, the table that an animal reads if its value is known."""
+        return {
+            f"known {masses.trait.name}": masses.correction(values)[..., None, None]
+            for masses in self._masses
+            if masses.needs_correction
+        }
+
+    def _expand(self, animals: np.ndarray | None) -> _Options:
+        """The options of these animals, or of one of which nothing is known."""
+        histories, is_seen = self.model.histories, animals is not None
+        animal = np.zeros(1, dtype=np.int64) if animals is None else animals
+        owner, traits = np.arange(len(animal)), dict[str, np.ndarray]()
+        coordinates, measured = np.zeros((len(owner), 0)), np.zeros((len(owner), 0), dtype=bool)
+        radius, reach = np.zeros(len(owner)), 0.0
+        for axis in self._axes:
+            observed = axis.trait.observed[animal[owner]] if is_seen else np.full(len(owner), np.nan)
             choices = np.full(len(owner), len(axis.nodes))
-            if isinstance(axis.trait, ArrivalOccasion):
-                choices = np.minimum(choices, first[owner] + 1)
-            choices = np.where(unknown, choices, 1)
-            if choices.sum() > most:
+            if is_seen and isinstance(axis.trait, ArrivalOccasion):
+                choices = np.minimum(choices, histories.first[animal[owner]] + 1)
+            choices = np.where(np.isnan(observed), choices, 1)
+            if choices.sum() > (_MOST_OPTIONS if is_seen else _MOST_POPULATION_PROFILES):
                 raise CannotCollapse("its individual covariates have too many combinations of values")
             row, node = ranges(np.zeros(len(owner), dtype=np.int64), choices)
-            radius = radius[row]
+            owner, observed, traits = owner[row], observed[row], {name: x[row] for name, x in traits.items()}
+            origin, unit = axis.line(traits, histories.season[animal[owner]])
+            known = ~np.isnan(observed)
+            coordinate = np.where(known, (observed - origin) / unit, axis.nodes[node])
+            traits[axis.trait.name] = np.where(known, observed, origin + unit * coordinate)
+            coordinates = np.column_stack([coordinates[row], coordinate])
+            measured = np.column_stack([measured[row], known & (not axis.trait.discrete)])
+
+            radius, kept = radius[row], np.ones(len(owner), dtype=bool)
             if not axis.trait.discrete:  # the corners of a product of normal grids hold no mass
-                radius = radius + unknown[row] * axis.nodes[node] ** 2
-                near = radius <= axis.nodes[-1] ** 2 * (1 + 1e-9)
-                row, node, radius = row[near], node[near], radius[near]
-            owner, unknown = owner[row], unknown[row, None]
-            index, share = axis.read(np.nan_to_num(measurements[owner], nan=axis.grid.low if axis.grid else 0.0))
-            index = np.where(unknown, node[:, None], index)
-            share = np.where(unknown, np.arange(share.shape[1]) == 0, share)
-            earlier = positions[row].repeat(index.shape[1], 1)
-            positions = np.concatenate([earlier, np.tile(index, (1, weight.shape[1]))[..., None]], 2)
-            weight = (weight[row][:, :, None] * share[:, None]).reshape(len(row), -1)
-        return owner, positions, weight
+                radius, reach = radius + coordinate**2, max(reach, axis.nodes[-1] ** 2 * (1 + 1e-9))
+                least = np.minimum.reduceat(radius, np.flatnonzero(np.diff(owner, prepend=-1)))
+                kept = radius <= least[owner] + reach
+            if is_seen and isinstance(axis.trait, ArrivalOccasion):
+                kept = self._agree(animal[owner], traits)
+            owner, coordinates, measured, radius = owner[kept], coordinates[kept], measured[kept], radius[kept]
+            traits = {name: x[kept] for name, x in traits.items()}
+        return _Options(owner, coordinates, measured, traits)
+
+    def _agree(self, animal: np.ndarray, traits: dict[str, np.ndarray]) -> np.ndarray:
+        """Whether each option's arrival and age classes lead to the classes recorded."""
+        kept, arrival = np.ones(len(animal), dtype=bool), traits["age"].astype(int)
+        for name, ageing in self.model.individuals.ageing.items():
+            kept &= ageing.agrees(np.arange(self.model.histories.size))[animal, arrival, traits[name].astype(int)]
+        return kept
+
+    def _corners(self, options: _Options) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates between which each option is interpolated, (option, corner, trait), and their weights."""
+        corners, weight = options.coordinates[:, None], np.ones((len(options.owner), 1))
+        interpolated = np.flatnonzero(options.measured.any(0))
+        points = 6 if len(interpolated) < 3 else 4  # the traits multiply their points
+        for j in interpolated:
+            coordinate, measured = options.coordinates[:, j], options.measured[:, j, None]
+            around, share = self._axes[j].stencil(coordinate, points)
+            corners = corners.repeat(points, 1)
+            corners[:, :, j] = np.tile(np.where(measured, around, coordinate[:, None]), (1, weight.shape[1]))
+            share = np.where(measured, share, np.arange(points) == 0)
+            weight = (weight[:, :, None] * share[:, None]).reshape(len(weight), -1)
+        return corners, weight
+
+
+def _distinct(population: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct coordinates, (profile, trait), the population's first; and each corner's place among them."""
+    every = np.concatenate([population, corners.reshape(corners.shape[0] * corners.shape[1], population.shape[1])])
+    code = np.zeros(len(every), dtype=np.int64)
+    for column in every.T:
+        own, distinct = pd.factorize(column.round(11) + 0.0)
+        code = pd.factorize(code * len(distinct) + own)[0]
+    return every[np.unique(code, return_index=True)[1]], code[len(population) :].reshape(corners.shape[:2])
+
+
+def _seasons(covariate: Covariate) -> np.ndarray:
+    """(season or 1, 1): an index for every season if they have parameters of their own."""
+    return np.arange(covariate.calendar.seasons if covariate.season_axes else 1)[:, None]
 
 
 def _patterns(model: Model) -> np.ndarray:
     histories = model.histories
     animals = np.column_stack([histories.season, histories.lost, *(trait.observed for trait in model.traits)])
-    detections = np.column_stack([histories.occasion, *(covariate.measured for covariate in model.changing)])
+    recorded = [ageing.records for ageing in model.individuals.ageing.values()]
+    detections = np.column_stack([histories.occasion, *recorded, *(each.measured for each in model.changing)])
     record, width = detections.tobytes(), detections[0].nbytes
     spans = zip(animals, histories.first_detection * width, (histories.last_detection + 1) * width, strict=True)
     keys = np.array([row.tobytes() + record[start:stop] for row, start, stop in spans], dtype=object)
     return pd.factorize(keys)[0]
-
-
-def _trait_axes(traits: list[Trait], level: int) -> Iterator[_TraitAxis]:
-    """Measurements are read exactly, unless interpolating them takes far fewer profiles."""
-    anchors = int(_ANCHORS * 1.5**level)
-    measured = {trait.name: trait.observed for trait in traits if not trait.discrete}
-    distinct = {name: np.unique(x[~np.isnan(x)]) for name, x in measured.items()}
-    on_grids = np.prod([float(np.clip(len(x), 1, anchors)) for x in distinct.values()])
-    interpolate = 2 * on_grids < len(pd.DataFrame(measured).drop_duplicates())
-    for trait in traits:
-        exact = distinct.get(trait.name, np.zeros(0))
-        if interpolate and len(exact) > anchors:
-            grid = Grid(exact[0], (exact[-1] - exact[0]) / (anchors - 1), anchors)
-            yield _TraitAxis(trait, trait.nodes(level), grid.nodes, grid)
-        else:
-            yield _TraitAxis(trait, trait.nodes(level), exact, None)

@@ -20,12 +20,14 @@ class Readers(NamedTuple):
     animal: np.ndarray  # an animal with the pattern
     profile: np.ndarray
     weight: np.ndarray
+    offset: np.ndarray  # of the option's grid of the changing covariate
 
     @classmethod
     def of(cls, profiles: Profiles) -> "Readers":
         option, corner = np.nonzero(profiles.option_weight)
         animal = profiles.example[profiles.option_pattern[option]]
-        return cls(option, animal, profiles.option_profile[option, corner], profiles.option_weight[option, corner])
+        profile, weight = profiles.option_profile[option, corner], profiles.option_weight[option, corner]
+        return cls(option, animal, profile, weight, profiles.option_offset[option])
 
 
 class Reads(NamedTuple):
@@ -66,7 +68,10 @@ class HistoryReads:
         reader, occasion = ranges(first, last - first + 1)
         cells = Readers(*(column[reader] for column in readers))
         detection = histories.detection(cells.animal, occasion)
-        x = np.where(detection >= 0, model.changing[0].measured[detection], np.nan) if self.grid else None
+        x = None
+        if self.grid:
+            x = np.where(detection >= 0, model.changing[0].measured[detection] - cells.offset, np.nan)
+            x = x.clip(self.grid.low, self.grid.high)
         is_first, is_last = occasion == first[reader], occasion == last[reader]
         state = detection_state(model, cells.animal, occasion)
         masks = {
@@ -75,6 +80,9 @@ class HistoryReads:
             "last": is_last & ~histories.lost[cells.animal],
             "stay": ~is_last,
         }
+        for trait in model.traits:
+            if (section := f"known {trait.name}") in self.shapes:
+                masks[section] = is_first & ~np.isnan(trait.observed[cells.animal])
         for table in set(model.table_of_state):
             modelled = (state == table) & ~(is_first & model.from_marking)
             masks[f"caught {table}"] = modelled & (detection >= 0)

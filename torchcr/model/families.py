@@ -25,6 +25,9 @@ class Family:
     covariates: Mapping[str, CovariateModel | str] = field(default_factory=dict)
     priors: Mapping[str, Distribution] = field(default_factory=dict)
     separate_seasons: bool = False  # each season as if it were fitted alone
+    # Set on a model read from a run folder of format 1, whose covariates were independent, and took their last level
+    # or their mean where they differed between captures.
+    format_1_covariates: bool = False
 
     def __post_init__(self) -> None:
         for option in ("covariates", "priors"):
@@ -48,7 +51,7 @@ class Family:
         defaults = {option.name: option.default for option in fields(self)}
         shown = [
             f"{name}={getattr(self, name)!r}"
-            for name in (*_ROLES, "max_N", "separate_seasons")
+            for name in (*_ROLES, "max_N", "conditional", "separate_seasons", "format_1_covariates")
             if name in defaults and (name in _ROLES[:3] or getattr(self, name) != defaults[name])
         ]
         if self.covariates:
@@ -79,11 +82,25 @@ class JollySeber(Family):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Closed(Family):
-    """A population of N animals that are all present throughout."""
+    """A population of N animals that are all present throughout.
+
+    `conditional` is Huggins's likelihood, which takes the animals seen and their covariates as given. It needs no model
+    of the covariates, and gives N as the sum of 1 / P(seen) over those animals.
+    """
 
     name: ClassVar[str] = "closed"
 
     max_N: int | None = None
+    conditional: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.conditional:
+            return
+        if self.max_N or "N" in self.priors:
+            raise InputError("The conditional likelihood has no N to limit or give a prior. Leave out one or the other.")
+        if any(f.function == "mixture" and f.size is None for each in self.formulas().values() for f in each.factors):
+            raise InputError("The conditional likelihood needs the number of latent groups, as in mixture(2).")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -18,7 +18,7 @@ from torchcr.design.sites import ParameterSpace, Values
 from torchcr.errors import InputError
 from torchcr.model.abundance import Abundance
 from torchcr.model.arrival.arrival import Arrival, ArrivalProcess, FixedArrival, FormulaArrival
-from torchcr.model.covariates.constant import NormalTrait, PoissonTrait
+from torchcr.model.covariates.constant import PoissonTrait
 from torchcr.model.covariates.individuals import Individuals
 from torchcr.model.detection import Detection
 from torchcr.model.families import Closed, CormackJollySeber, Family, JollySeber
@@ -40,9 +40,12 @@ class Rates(NamedTuple):
 
 
 class Model:
-    def __init__(self, spec: Family, data: Captures, device: torch.device) -> None:
+    """To be `simulated`, it gives a law even to the covariates that its family takes as given."""
+
+    def __init__(self, spec: Family, data: Captures, device: torch.device, simulated: bool = False) -> None:
         self.spec, self.data, self.device = spec, data, device
         self.closed, self.from_marking = isinstance(spec, Closed), isinstance(spec, CormackJollySeber)
+        self.conditional = isinstance(spec, Closed) and spec.conditional and not simulated  # Huggins's likelihood
         self.calendar, self.histories = Calendar(data, device, spec.separate_seasons), Histories(data)
         self.dense_dtype = torch.float64  # of the recursions; the driver may lower it once the mode is found
         self.priors = Priors(spec.priors, device)
@@ -52,7 +55,7 @@ class Model:
         has_scans = any(len(season.scans) for season in data.seasons)
         if not has_scans:
             formulas.pop("marked", None)
-        self.individuals = Individuals(formulas, spec.covariate_models(), study, self.from_marking)
+        self.individuals = Individuals(formulas, spec, study, conditions=not simulated)
         self.traits, self.changing = self.individuals.traits, self.individuals.changing
         self._refuse_misplaced_names(formulas)
 
@@ -60,20 +63,22 @@ class Model:
         self.arrival = self._arrival(formulas, study)
         self.survival = Survival(study) if self.closed else FormulaSurvival(formulas["survival"], variables, study)
         self.detection = Detection(formulas, variables, study, recaptures_only=self.from_marking)
-        self.abundance = None if self.from_marking else Abundance(study, getattr(spec, "max_N", None))
+        has_total = not (self.from_marking or self.conditional)
+        self.abundance = Abundance(study, getattr(spec, "max_N", None)) if has_total else None
         self.marked_share = MarkedShare(formulas["marked"], variables, study) if "marked" in formulas else None
         optional = (self.abundance, self.marked_share)
         self.parts: list[Part] = [self.survival, *self.detection.parts.values(), self.arrival]
-        self.parts += [*self.traits, *self.changing, *(part for part in optional if part)]
+        self.parts += [*self.traits, *self.individuals.samples, *self.changing, *(part for part in optional if part)]
         self.mixtures = [part.mixture for part in self.parts if part.mixture]
         self.individuals.link_groups([part for part in self.parts if isinstance(part, Linear)])
         self.priors.refuse_unused()
         self.space = ParameterSpace([site for part in self.parts for site in part.sites], device)
         self.notes = [*self.individuals.notes, *(note for part in self.parts for note in part.notes)]
+        self.warnings = self.individuals.warnings  # about the data, so known before sampling
         if has_scans and not self.marked_share:
             self.notes.append("The scans are not used: only a Jolly–Seber model estimates the passage population.")
-        if self.from_marking and np.isfinite(self.calendar.unmarked).any():
-            self.notes.append("The counts of unmarked animals are not used: this model has no N.")
+        if not has_total and np.isfinite(self.calendar.unmarked).any():
+            self.notes.append("The counts of unmarked animals are not used: this likelihood has no N.")
 
         # States that detection cannot tell apart share one table.
         uses = self.detection.individual
@@ -89,7 +94,7 @@ class Model:
     @property
     def has_quadrature(self) -> bool:
         """Whether a covariate is summed over nodes, which are laid for plausible values of the parameters alone."""
-        return bool(self.changing) or any(isinstance(trait, NormalTrait | PoissonTrait) for trait in self.traits)
+        return bool(self.changing) or any(not t.discrete or isinstance(t, PoissonTrait) for t in self.traits)
 
     @property
     def structures(self) -> set[str]:
@@ -117,8 +122,9 @@ class Model:
         """For animals with these traits, (chain, season, animal), and these values of the changing covariates."""
         covariates = self.individuals.covariates(traits) | changing
         log_survival = self.survival.log_survival(values, covariates)
-        log_entry = self.arrival.log_shares(values, covariates, log_survival)
-        if self.individuals.arrival_occasion:
+        on_arrival = {name: traits[name][..., None, None] for name in self.individuals.ageing}
+        log_entry = self.arrival.log_shares(values, covariates | on_arrival, log_survival)
+        if "age" in traits:
             log_entry = torch.where(self._occasion == traits["age"][..., None, None], log_entry, LOG_ZERO)
         return Rates(covariates, log_entry, log_survival)
 
@@ -153,7 +159,7 @@ class Model:
         behaviour = dict.fromkeys(("caught_before", "caught_last"), "only detection responds to earlier captures")
         after_arrival = ("age", *(covariate.name for covariate in self.changing))
         if isinstance(process := getattr(self.spec, "arrival", None), ArrivalProcess):
-            process.refuse(formulas, after_arrival)
+            process.refuse(formulas, (*after_arrival, *self.individuals.ageing))
         reasons = {
             "arrival": behaviour | dict.fromkeys(after_arrival, "it has no value until the animal has arrived"),
             "survival": behaviour,

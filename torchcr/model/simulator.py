@@ -1,5 +1,6 @@
 """Animals simulated from a model's own parts."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
@@ -24,17 +25,46 @@ class Animals(NamedTuple):
     detected: Tensor
 
 
+def draw_traits(
+    model: Model, values: Values, like: Tensor, generator: torch.Generator, known: Mapping[str, Tensor]
+) -> dict[str, Tensor]:
+    """Every trait but the arrival occasion, each drawn given its parents wherever it is not `known`, or is NaN there."""
+    traits: dict[str, Tensor] = {}
+    for trait in model.traits:
+        given = known.get(trait.name)
+        if given is not None and trait.conditioned:
+            traits[trait.name] = given
+        elif not isinstance(trait, ArrivalOccasion):
+            drawn = trait.draw(values, like, generator, trait.design(traits))
+            traits[trait.name] = drawn if given is None else torch.where(given.isnan(), drawn, given)
+    return traits
+
+
+def _given_traits(model: Model, like: Tensor, generator: torch.Generator, copied: Tensor | None) -> dict[str, Tensor]:
+    given, tensor = [trait for trait in model.traits if trait.conditioned], model.calendar.tensor
+    if given and copied is None:
+        seen = tensor(model.histories.seen)[:, None]
+        copied = seen.cumsum(0) - seen + (uniform_like(like, generator) * seen).long()
+    return {trait.name: tensor(trait.observed)[copied].expand(like.shape) for trait in given}
+
+
 def generate_animals(
-    model: Model, values: Values, count: int, generator: torch.Generator, marked_on: Tensor | None = None
+    model: Model,
+    values: Values,
+    count: int,
+    generator: torch.Generator,
+    marked_on: Tensor | None = None,
+    copied: Tensor | None = None,
 ) -> Animals:
     """`count` independent animals for each chain and season, seen or not.
 
-    A model that conditions on first capture needs `marked_on`, the occasion on which each is released.
+    A model that conditions on first capture needs `marked_on`, the occasion on which each is released. The
+    covariates that it takes as given are those of the animals seen with the indices `copied`, by default any of them.
     """
     calendar, chains = model.calendar, len(next(iter(values.values())))
     like = model.space.start.new_empty(chains, calendar.seasons, count)
     occasion, shape = torch.arange(calendar.occasions, device=model.device), (*like.shape, calendar.occasions)
-    traits = {t.name: t.draw(values, like, generator) for t in model.traits if not isinstance(t, ArrivalOccasion)}
+    traits = draw_traits(model, values, like, generator, _given_traits(model, like, generator, copied))
     if marked_on is None:
         covariates = model.individuals.covariates(traits)
         # Only an arrival part that loses animals between occasions needs their survival.
@@ -47,7 +77,7 @@ def generate_animals(
     arrival = arrival * came
     if model.individuals.arrival_occasion:
         traits["age"] = arrival.to(like.dtype)
-    changing = {c.name: c.draw(values, arrival, generator)[..., None] for c in model.changing}
+    changing = {c.name: c.draw(values, arrival, generator, c.design(traits))[..., None] for c in model.changing}
 
     rates = model.rates(values, traits, changing)
     arrived = occasion >= arrival[..., None]

@@ -48,10 +48,11 @@ def _on_grid(
     model, nodes, kernel = roster.model, tabulator.nodes, tabulator.kernel(values)
     assert kernel is not None
     covariate, occasions = model.changing[0], model.calendar.occasions
-    measured = roster.measured(covariate.measured)
-    is_measured, measured = ~measured.isnan(), measured.nan_to_num(float(covariate.variable.values[0]))
-    rates = model.rates(values, traits, tabulator.on_nodes)
-    at_measurement = model.rates(values, traits, {covariate.name: measured[..., None]}).log_survival
+    # Less each animal's shift, the covariate follows one process, and all animals share its kernel.
+    measured, shift = roster.measured(covariate.measured), covariate.shift(values, covariate.design(traits))[..., None]
+    is_measured, measured = ~measured.isnan(), (measured - shift).nan_to_num(float(nodes[len(nodes) // 2]))
+    rates = model.rates(values, traits, {covariate.name: nodes + shift[..., None]})
+    at_measurement = model.rates(values, traits, {covariate.name: (measured + shift)[..., None]}).log_survival
     survival = torch.where(is_measured[..., None], at_measurement, rates.log_survival).exp()
     detection = roster.log_detection(values, rates.covariates).exp()
     log_entry = torch.where(roster.may_arrive[..., None], rates.log_entry, -torch.inf)
@@ -90,7 +91,7 @@ def _on_grid(
             arrived.append(origin == len(nodes))
             x = origin_x[origin]
     arrival = (torch.stack(arrived[::-1], 3) * roster.occasion[1:]).amax(3)
-    return Paths(arrival, departure, {covariate.name: torch.stack(path[::-1], 3)[..., None]})
+    return Paths(arrival, departure, {covariate.name: (torch.stack(path[::-1], 3) + shift)[..., None]})
 
 
 def _origins(before: Tensor, arriving: Tensor, nodes: int) -> tuple[Tensor, ...]:

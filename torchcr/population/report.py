@@ -13,6 +13,7 @@ from torchcr.model.covariates.groups import LatentGroups
 from torchcr.model.model import Model
 from torchcr.population.continuous_report import continuous_report
 from torchcr.population.continuous_times import ContinuousTimes
+from torchcr.population.horvitz_thompson import with_unseen
 from torchcr.population.over_seasons import OverSeasons
 from torchcr.population.population import Census, Cohort
 
@@ -28,6 +29,8 @@ class CensusReport:
         self._continuous = ContinuousTimes.of(model)
 
     def __call__(self, values: Values, census: Census, generator: torch.Generator) -> list[Quantity]:
+        if self.model.conditional:
+            census = with_unseen(self.model, values, census, generator)
         quantities = self._of_each_season(values, census, generator)
         return [*quantities, *self._over_seasons.trends(quantities)]
 

@@ -52,10 +52,11 @@ def _records(
     """Each detection's animal, occasion and measurements. Only an animal in the hand is measured."""
     detected = animals.detected[0, season] & seen[0, season, :, None]
     animal, occasion = np.nonzero(detected.cpu().numpy())
-    columns = {}
+    columns, covariates = {}, model.individuals.covariates(animals.traits)
     for trait in model.traits:
-        if not np.isnan(trait.observed).all() and trait.name != "age":
-            value, levels = animals.traits[trait.name][0, season].cpu().numpy()[animal], trait.variable.levels
+        if trait.name in model.individuals.measurements:
+            by_occasion = covariates[trait.name][0, season, :, :, 0].expand(detected.shape)
+            value, levels = by_occasion.cpu().numpy()[animal, occasion], trait.variable.levels
             columns[trait.label] = np.array(levels, dtype=object)[value.astype(int)] if levels else value
     in_hand = model.calendar.kinds[season, occasion] == Kind.CAPTURE
     for covariate in model.changing:

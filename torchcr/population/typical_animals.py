@@ -1,14 +1,13 @@
 """A few animals that stand for the whole population, for work that needs no grid and no capture history."""
 
-from itertools import product
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchcr.design.formulas.predictor import Covariates
 from torchcr.design.sites import Values
+from torchcr.likelihood.profiles import Profiles
 from torchcr.model.model import UNMARKED, Model
 from torchcr.model.part import LOG_ZERO
 
@@ -33,28 +32,20 @@ class TypicalAnimals:
     """Every combination of the traits' coarsest nodes. A changing covariate is held at its mean."""
 
     def __init__(self, model: Model) -> None:
-        self.model, tensor = model, model.calendar.tensor
-        nodes = [trait.nodes(0) for trait in model.traits]
-        places = np.array(list(product(*(range(len(each)) for each in nodes)))).T
-        self._axes = [
-            (trait, tensor(each)[None, None], tensor(place))
-            for trait, each, place in zip(model.traits, nodes, places, strict=True)
-        ]
+        self.model, self._profiles = model, Profiles(model, 0)
         self._occasion = torch.arange(model.calendar.occasions, device=model.device)
 
     def __call__(self, values: Values) -> Typical:
-        model, traits = self.model, {}
-        log_weight = model.space.start.new_zeros(1, 1, 1, 1)
-        for trait, nodes, place in self._axes:
-            x, weights = trait.quadrature(values, nodes)
-            traits[trait.name], log_weight = (
-                x.index_select(2, place),
-                log_weight + weights.index_select(2, place)[..., None],
-            )
+        model, population = self.model, self._profiles.population
+        traits, log_weight = self._profiles.evaluate(values)
+        traits = {name: x[:, :, :population] for name, x in traits.items()}
+        log_weight = log_weight[:, :, :population, None]
         if model.individuals.arrival_occasion:
             log_weight = torch.where(traits["age"][..., None] == self._occasion, log_weight, LOG_ZERO)
         covariates = model.individuals.covariates(traits)
-        covariates |= {each.name: each.on_arrival(values)[0][:, :, None, :, None] for each in model.changing}
+        for each in model.changing:
+            means = each.on_arrival(values)[0][:, :, None] + each.shift(values, each.design(traits))[..., None]
+            covariates[each.name] = means[..., None]
         log_survival = model.survival.log_survival(values, covariates)[..., 0]
         logit = model.detection_logits(values, covariates)[UNMARKED][..., 0]
         return Typical(traits, covariates, log_weight, log_survival, logit)

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchcr.design.sites import Values
 from torchcr.inference.augmented.bridge import Bridge
-from torchcr.model.covariates.constant import ArrivalOccasion, PoissonTrait, Trait
+from torchcr.model.covariates.constant import ArrivalOccasion, NormalTrait, PoissonTrait, Trait
 from torchcr.model.model import Model, Rates
+from torchcr.model.part import LOG_ZERO
 from torchcr.ops.random import normal_like
 from torchcr.population.padded_histories import Roster
 
@@ -43,7 +44,7 @@ def summed_traits(model: Model) -> list[Trait]:
 
     Where some animals are present on no occasion, they have no arrival to hold.
     """
-    groups, arrival = latent_groups(model), model.individuals.arrival_occasion
+    groups, arrival = latent_groups(model), model.individuals.arrival_of_paths
     if not arrival or model.from_marking:
         return groups
     cells = model.histories.size * _combinations(groups) * model.calendar.occasions**2
@@ -71,26 +72,39 @@ class Rows:
         self.model, self.options = model, _combinations(summed)
         combinations = np.array(list(product(*(trait.nodes(0) for trait in summed))))
         self._summed = [(t, calendar.tensor(x)[None, None]) for t, x in zip(summed, combinations.T, strict=True)]
-        self._held = [trait for trait in model.traits if trait not in summed]
+        arrival = model.individuals.arrival_of_paths
+        self._held = [trait for trait in dict.fromkeys([*model.traits, arrival]) if trait and trait not in summed]
         self._observed = {trait.name: roster.of(trait.observed) for trait in self._held} if roster else {}
         self.unknown = [trait for trait in self._held if not roster or np.isnan(trait.observed).any()]
-        self.holds_arrival = model.individuals.arrival_occasion in self.unknown
+        self.holds_arrival = arrival in self.unknown
         self._no_weight = calendar.tensor(np.zeros((1, 1, 1)))
         self.bridges = {}
         for covariate in model.changing:
-            measured, start = np.full((calendar.seasons, 1, calendar.occasions), np.nan), np.zeros((1, 1), int)
+            measured = np.full((calendar.seasons, 1, calendar.occasions), np.nan)
             if roster:
                 measured = roster.measured(covariate.measured).where(roster.real[..., None], np.nan)[0].cpu().numpy()
-                start = model.histories.first[roster.animals] * model.from_marking
-            self.bridges[covariate.name] = Bridge(covariate, measured, start)
-
-    def draw(self, values: Values, like: Tensor, generator: torch.Generator) -> Latents:
-        """From the prior, for rows shaped as `like`. The arrival occasion is left to the caller."""
-        latents = {
-            trait.name: trait.draw(values, like, generator) if trait.discrete else normal_like(like, generator)
-            for trait in self.unknown
-            if not isinstance(trait, ArrivalOccasion)
+                measured = measured.repeat(self.options, 1)
+            self.bridges[covariate.name] = Bridge(covariate, measured)
+        self._season_start = calendar.tensor([[[0]]])
+        self._marked_on = self._each_option(roster.first) if roster and model.from_marking else self._season_start
+        self._agreement = {
+            name: calendar.tensor(np.where(ageing.agrees(roster.animals), 0.0, LOG_ZERO).repeat(self.options, 1))
+            for name, ageing in model.individuals.ageing.items()
+            if roster
         }
+
+    def draw(self, values: Values, like: Tensor, generator: torch.Generator, jointly: bool = True) -> Latents:
+        """From the prior, for rows shaped as `like`; unless `jointly`, as if each trait's parents were typical.
+
+        The arrival occasion is left to the caller.
+        """
+        latents: Latents = {}
+        for trait in self.unknown:
+            if not trait.discrete:
+                latents[trait.name] = normal_like(like, generator)
+            elif not isinstance(trait, ArrivalOccasion):
+                design = trait.design(self.traits(values, latents)) if jointly and trait.parents else None
+                latents[trait.name] = trait.draw(values, like, generator, design)
         by_occasion = like[..., None].expand(*like.shape, self.model.calendar.occasions)
         return latents | {name: normal_like(by_occasion, generator) for name in self.bridges}
 
@@ -99,7 +113,10 @@ class Rows:
         traits = dict(self._observed)
         for trait in self.unknown:
             if trait.name in latents:
-                x = latents[trait.name] if trait.discrete else trait.quadrature(values, latents[trait.name])[0]
+                x = latents[trait.name]
+                if isinstance(trait, NormalTrait):
+                    mean, sd = trait.moments(values, trait.design(traits))
+                    x = mean + sd * x
                 observed = self._observed.get(trait.name)
                 traits[trait.name] = x if observed is None else torch.where(observed.isnan(), x, observed)
         return traits
@@ -107,18 +124,32 @@ class Rows:
     def describe(self, values: Values, latents: Latents, rows: int) -> Described:
         traits = {name: self._each_option(x) for name, x in self.traits(values, latents).items()}
         traits |= {trait.name: x.repeat(1, 1, rows) for trait, x in self._summed}
-        log_weight = sum((trait.log_density(values, x) for trait, x in self._summed), self._no_weight)
-        paths = {name: self._each_option(b.path(values, latents[name]))[..., None] for name, b in self.bridges.items()}
+        summed = {trait.name: x for trait, x in self._summed}
+        log_weight = sum((t.log_density(values, x, t.design(summed)) for t, x in self._summed), self._no_weight)
+        paths = {
+            name: bridge.path(values, self._each_option(latents[name]), *self._placed(bridge, values, traits))[..., None]
+            for name, bridge in self.bridges.items()
+        }
         return Described(traits, log_weight[:, :, None], self.model.rates(values, traits, paths))
+
+    def log_records(self, values: Values, traits: dict[str, Tensor]) -> Tensor:
+        """Of the changing covariates' measurements and the age classes recorded, given each option's traits."""
+        total = self._no_weight
+        for bridge in self.bridges.values():
+            total = total + bridge.log_density(values, *self._placed(bridge, values, traits))
+        for name, table in self._agreement.items():
+            cell = (traits["age"] * table.shape[3] + traits[name]).long()
+            total = total + table.flatten(2)[None].take_along_dim(cell[..., None], 3)[..., 0]
+        return total
 
     def log_prior(self, values: Values, latents: Latents) -> Tensor:
         """Of each row's discrete and measured traits. The density of noise is left out, having no parameter."""
         total, traits = self._no_weight, self.traits(values, latents)
         for trait in self._held:
-            if trait.discrete:
-                total = total + trait.log_density(values, traits[trait.name])
-            elif (observed := self._observed.get(trait.name)) is not None:
-                total = total + trait.log_density(values, observed.nan_to_num()) * ~observed.isnan()
+            if trait.discrete and not trait.conditioned:
+                total = total + trait.log_density(values, traits[trait.name], trait.design(traits))
+            elif isinstance(trait, NormalTrait) and (observed := self._observed.get(trait.name)) is not None:
+                total = total + trait.log_density(values, traits[trait.name], trait.design(traits)) * ~observed.isnan()
         return total
 
     def by_option(self, x: Tensor) -> Tensor:
@@ -130,6 +161,13 @@ class Rows:
         x = self.by_option(x)
         index = option.clamp(max=x.shape[3] - 1)
         return x.take_along_dim(index[(..., *(None,) * (x.ndim - 3))], 3).squeeze(3)
+
+    def _placed(self, bridge: Bridge, values: Values, traits: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """The occasion on which each option's path starts, and its shift."""
+        covariate, start = bridge.covariate, self._marked_on
+        if covariate.starts_on_arrival and "age" in traits:
+            start = traits["age"].long()
+        return start, covariate.shift(values, covariate.design(traits))
 
     def _each_option(self, x: Tensor) -> Tensor:
         return x.repeat_interleave(self.options, 2) if self.options > 1 else x

@@ -6,6 +6,8 @@ from torch import Tensor
 
 from torchcr.design.sites import Values
 from torchcr.inference.augmented.rows import Described, Latents, Rows, summed_traits, with_axes_of
+from torchcr.likelihood.huggins import Huggins
+from torchcr.likelihood.profiles import Profiles
 from torchcr.model.model import Model
 from torchcr.ops.random import categorical, uniform_like
 from torchcr.population.padded_histories import Roster
@@ -13,6 +15,7 @@ from torchcr.population.paths import stay_log_weights
 from torchcr.population.population import Cohort
 
 _PROPOSALS, _PROPOSALS_OF_PATHS = 6, 2
+_HUGGINS_LEVEL = 3  # of the quadrature for p* over an animal's random effect, which no row can stand for
 _LAG_POWER = 1.5  # an arrival k occasions before the first capture is proposed in proportion to (1 + k)^-power
 
 
@@ -22,26 +25,27 @@ class Seen:
         self.rows = Rows(model, summed_traits(model), self.roster)
         self._options = Roster(model, np.arange(model.histories.size).repeat(self.rows.options))
         self._discrete = {trait.name for trait in self.rows.unknown if trait.discrete}
+        self._missing = {trait.name: self.roster.of(np.isnan(trait.observed)) for trait in self.rows.unknown}
+        self._huggins = Huggins(Profiles(model, _HUGGINS_LEVEL, exact=True)) if model.conditional else None
         lag = (self.roster.first[..., None] - self.roster.occasion).double()
         self._log_proposal = torch.where(lag >= 0, -_LAG_POWER * lag.abs().log1p(), -torch.inf)
         self.cells = self._options.animals.size * model.calendar.occasions
 
     def log_likelihood(self, values: Values, latents: Latents) -> Tensor:
         """The histories and covariates, summed over stays and latent groups: (chain,)."""
-        each = self._log_histories(values, latents) + self.rows.log_prior(values, latents)
-        total = each.where(self.roster.real, 0.0).sum((1, 2))
-        return sum((bridge.log_density(values) for bridge in self.rows.bridges.values()), total)
+        total = self._by_animal(values, latents).where(self.roster.real, 0.0).sum((1, 2))
+        return total - self._huggins.total(values) if self._huggins else total
 
     def propose(self, values: Values, generator: torch.Generator) -> Latents:
-        """Missing traits from their prior, and paths from the bridge through the measurements."""
+        """Missing traits from a typical animal's law, and paths from the bridge through the measurements."""
         like = self.model.space.start.new_empty(len(next(iter(values.values()))), *self.roster.animals.shape)
-        latents = self.rows.draw(values, like, generator)
+        latents = self.rows.draw(values, like, generator, jointly=False)
         if self.rows.holds_arrival:
             latents["age"] = categorical(self._log_proposal.expand(*like.shape, -1), generator).to(like.dtype)
         return latents
 
     def refresh(self, values: Values, latents: Latents, generator: torch.Generator) -> Latents:
-        """Metropolis steps for all animals at once, each accepted on its own survival and capture terms.
+        """Metropolis steps for all animals at once, each accepted on its own history and covariates.
 
         The first proposal is wholly new. Later ones renew a random share, for animals whose history says much.
         """
@@ -73,12 +77,16 @@ class Seen:
         traits = {name: self.rows.chosen(x, option) for name, x in described.traits.items()}
         return Cohort(self.roster.real.double(), arrival, departure, traits)
 
-    def _log_histories(self, values: Values, latents: Latents) -> Tensor:
-        return self._weights(values, latents)[1].logsumexp(3)
+    def _by_animal(self, values: Values, latents: Latents) -> Tensor:
+        return self._weights(values, latents)[1].logsumexp(3) + self.rows.log_prior(values, latents)
 
     def _log_importance(self, values: Values, latents: Latents) -> Tensor:
         """The target over the law of `propose`, for each animal."""
-        height = self._log_histories(values, latents)
+        height = self._by_animal(values, latents)
+        for trait in self.rows.unknown:
+            if trait.discrete:
+                proposed = trait.log_density(values, latents[trait.name])
+                height = height - proposed * self._missing[trait.name]
         if self.rows.holds_arrival:
             return height - self._log_proposal.take_along_dim(latents["age"].long()[..., None], 3)[..., 0]
         return height
@@ -86,5 +94,6 @@ class Seen:
     def _weights(self, values: Values, latents: Latents) -> tuple[Described, Tensor, tuple[Tensor, Tensor]]:
         described = self.rows.describe(values, latents, self.roster.animals.shape[1])
         arrival, departure = stay_log_weights(values, self._options, described.rates)
-        by_option = self.rows.by_option(arrival.logsumexp(3) + departure.logsumexp(3)) + described.log_weight
+        each = arrival.logsumexp(3) + departure.logsumexp(3) + self.rows.log_records(values, described.traits)
+        by_option = self.rows.by_option(each) + described.log_weight
         return described, by_option, (arrival, departure)

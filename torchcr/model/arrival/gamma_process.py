@@ -52,7 +52,7 @@ class GammaProcess(ArrivalProcess):
         for factor in formulas["survival"].factors:
             if (name := factor.variable) in after_arrival:
                 remedy = (
-                    "Leave it out" if name == "age" else f"Model it as constant ({name}=normal among the covariates)"
+                    "Leave it out" if name == "age" else f"Model it as constant ({name}=first among the covariates)"
                 )
                 raise InputError(
                     f"GammaProcess cannot be combined with '{name}' in the survival formula: an animal may leave "

@@ -1,5 +1,7 @@
 """A covariate that changes between occasions and is known only at capture."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pyro.distributions as dist
 import torch
@@ -9,6 +11,7 @@ from torchcr.design.formulas.variables import Variable
 from torchcr.design.grid import Grid
 from torchcr.design.sites import Values
 from torchcr.model.covariates.covariate import Covariate
+from torchcr.model.covariates.regression import Regression
 from torchcr.model.part import Study
 from torchcr.ops.gaussian import ou_step
 from torchcr.ops.random import normal_like
@@ -19,12 +22,29 @@ _GRID_REACH = 4.5  # standard deviations
 class ChangingCovariate(Covariate):
     """An Ornstein–Uhlenbeck process. `measured` is (c,), a value for each detection, NaN where there is none.
 
-    It starts on the season's first occasion or, with `from_marking`, at each animal's first capture.
+    It starts on the season's first occasion or, with `starts_on_arrival`, when each animal arrives or is marked.
+    An animal's constant covariates shift its whole path, so `step` and `on_arrival` are for x less that shift.
     """
 
-    def __init__(self, variable: Variable, measured: np.ndarray, study: Study, by_season: bool, from_marking: bool):
-        super().__init__(variable, study, by_season)
-        self.measured, calendar = measured, study.calendar
+    def __init__(
+        self,
+        variable: Variable,
+        measured: np.ndarray,
+        study: Study,
+        by_season: bool,
+        regression: Regression,
+        starts_on_arrival: bool,
+    ) -> None:
+        super().__init__(variable, study, by_season, regression)
+        self.measured, self.starts_on_arrival, calendar = measured, starts_on_arrival, study.calendar
+        animal = study.histories.animal
+        self._fitted, self._residuals = self.least_squares(measured, animal), measured
+        if self.regression:
+            design = self.regression.sample_design()[animal]
+            self._centre = np.nan_to_num(design).sum(0) / max(1, (~np.isnan(design[:, 0])).sum())
+            offset = self._offset(design, study.histories.season[animal])
+            # Any of an unknown parent's values may be the animal's, so its measurements cannot set the grid.
+            self._residuals = measured - offset if np.isfinite(measured - offset).sum() > 1 else measured
         tensor, mean, spread = calendar.tensor, self.measured_as(np.mean), self.measured_as(np.var)
         typical_interval = calendar.interval_before[:, 0] if np.ndim(mean) else calendar.typical_interval
         sd = np.sqrt(spread)
@@ -35,10 +55,17 @@ class ChangingCovariate(Covariate):
         # Nearly flat as far as steps that alone would give the whole sample's spread.
         self.add_parameter("variance", dist.Exponential(tensor(typical_interval / (4 * spread))), variance)
         self.add_parameter("initial_mean", dist.Normal(tensor(mean), tensor(2 * sd)), mean, unit=sd)
-        self.add_parameter("initial_variance", dist.LogNormal(tensor(np.log(spread)), tensor(1.0)), spread)
-        self._elapsed = tensor(calendar.times * (not from_marking))[None]
+        among_alike = self._fitted.sd**2 if self.regression else spread
+        self.add_parameter("initial_variance", dist.LogNormal(tensor(np.log(spread)), tensor(1.0)), among_alike)
+        self.add_slopes(sd, self._fitted.slopes)
+        self._elapsed = tensor(calendar.times * (not starts_on_arrival))[None]
         self._interval = tensor(calendar.interval)[None]
-        self.notes.append(f"'{self.label}' changes between captures, and is modelled as Ornstein–Uhlenbeck.")
+        since = ", starting afresh in each animal" * starts_on_arrival
+        self.notes.append(f"'{self.label}' changes between captures, and is modelled as Ornstein–Uhlenbeck{since}.")
+
+    def offset(self, traits: Mapping[str, np.ndarray], season: np.ndarray) -> np.ndarray:
+        """The shift of animals with these traits by least squares. Their grid lies this far from the common one."""
+        return self._offset(self.regression.sample_design(traits), season) if self.regression else 0.0 * season
 
     def step(self, values: Values, x: Tensor, elapsed: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and variance a time `elapsed` after x. Both arguments broadcast over (chain, season, ...)."""
@@ -52,14 +79,14 @@ class ChangingCovariate(Covariate):
         kept = (-2 * self.parameter(values, "rate") * self._elapsed).exp()
         return mean, added + kept * self.parameter(values, "initial_variance")
 
-    def draw(self, values: Values, arrival: Tensor, generator: torch.Generator) -> Tensor:
+    def draw(self, values: Values, arrival: Tensor, generator: torch.Generator, design: Tensor | None) -> Tensor:
         """Paths from each animal's arrival, (chain, season, animal), onwards: (chain, season, animal, occasion)."""
         mean, variance = (moment.take_along_dim(arrival, 2) for moment in self.on_arrival(values))
         path = [mean + variance.sqrt() * normal_like(mean, generator)]
         for t in range(1, self.calendar.occasions):
             mean, variance = self.step(values, path[-1], self._interval[:, :, t - 1 : t])
             path.append(torch.where(arrival < t, mean + variance.sqrt() * normal_like(mean, generator), path[-1]))
-        return torch.stack(path, -1)
+        return torch.stack(path, -1) + self.shift(values, design)[..., None]
 
     def grid(self, values: Values, level: int) -> Grid:
         """Nodes over the data and the population, no further apart than the shortest step's standard deviation."""
@@ -69,16 +96,19 @@ class ChangingCovariate(Covariate):
         shortest = calendar.tensor(calendar.interval[calendar.has_next].min(initial=calendar.interval.max()))
         step_sd = float(self.step(values, mean[:, :, :1], shortest)[1].min().sqrt())
         margin = (2 + level) * step_sd
-        low = min(float((mean - reach).min()), self.variable.values.min() - margin)
-        high = max(float((mean + reach).max()), self.variable.values.max() + margin)
+        low = min(float((mean - reach).min()), np.nanmin(self._residuals) - margin)
+        high = max(float((mean + reach).max()), np.nanmax(self._residuals) + margin)
         return Grid.spanning(float(low), float(high), step_sd / 1.3**level)
+
+    def _offset(self, design: np.ndarray, season: np.ndarray) -> np.ndarray:
+        return self._fitted.at(design, season) - self._fitted.at(self._centre, season)
 
     def _starting_values(self) -> tuple[float, float]:
         """The rate and variance that fit successive measurements best, were survival no matter."""
-        mean, spread = self.variable.values.mean(), self.variable.values.var()
+        mean, spread = np.nanmean(self._residuals), np.nanvar(self._residuals)
         usual_rate = 0.2 / self.calendar.typical_interval
-        histories, known = self.study.histories, ~np.isnan(self.measured)
-        animal, x = histories.animal[known], self.measured[known] - mean
+        histories, known = self.study.histories, ~np.isnan(self._residuals)
+        animal, x = histories.animal[known], self._residuals[known] - mean
         times = self.calendar.times[histories.season[animal], histories.occasion[known]]
         pairs = np.flatnonzero(np.diff(animal) == 0)
         if len(pairs) < 5:

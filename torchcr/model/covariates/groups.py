@@ -43,10 +43,10 @@ class LatentGroups(Trait):
     def complete(self, values: Values) -> None:
         self.mixture.complete(values)
 
-    def log_density(self, values: Values, x: Tensor) -> Tensor:
+    def log_density(self, values: Values, x: Tensor, design: Tensor | None = None) -> Tensor:
         return self.mixture.log_share(values).take_along_dim(x.long(), 2)
 
-    def draw(self, values: Values, like: Tensor, generator: torch.Generator) -> Tensor:
+    def draw(self, values: Values, like: Tensor, generator: torch.Generator, design: Tensor | None = None) -> Tensor:
         return categorical(self.mixture.log_share(values)[:, :, None].expand(*like.shape, -1), generator).to(like.dtype)
 
     def by_level(self, what: str, draws: Tensor, values: Values) -> Quantity:

@@ -1,69 +1,92 @@
 """The variables behind a model's formulas, and a population model for each that belongs to the animals."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 from torch import Tensor
 
+from torchcr.data.captures import Column
 from torchcr.design.formulas.formula import BUILT_IN_NAMES, Factor, Formula
 from torchcr.design.formulas.predictor import Covariates
 from torchcr.design.formulas.season_variables import season_variable
 from torchcr.design.formulas.variables import Variable, built_in_variable, occasion_variable, refuse_shadowed
 from torchcr.errors import InputError, suggest
-from torchcr.model.covariates.changing import ChangingCovariate
-from torchcr.model.covariates.constant import (
-    AnimalEffect,
-    ArrivalOccasion,
-    CategoricalTrait,
-    NormalTrait,
-    PoissonTrait,
-    Trait,
-)
-from torchcr.model.covariates.covariate_models import Categorical, CovariateModel, Normal, OrnsteinUhlenbeck, Poisson
+from torchcr.model.covariates.constant import AnimalEffect, ArrivalOccasion, CategoricalTrait, Trait
+from torchcr.model.covariates.covariate_models import AgeClass, Categorical, CovariateModel, NumberModel
 from torchcr.model.covariates.groups import LatentGroups
+from torchcr.model.covariates.joint import JointModel
+from torchcr.model.covariates.measurements import Measurements
+from torchcr.model.covariates.outliers import far_values, far_warning
+from torchcr.model.families import Closed, CormackJollySeber, Family, JollySeber
 from torchcr.model.linear import Linear
 from torchcr.model.part import Study
 
 
 class Individuals:
-    """With `from_marking`, an animal's record begins at its first capture rather than at its arrival."""
+    """`traits` are the constant covariates, measured or latent, each after those that it depends on.
 
-    def __init__(
-        self, formulas: Mapping[str, Formula], models: Mapping[str, CovariateModel], study: Study, from_marking: bool
-    ) -> None:
-        self._study, self._from_marking = study, from_marking
+    `warnings` are about the data, and are known before any sampling. Unless it `conditions`, even the covariates that
+    the family takes as given get a law, from which animals can be simulated.
+    """
+
+    def __init__(self, formulas: Mapping[str, Formula], spec: Family, study: Study, conditions: bool = True) -> None:
+        self._study, self._spec = study, spec
         self.variables: dict[str, Variable] = {}
         self.traits: list[Trait] = []
-        self.changing: list[ChangingCovariate] = []
         self.arrival_occasion: ArrivalOccasion | None = None
         self.notes: list[str] = []
-        factors = [factor for formula in formulas.values() for factor in formula.factors]
+        self.warnings: list[str] = []
+        models = spec.covariate_models()
+        factors = self._factors(formulas, models)
         groupings = [effect.group for formula in formulas.values() for effect in formula.random_effects]
         if groupings.count("animal") > 1:
             raise InputError("A model can have only one random effect by animal. Use mixture(k) for the other.")
         categorical = {factor.variable for factor in factors if factor.function == "factor"} | set(groupings)
-        data = study.calendar.data
-        for name in models:
-            if name not in data.animal_columns:
-                raise InputError(
-                    f"covariates= names '{name}', not in the captures. {suggest(name, data.animal_columns)}"
-                )
-        # A covariate in no formula still has a population: group sizes are summed, and sexes compared.
-        listed = [Factor(f"`{name}`" if name in BUILT_IN_NAMES else name) for name in models]
-        for factor in (*factors, *listed):
+        columns: dict[str, Column] = {}
+        for factor in factors:
             name = factor.variable
-            if name not in self.variables:
-                self.variables[name] = self._resolve(factor, name in categorical, models.get(name.strip("`")))
+            if name not in self.variables and name not in columns:
+                found = self._resolve(factor, name in categorical, models.get(name.strip("`")))
+                (columns if isinstance(found, Column) else self.variables)[name] = found  # type: ignore[assignment]
+
+        codes = [np.concatenate(column.values) for column in columns.values() if column.levels]
+        self.measurements = {
+            name: Measurements(name, column, models.get(name.strip("`")), spec, study, codes)
+            for name, column in columns.items()
+        }
+        for name, each in self.measurements.items():
+            self.variables[name] = each.variable
+            self.notes += each.notes
+            self.warnings += each.warnings
+        joint = JointModel(self.measurements, spec, study, conditions)
+        self.traits, self.changing, self.samples = [*joint.traits.values(), *self.traits], joint.changing, joint.samples
+        self.notes += joint.notes
+        self.ageing = {name: m.ageing for name, m in self.measurements.items() if m.ageing and m.ageing.moves}
+        if self.ageing and not self.arrival_occasion:
+            self._add_arrival_occasion()
+        # A sampler that holds paths needs each one's start. The collapsed likelihood does not.
+        self.arrival_of_paths = self.arrival_occasion
+        if isinstance(spec, JollySeber) and any(covariate.starts_on_arrival for covariate in self.changing):
+            self.arrival_of_paths = self.arrival_occasion or self._arrival_trait()
+        if spec.format_1_covariates:  # whose saved positions follow the order of the terms
+            places = list(dict.fromkeys(factor.variable for factor in factors))
+            self.traits.sort(key=lambda trait: places.index(trait.name))
+
+    @property
+    def by_arrival(self) -> set[str]:
+        """The variables whose value on an occasion depends on when the animal arrived."""
+        return {"age", *self.ageing}
 
     def covariates(self, traits: Mapping[str, Tensor]) -> Covariates:
         """What the formulas see of animals with these traits, each (chain, season, animal).
 
-        The trait named "age" is the arrival occasion.
+        The trait named "age" is the arrival occasion. Without it, an age class is the one on arrival.
         """
         covariates = {name: value[..., None, None] for name, value in traits.items()}
         if self.arrival_occasion and "age" in traits:
             covariates["age"] = self.arrival_occasion.age(traits["age"])
+            for name, ageing in self.ageing.items():
+                covariates[name] = ageing.classes(traits[name], traits["age"])[..., None]
         return covariates
 
     def link_groups(self, parts: list[Linear]) -> None:
@@ -75,71 +98,65 @@ class Individuals:
                 if groups.mixture.season_axes and not groups.part.predictor.applies.any(1).all():
                     raise InputError(f"A season has no occasion for the groups of the {role} formula. Fit it apart.")
 
-    def _resolve(self, factor: Factor, categorical: bool, model: CovariateModel | None) -> Variable:
+    def _factors(self, formulas: Mapping[str, Formula], models: Mapping[str, CovariateModel]) -> list[Factor]:
+        known = self._study.calendar.data.animal_columns
+        for name in models:
+            if name not in known:
+                raise InputError(f"covariates= names '{name}', not in the captures. {suggest(name, known)}")
+        # A covariate in no formula still has a population: group sizes are summed, and sexes compared.
+        listed = [Factor(f"`{name}`" if name in BUILT_IN_NAMES else name) for name in models]
+        means = [formula for model in models.values() if isinstance(model, NumberModel) and (formula := model.formula())]
+        return [
+            *(factor for formula in formulas.values() for factor in formula.factors),
+            *listed,
+            *(factor for formula in means for factor in formula.factors),
+        ]
+
+    def _resolve(self, factor: Factor, categorical: bool, model: CovariateModel | None) -> Variable | Column:
+        """A measured covariate of the animals is left as its column."""
         name, study = factor.variable, self._study
-        calendar, unknown = study.calendar, np.full(study.histories.size, np.nan)
+        calendar, data = study.calendar, study.calendar.data
         if factor.function == "mixture":
-            return self._latent_groups(factor, unknown)
+            return self._latent_groups(factor)
         if name in BUILT_IN_NAMES:
             refuse_shadowed(name, calendar)
             variable = built_in_variable(name, calendar)
             if name == "animal":
                 self.traits.append(AnimalEffect(variable, study))
             elif name == "age":
-                known = study.histories.first.astype(float) if self._from_marking else unknown
-                self.arrival_occasion = ArrivalOccasion(variable, known, study)
-                self.traits.append(self.arrival_occasion)
+                self._add_arrival_occasion()
             return variable
         column = name.strip("`")
         if model is None and (of_seasons := season_variable(name, calendar, categorical)):
-            if column in calendar.data.animal_columns:
+            if column in data.animal_columns:
                 self.notes.append(f"'{column}' has one value in each season, so it is a covariate of the seasons.")
             return of_seasons
-        if column in calendar.data.animal_columns:
-            if column in calendar.data.occasion_columns:
+        if column in data.animal_columns:
+            if column in data.occasion_columns:
                 raise InputError(f"'{column}' is a column of both the captures and the occasions. Rename one.")
-            return self._measured(name, categorical or isinstance(model, Categorical), model)
+            return data.animal_column(column, categorical=categorical or isinstance(model, Categorical | AgeClass))
         variable, notes = occasion_variable(name, calendar, categorical)
         self.notes += notes
+        values = variable.values[calendar.within]
+        if not variable.levels and (far := far_values(values, [np.nonzero(calendar.within)[0]])).any():
+            self.warnings.append(far_warning(data.occasion_covariates, column, values, far, left_out=False))
         return variable
 
-    def _latent_groups(self, factor: Factor, unknown: np.ndarray) -> Variable:
+    def _add_arrival_occasion(self) -> None:
+        self.arrival_occasion = self._arrival_trait()
+        self.traits.append(self.arrival_occasion)
+
+    def _arrival_trait(self) -> ArrivalOccasion:
+        study, first = self._study, self._study.histories.first.astype(float)
+        known = first if isinstance(self._spec, CormackJollySeber) else first * np.nan
+        known = first * 0 if isinstance(self._spec, Closed) else known
+        return ArrivalOccasion(built_in_variable("age", study.calendar), known, study)
+
+    def _latent_groups(self, factor: Factor) -> Variable:
         if factor.size is None:
             self.traits.append(LatentGroups(factor.variable.removesuffix("_group"), self._study))
             return self.traits[-1].variable
         levels = tuple(str(group + 1) for group in range(factor.size))
         variable = Variable(factor.variable, np.arange(float(factor.size)), levels, latent=True)
-        self.traits.append(CategoricalTrait(variable, unknown, self._study))
-        return variable
-
-    def _measured(self, name: str, categorical: bool, model: CovariateModel | None) -> Variable:
-        study = self._study
-        column = study.calendar.data.animal_column(name.strip("`"), categorical=categorical)
-        self.notes += column.notes
-        observed, measured = study.histories.per_animal(column), np.concatenate(column.values)
-        season, known = study.histories.season, ~np.isnan(observed)
-        variable = Variable(name, observed[known], column.levels, seasons=season[known])
-        distinct = np.unique(measured[~np.isnan(measured)])
-        if len(distinct) < (1 if column.levels else 2):
-            raise InputError(f"'{column.name}' has no two different values, so it can explain nothing. Leave it out.")
-        binary = not column.changes and distinct.tolist() == [0, 1]
-        model = model or (
-            Categorical() if column.levels or binary else OrnsteinUhlenbeck() if column.changes else Normal()
-        )
-        if column.levels and not isinstance(model, Categorical):
-            raise InputError(f"'{column.name}' is used as a category, so it cannot be {type(model).__name__}.")
-        if isinstance(model, OrnsteinUhlenbeck):
-            season, known = season[study.histories.animal], ~np.isnan(measured)
-            variable = Variable(name, measured[known], bounded_below=False, seasons=season[known])
-            self.changing.append(ChangingCovariate(variable, measured, study, model.by_season, self._from_marking))
-            return variable
-        if column.changes:
-            self.notes.append(f"'{column.name}' differs between an animal's captures; its mean is used.")
-        if isinstance(model, Categorical):
-            self.traits.append(CategoricalTrait(variable, observed, study, model.by_season))
-        elif isinstance(model, Poisson):
-            self.traits.append(PoissonTrait(variable, observed, study, model.by_season, model.shift))
-        else:
-            variable = replace(variable, bounded_below=False)
-            self.traits.append(NormalTrait(variable, observed, study, model.by_season))
+        self.traits.append(CategoricalTrait(variable, np.full(self._study.histories.size, np.nan), self._study))
         return variable

@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchcr.errors import InputError, suggest
 
-_POSITIVE = re.compile(r".*_sd\[.*|.*[\[,](sd|rate|variance|initial_variance)\]|.*_share\[.*")
+_POSITIVE = re.compile(r".*_sd\[.*|(?!.*_slope\[).*[\[,](sd|rate|variance|initial_variance)\]|.*_share(_given)?\[.*")
 
 
 class Parameters(Mapping[str, Any]):

@@ -7,7 +7,7 @@ import numpy as np
 from torchcr.data.captures import Captures, Kind
 from torchcr.design.formulas.formula import BUILT_IN_NAMES
 from torchcr.errors import InputError
-from torchcr.model.covariates.covariate_models import Categorical, CovariateModel, Normal, OrnsteinUhlenbeck, Poisson
+from torchcr.model.covariates.covariate_models import AgeClass, AtMarking, Categorical, CovariateModel, NumberModel, Normal, OrnsteinUhlenbeck, Poisson
 from torchcr.model.families import Family
 from torchcr.readers.build import with_animals
 from torchcr.run.simulation.parameters import Parameters
@@ -23,15 +23,15 @@ def pilot_study(model: Family, design: Captures, named: Parameters) -> tuple[Cap
     covariates = model.covariate_models()
     if design.totals()["animals"]:
         return design, covariates
-    variables = [
-        f.variable for formula in model.formulas().values() for f in formula.factors if f.function != "mixture"
-    ]
+    means = [formula for each in covariates.values() if isinstance(each, NumberModel) and (formula := each.formula())]
+    formulas = (*model.formulas().values(), *means)
+    variables = [factor.variable for formula in formulas for factor in formula.factors if factor.function != "mixture"]
     columns = [name.strip("`") for name in variables if name not in (*BUILT_IN_NAMES, "day", "year", "trend")]
     columns = [name for name in dict.fromkeys([*columns, *covariates]) if name not in design.occasion_columns]
-    covariates = {name: covariates.get(name) or _implied_model(name, named, design) for name in columns}
+    covariates = {name: _simulated_model(name, covariates.get(name), named, design) for name in columns}
     samples = {name: _sample(name, covariate, named) for name, covariate in covariates.items()}
-    size = max([_PILOT_ANIMALS, *map(len, samples.values())])
-    measured = {name: np.resize(sample, size) for name, sample in samples.items()}
+    size, shuffled = max([_PILOT_ANIMALS, *map(len, samples.values())]), np.random.default_rng(0).permutation
+    measured = {name: shuffled(np.resize(sample, size)) for name, sample in samples.items()}  # so that none line up
     seasons = []
     for season in design.seasons:
         catching = np.flatnonzero(season.kinds == Kind.CAPTURE)
@@ -40,6 +40,12 @@ def pilot_study(model: Family, design: Captures, named: Parameters) -> tuple[Cap
         seasons.append((np.arange(size), np.resize(catching, size), measured))
     counts, scans = zip(*((season.unmarked, season.scans) for season in design.seasons), strict=True)
     return with_animals(design, seasons, counts, scans), covariates
+
+
+def _simulated_model(name: str, asked: CovariateModel | None, named: Parameters, design: Captures) -> CovariateModel:
+    if isinstance(asked, AtMarking):
+        return Categorical(by_season=asked.by_season) if _levels(name, named) else Normal(**vars(asked))
+    return asked or _implied_model(name, named, design)
 
 
 def _implied_model(name: str, named: Parameters, design: Captures) -> CovariateModel:
@@ -65,6 +71,8 @@ def _sample(name: str, covariate: CovariateModel, named: Parameters) -> np.ndarr
     def typical(parameter: str) -> float:
         return float(np.mean(named.of(name, parameter) or named[f"{name}[{parameter}]"]))
 
+    if isinstance(covariate, AgeClass):
+        return np.array(covariate.classes, dtype=object)
     if isinstance(covariate, Categorical):
         levels = _levels(name, named) or named[f"{name}_share[LEVEL]"]
         return np.array([0.0, 1.0]) if sorted(levels) == ["0", "1"] else np.array(levels, dtype=object)

@@ -50,7 +50,7 @@ def simulate(
     design = occasions if isinstance(occasions, Captures) else read_occasions(occasions, season)
     named, generator = Parameters(parameters), torch.Generator("cpu").manual_seed(usable_seed(seed))
     pilot, covariates = pilot_study(model, design, named)
-    built = Model(replace(model, covariates=covariates), pilot, torch.device("cpu"))
+    built = Model(replace(model, covariates=covariates), pilot, torch.device("cpu"), simulated=True)
     values, totals = built.given(named, generator), _totals(built, named)
     if not isinstance(parameters, pd.Series):
         named.refuse_unused(row for quantity in built.report(values) for row in quantity.rows)

@@ -1,6 +1,6 @@
 """A model as JSON. Reading it builds only torchcr's own classes and distributions, from numbers and text."""
 
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from inspect import signature
 from typing import Any
 
@@ -10,6 +10,7 @@ from torch.distributions import Distribution, Transform
 
 import torchcr
 from torchcr.design.distributions import LogGamma, UniformProbability
+from torchcr.design.formulas.formula import BUILT_IN_NAMES
 from torchcr.design.priors import describe_prior
 from torchcr.errors import InputError
 from torchcr.model.arrival.arrival import ArrivalProcess
@@ -39,7 +40,7 @@ def decode(node: Any) -> Any:
     """A prior that could not be saved is left out."""
     match node:
         case {"class": str(name), "with": dict(arguments)}:
-            return _built(name, _own_class(name), arguments)
+            return _migrated(_built(name, _own_class(name), arguments), arguments)
         case {"distribution": str(name), "with": dict(arguments)}:
             return _built(name, _distribution_classes().get(name), arguments)
         case {"items": dict(items)}:
@@ -51,6 +52,33 @@ def decode(node: Any) -> Any:
         case list():
             return tuple(decode(item) for item in node)
     return None if _is_unsaved(node) else node
+
+
+def as_saved(model: Family, node: Any) -> Family | None:
+    """`model` with the meaning that it had when `node` was written, or None if that is another model."""
+    arguments = node["with"]
+    if "format_1_covariates" not in arguments:
+        model = _migrated(model, arguments)
+    elif arguments["format_1_covariates"]:
+        model = replace(model, format_1_covariates=True)
+    return model if _agree(encode(model), node, encode(decode(node))) else None
+
+
+def _agree(ours: Any, saved: Any, completed: Any) -> bool:
+    """A field that `saved` lacks must have the value that reading it gave, which is in `completed`."""
+    if not (isinstance(ours, dict) and isinstance(saved, dict) and isinstance(completed, dict)):
+        return bool(ours == saved)
+    both = completed | saved
+    return ours.keys() == both.keys() and all(_agree(ours[key], both[key], completed.get(key)) for key in ours)
+
+
+def _migrated(value: Any, arguments: dict[str, Any]) -> Any:
+    """A family that was saved without `format_1_covariates` was fitted by the rules that this field keeps."""
+    if not isinstance(value, Family) or "format_1_covariates" in arguments:
+        return value
+    factors = [factor for formula in value.formulas().values() for factor in formula.factors]
+    has_columns = any(factor.variable not in BUILT_IN_NAMES and factor.function != "mixture" for factor in factors)
+    return replace(value, format_1_covariates=True) if has_columns or value.covariates else value
 
 
 def is_whole(node: Any) -> bool:
