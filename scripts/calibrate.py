@@ -37,7 +37,7 @@ CHAINS = 4
 def simulated(case: Case, labels: list[str], seed: int) -> tuple[cr.Captures, pd.Series]:
     spec, generator = replace(case.model, separate_seasons=True), torch.Generator().manual_seed(seed)
     pilot, covariates = pilot_study(spec, read_occasions(case.design(labels), "replicate"), Parameters(PILOT))
-    model = Model(replace(spec, covariates=covariates), pilot, torch.device("cpu"))
+    model = Model(replace(spec, covariates=covariates), pilot, torch.device("cpu"), simulated=True)
     values = model.complete(model.space.draw(1, generator))
     totals = FEWEST + torch.multinomial(1 / torch.arange(FEWEST, MOST + 1.0), len(labels), True, generator=generator)
     data, census = simulate_study(model, values, totals.double(), generator)

@@ -29,7 +29,9 @@ class TraitAxis:
         A coordinate beyond the inner nodes is read where it is.
         """
         nodes, offsets = self.nodes, np.arange(points)
-        around = nodes[(np.searchsorted(nodes, coordinate) - points // 2).clip(0, len(nodes) - points)[:, None] + offsets]
+        around = nodes[
+            (np.searchsorted(nodes, coordinate) - points // 2).clip(0, len(nodes) - points)[:, None] + offsets
+        ]
         weights = np.ones_like(around)
         for k in offsets:
             others = offsets != k

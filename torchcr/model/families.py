@@ -98,7 +98,9 @@ class Closed(Family):
         if not self.conditional:
             return
         if self.max_N or "N" in self.priors:
-            raise InputError("The conditional likelihood has no N to limit or give a prior. Leave out one or the other.")
+            raise InputError(
+                "The conditional likelihood has no N to limit or give a prior. Leave out one or the other."
+            )
         if any(f.function == "mixture" and f.size is None for each in self.formulas().values() for f in each.factors):
             raise InputError("The conditional likelihood needs the number of latent groups, as in mixture(2).")
 

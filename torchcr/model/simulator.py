@@ -33,19 +33,20 @@ def draw_traits(
     for trait in model.traits:
         given = known.get(trait.name)
         if given is not None and trait.conditioned:
-            traits[trait.name] = given
+            traits[trait.name] = given.expand(like.shape)
         elif not isinstance(trait, ArrivalOccasion):
             drawn = trait.draw(values, like, generator, trait.design(traits))
             traits[trait.name] = drawn if given is None else torch.where(given.isnan(), drawn, given)
     return traits
 
 
-def _given_traits(model: Model, like: Tensor, generator: torch.Generator, copied: Tensor | None) -> dict[str, Tensor]:
+def _copied(model: Model, like: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
     given, tensor = [trait for trait in model.traits if trait.conditioned], model.calendar.tensor
-    if given and copied is None:
-        seen = tensor(model.histories.seen)[:, None]
-        copied = seen.cumsum(0) - seen + (uniform_like(like, generator) * seen).long()
-    return {trait.name: tensor(trait.observed)[copied].expand(like.shape) for trait in given}
+    if not given:
+        return {}
+    seen = tensor(model.histories.seen)[:, None]
+    animal = seen.cumsum(0) - seen + (uniform_like(like, generator) * seen).long()
+    return {trait.name: tensor(trait.observed)[animal] for trait in given}
 
 
 def generate_animals(
@@ -54,17 +55,17 @@ def generate_animals(
     count: int,
     generator: torch.Generator,
     marked_on: Tensor | None = None,
-    copied: Tensor | None = None,
+    known: Mapping[str, Tensor] | None = None,
 ) -> Animals:
     """`count` independent animals for each chain and season, seen or not.
 
     A model that conditions on first capture needs `marked_on`, the occasion on which each is released. The
-    covariates that it takes as given are those of the animals seen with the indices `copied`, by default any of them.
+    covariates that it takes as given are `known`, or else copied from animals seen, chosen at random.
     """
     calendar, chains = model.calendar, len(next(iter(values.values())))
     like = model.space.start.new_empty(chains, calendar.seasons, count)
     occasion, shape = torch.arange(calendar.occasions, device=model.device), (*like.shape, calendar.occasions)
-    traits = draw_traits(model, values, like, generator, _given_traits(model, like, generator, copied))
+    traits = draw_traits(model, values, like, generator, known or _copied(model, like, generator))
     if marked_on is None:
         covariates = model.individuals.covariates(traits)
         # Only an arrival part that loses animals between occasions needs their survival.

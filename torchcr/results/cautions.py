@@ -8,10 +8,14 @@ import torch
 
 from torchcr.design.sites import Site, Values
 from torchcr.inference.gamma_process.truncation import truncation_cautions
+from torchcr.model.covariates.constant import Continuous
+from torchcr.model.linear import Linear
 from torchcr.model.model import Model
 
 _PRIOR_ALONE = 0.85  # posterior sd over prior sd
 _FEW_RECAPTURED = 5
+_SHORT_INTERVAL, _HARDLY_SURVIVES = 0.25, 0.1
+_FELT_BIAS = 0.5  # posterior sds
 
 
 def on_sampling(summary: pd.DataFrame, diverging: float, target_ess: float, target_r_hat: float) -> Iterator[str]:
@@ -34,12 +38,17 @@ def on_sampling(summary: pd.DataFrame, diverging: float, target_ess: float, targ
 
 def on_model(model: Model, values: Values, total: np.ndarray | None) -> Iterator[str]:
     """`total` is the draws of N, (draw, season)."""
+    yield from model.warnings
     if total is not None:
         yield from _on_abundance(model, total)
     yield from _on_confounding(model)
+    yield from _on_unit_of_time(model, values)
+    yield from _on_measurement_error(model, values)
     yield from truncation_cautions(model, values)
     position = model.space.unconstrain(values)
-    uninformed = [label for site in model.space.sites.values() for label in _uninformed(model, site, position)]
+    described = {site.name for sample in model.individuals.samples for site in sample.sites}
+    sites = [site for site in model.space.sites.values() if site.name not in described]
+    uninformed = [label for site in sites for label in _uninformed(model, site, position)]
     if uninformed:
         yield (
             f"The data say next to nothing about {_listed(uninformed)}: the estimate is the prior's. "
@@ -83,6 +92,39 @@ def _on_confounding(model: Model) -> Iterator[str]:
             f"Arrival and capture on the first occasion, {season.occasions[0]}, are confounded, so N and the first "
             'arrival shares lean on their priors. capture="~ (1|occasion)" lets occasions differ without this.'
         )
+
+
+def _on_unit_of_time(model: Model, values: Values) -> Iterator[str]:
+    """Where φ is near 0, log φ is the predictor itself, so the hazard is linear in a covariate and then stops at 0."""
+    interval, part = model.calendar.typical_interval, model.survival
+    if interval > _SHORT_INTERVAL or not isinstance(part, Linear):
+        return
+    variables = [model.individuals.variables[factor.variable] for factor in part.predictor.formula.factors]
+    numeric = [each.name.strip("`") for each in variables if not each.levels and len(np.unique(each.values)) > 2]
+    if numeric and (per_unit := float(part.report(values)[-1].draws.median())) < _HARDLY_SURVIVES:
+        yield (
+            f"The unit of time is {1 / interval:.0f} times the typical interval, and survival over it is only "
+            f"{per_unit:.1g}. On that logit scale the curve of survival against {_listed(numeric)} is bent, and wrong "
+            "towards its ends. Give the times in a unit near the interval, such as days or weeks."
+        )
+
+
+def _on_measurement_error(model: Model, values: Values) -> Iterator[str]:
+    """Error with a share e of a covariate's variance shrinks its slope by the factor 1 − e."""
+    for trait in model.traits:
+        column = model.individuals.measurements.get(trait.name)
+        if not (column and column.error_sd and isinstance(trait, Continuous)):
+            continue
+        share = min(column.error_sd**2 / float(np.mean(trait.fitted.sd**2)), 0.9)
+        for role, predictor in model.predictors.items():
+            labels = [label.rpartition(",")[2] for columns in predictor.columns for label in columns.labels]
+            slopes = values[role][:, [label == trait.label for label in labels]] if trait.label in labels else None
+            if slopes is not None and (slopes.mean(0).abs() * share / (1 - share) > _FELT_BIAS * slopes.std(0)).any():
+                yield (
+                    f"'{trait.label}' has measurement error, of sd {column.error_sd:.2g} or {share:.0%} of its "
+                    f"variance, so {role}[{trait.label}] is too near zero by about that share. The slope is that of "
+                    "the value as measured; the animals differ more than it shows."
+                )
 
 
 def _uninformed(model: Model, site: Site, position: torch.Tensor) -> list[str]:

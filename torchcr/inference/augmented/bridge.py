@@ -55,7 +55,9 @@ class Bridge:
         """Both are (chain, season, animal, occasion). Each value is drawn given the last and the next measurement."""
         starts = self._occasion <= start.permute(1, 2, 0)
         kind = torch.where(starts, self._kind[1, ..., None], self._kind[0, ..., None])
-        decay, drift, gain, sd = (_picked(table.flatten(1).T.contiguous(), kind) for table in self._coefficients(values))
+        decay, drift, gain, sd = (
+            _picked(table.flatten(1).T.contiguous(), kind) for table in self._coefficients(values)
+        )
         target = self._target - shift.permute(1, 2, 0)
         source = torch.addcmul(torch.addcmul(drift, gain, target), sd, noise.permute(3, 1, 2, 0)).contiguous()
         path = torch.addcmul(source, decay, scan(source, decay.expand_as(source), None))

@@ -127,7 +127,9 @@ class Rows:
         summed = {trait.name: x for trait, x in self._summed}
         log_weight = sum((t.log_density(values, x, t.design(summed)) for t, x in self._summed), self._no_weight)
         paths = {
-            name: bridge.path(values, self._each_option(latents[name]), *self._placed(bridge, values, traits))[..., None]
+            name: bridge.path(values, self._each_option(latents[name]), *self._placed(bridge, values, traits))[
+                ..., None
+            ]
             for name, bridge in self.bridges.items()
         }
         return Described(traits, log_weight[:, :, None], self.model.rates(values, traits, paths))

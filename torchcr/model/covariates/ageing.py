@@ -41,7 +41,9 @@ class Ageing:
         certain = (most == 0) | (self.recorded < (1 if arrival is None else self.oldest))
         self.on_arrival = np.where(certain, (self.recorded - most).clip(0), np.nan)  # (n,), NaN unless certain
         too_young = self.recorded < self._periods[self._season, histories.first, self._recorded_on]
-        self.recorded = np.where(too_young | (certain & (arrival is not None)), np.nan, self.recorded)  # still to explain
+        self.recorded = np.where(
+            too_young | (certain & (arrival is not None)), np.nan, self.recorded
+        )  # still to explain
 
         unit = "days" if calendar.data.time_unit == "day" else "units of time"
         self.notes = [

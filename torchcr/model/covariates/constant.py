@@ -217,7 +217,9 @@ class CategoricalTrait(Trait):
         self._table = list(parents)
         self.parents = [*self._table]
         cells = list(product(*(range(len(parent.levels)) for parent in parents)))
-        self._cells = {p.name: study.calendar.tensor([[[float(cell[j]) for cell in cells]]]) for j, p in enumerate(parents)}
+        self._cells = {
+            p.name: study.calendar.tensor([[[float(cell[j]) for cell in cells]]]) for j, p in enumerate(parents)
+        }
         self._cell_labels = [
             "".join(f"{parent.label}={parent.levels[code]}," for parent, code in zip(parents, cell, strict=True))
             for cell in cells
@@ -271,7 +273,9 @@ class CategoricalTrait(Trait):
         if not self.sites:
             return []
         shares, levels = self.typical(values), Axis(f"{self.label}_level", self.levels)
-        quantities = [Quantity(self.share_name, shares if self.season_axes else shares.mean(1), (*self.season_axes, levels))]
+        quantities = [
+            Quantity(self.share_name, shares if self.season_axes else shares.mean(1), (*self.season_axes, levels))
+        ]
         if self._table:
             cells = Axis(f"{self.label}_cell", tuple(label[:-1] for label in self._cell_labels))
             axes = (*self.season_axes, cells, levels)

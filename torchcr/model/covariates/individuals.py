@@ -105,7 +105,9 @@ class Individuals:
                 raise InputError(f"covariates= names '{name}', not in the captures. {suggest(name, known)}")
         # A covariate in no formula still has a population: group sizes are summed, and sexes compared.
         listed = [Factor(f"`{name}`" if name in BUILT_IN_NAMES else name) for name in models]
-        means = [formula for model in models.values() if isinstance(model, NumberModel) and (formula := model.formula())]
+        means = [
+            formula for model in models.values() if isinstance(model, NumberModel) and (formula := model.formula())
+        ]
         return [
             *(factor for formula in formulas.values() for factor in formula.factors),
             *listed,

@@ -59,7 +59,9 @@ class Measurements:
 
         if isinstance(asked, AgeClass):
             from_marking, closed = isinstance(spec, CormackJollySeber), isinstance(spec, Closed)
-            self.ageing = Ageing(column, asked, study, histories.first * from_marking if from_marking or closed else None)
+            self.ageing = Ageing(
+                column, asked, study, histories.first * from_marking if from_marking or closed else None
+            )
             self.model: CovariateModel = Categorical(by_season=asked.by_season)
             self.observed, self.levels, self.notes = self.ageing.on_arrival, self.ageing.levels, self.ageing.notes
         elif spec.format_1_covariates:

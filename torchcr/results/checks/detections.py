@@ -23,7 +23,12 @@ class Detections:
     def observed(cls, model: Model) -> "Detections":
         histories, index = model.histories, np.arange(len(model.histories.animal))
         animal = histories.animal
-        known = {trait.name: trait.observed[animal] for trait in model.traits if not np.isnan(trait.observed).any()}
+        # An age class on arrival is known for the young alone, which no replicate would copy.
+        known = {
+            name: column.observed[animal]
+            for name, column in model.individuals.measurements.items()
+            if not (column.changes or (name in model.individuals.ageing and np.isnan(column.observed).any()))
+        }
         return cls(
             (1, model.calendar.seasons, model.calendar.occasions),
             histories.season[animal],

@@ -10,7 +10,7 @@ from torchcr.design.sites import Values
 from torchcr.likelihood.tables import Tables
 from torchcr.model.covariates.changing import ChangingCovariate
 from torchcr.model.model import JUST_SEEN, MARKED, UNMARKED, Model
-from torchcr.ops.gaussian import ou_step
+from torchcr.model.simulator import draw_traits
 from torchcr.ops.precision import SMALLEST
 from torchcr.ops.random import categorical
 from torchcr.population.padded_histories import log_detection
@@ -51,30 +51,6 @@ def log_likelihood(model: Model, rows: Tensor, ever_seen: Tensor, detections: De
     return detections.mean_by_study(each, detections.is_first)
 
 
-def covariate_residuals(covariate: ChangingCovariate, values: Values, detections: Detections) -> dict[str, np.ndarray]:
-    """Mean square and kurtosis of (x − E x) / sd, given the animal's measurement before, if it has one."""
-    known = ~np.isnan(detections.measured[covariate.name])
-    x, cell, cohort = detections.measured[covariate.name][known], detections.cell[known], detections.cohort[known]
-    tensor, shape = covariate.calendar.tensor, detections.shape
-    times = np.broadcast_to(covariate.calendar.times, shape).ravel()[cell]
-    parameters = (
-        covariate.parameter(values, name).expand(*shape[:2], 1).flatten()[tensor(cohort)]
-        for name in ("mean", "rate", "variance")
-    )
-    stepped = ou_step(tensor(np.roll(x, 1)), tensor(np.abs(times - np.roll(times, 1))), *parameters)
-    has_earlier = np.diff(detections.animal[known], prepend=-1) == 0
-    mean, variance = (
-        np.where(has_earlier, after.numpy(), fresh.expand(shape).numpy().ravel()[cell])
-        for after, fresh in zip(stepped, covariate.on_arrival(values), strict=True)
-    )
-    squares = (x - mean) ** 2 / variance
-    mean_square = detections.mean_by_study(squares, known)
-    return {
-        f"residuals of {covariate.label}": mean_square,
-        f"outliers of {covariate.label}": detections.mean_by_study(squares**2, known) / mean_square**2,
-    }
-
-
 def complete_log_likelihood(
     model: Model, values: Values, detections: Detections, generator: torch.Generator
 ) -> np.ndarray:
@@ -98,12 +74,14 @@ def complete_log_likelihood(
         return of(table)
 
     first, last = of(detections.occasion[starts]), of(detections.occasion[detections.is_last])
-    traits = {"age": first.double()} if model.individuals.arrival_occasion else {}
-    for trait in model.traits:
-        if trait.name not in traits:
-            known = detections.measured.get(trait.name)
-            traits[trait.name] = trait.draw(values, first.double(), generator) if known is None else of(known[starts])
-    changing = {c.name: _forecast(c, values, dense(detections.measured[c.name]))[..., None] for c in model.changing}
+    known = {name: of(x[starts]) for name, x in detections.measured.items()}
+    traits = draw_traits(model, values, first.double(), generator, known)
+    traits |= {"age": first.double() * (not model.closed)} if model.individuals.arrival_occasion else {}
+    changing = {}
+    for covariate in model.changing:
+        shift = covariate.shift(values, covariate.design(traits))[..., None]
+        forecast = _forecast(covariate, values, dense(detections.measured[covariate.name]) - shift)
+        changing[covariate.name] = (forecast + shift)[..., None]
     rates = model.rates(values, traits, changing)
     log_survival = rates.log_survival[..., 0]
     detection = log_detection(model, values, rates.covariates, dense(1.0) == 1)[..., 0]

@@ -15,6 +15,7 @@ from torchcr.likelihood.resolution import CannotCollapse
 from torchcr.likelihood.tables import Tables
 from torchcr.ops.random import binomial
 from torchcr.results.checks import discrepancies, replicates
+from torchcr.results.checks.covariates import covariate_statistics
 from torchcr.results.checks.detections import Detections
 from torchcr.results.checks.seen import SeenAnimals
 from torchcr.results.checks.statistics import history_statistics
@@ -94,6 +95,9 @@ class Predictive:
             self._real["unmarked counts"] = [np.nan_to_num(model.calendar.unmarked)[None]]
 
         sides = ((self._real, self._observed.repeated(replicate.shape[0])), (self._simulated, replicate))
+        for side, detections in sides if self._observed.measured else ():
+            for name, statistic in covariate_statistics(model, values, detections).items():
+                side[name].append(statistic)
         if likelihood and tables and not model.changing:
             rows = discrepancies.history_rows(model, tables, likelihood.profiles.population)
             ever_seen = likelihood.tabulator.ever_seen(tables)
@@ -106,9 +110,6 @@ class Predictive:
             side["complete log-likelihood"].append(
                 discrepancies.complete_log_likelihood(model, values, some, generator)
             )
-            for covariate in model.changing:
-                for name, statistic in discrepancies.covariate_residuals(covariate, values, detections).items():
-                    side[name].append(statistic)
 
     def _replicate(self, values: Values, tables: Tables | None) -> Detections:
         model, generator = self.model, self._generator
@@ -132,7 +133,9 @@ class Predictive:
 
 
 def _likelihood(fit: "Fit") -> Likelihood | None:
-    if len(fit._built.changing) > 1:
+    """Its tables hold no law for a covariate that is taken as given, so replicates must copy the real animals."""
+    model = fit._built
+    if len(model.changing) > 1 or model.conditional or any(trait.conditioned for trait in model.traits):
         return None
     try:
         return fit._collapsed.likelihood

@@ -6,8 +6,11 @@ from torch import Tensor
 
 from torchcr.design.histories import by_season
 from torchcr.design.sites import Values
+from torchcr.likelihood.huggins import Huggins
+from torchcr.likelihood.profiles import Profiles
 from torchcr.model.model import Model
 from torchcr.model.simulator import generate_animals
+from torchcr.population.padded_histories import Roster
 from torchcr.results.checks.detections import Detections
 
 
@@ -15,20 +18,39 @@ def whole_population(model: Model, values: Values, total: Tensor, generator: tor
     """All `total` animals, (study, season), are simulated, seen or not."""
     count = max(1, int(total.max()))
     real = torch.arange(count, device=model.device) < total[..., None]
-    return _generated(model, values, real, None, generator)
+    known = _like_the_seen(model, values, count, generator) if model.conditional else None
+    return _generated(model, values, real, None, known, generator)
 
 
 def released_again(model: Model, values: Values, observed: Detections, generator: torch.Generator) -> Detections:
-    """As many animals are marked on each occasion as in the real study."""
+    """The real animals are marked again, each on its own occasion and with the covariates that are taken as given."""
     firsts = observed.select(observed.is_first)
-    marked_on = model.calendar.tensor(by_season(firsts.occasion, firsts.cohort, model.calendar.seasons))[None]
-    return _generated(model, values, marked_on >= 0, marked_on.clamp(min=0), generator)
+    tensor, places = (
+        model.calendar.tensor,
+        by_season(np.arange(len(firsts.cohort)), firsts.cohort, model.calendar.seasons),
+    )
+    known = {t.name: tensor(firsts.measured[t.name][places])[None] for t in model.traits if t.conditioned}
+    return _generated(model, values, tensor(places >= 0)[None], tensor(firsts.occasion[places])[None], known, generator)
+
+
+def _like_the_seen(model: Model, values: Values, count: int, generator: torch.Generator) -> dict[str, Tensor]:
+    """Covariates for `count` animals. Each animal seen stands for 1 / p* like it."""
+    roster = Roster(model)
+    log_ever_seen = Huggins(Profiles(model, 0)).by_animal(values)[:, model.calendar.tensor(roster.animals)]
+    weights = (-log_ever_seen).where(roster.real, -torch.inf).softmax(2)
+    copied = torch.multinomial(weights.flatten(0, 1), count, True, generator=generator).unflatten(0, weights.shape[:2])
+    return {t.name: roster.of(t.observed).take_along_dim(copied, 2) for t in model.traits if t.conditioned}
 
 
 def _generated(
-    model: Model, values: Values, real: Tensor, marked_on: Tensor | None, generator: torch.Generator
+    model: Model,
+    values: Values,
+    real: Tensor,
+    marked_on: Tensor | None,
+    known: dict[str, Tensor] | None,
+    generator: torch.Generator,
 ) -> Detections:
-    animals = generate_animals(model, values, real.shape[2], generator, marked_on)
+    animals = generate_animals(model, values, real.shape[2], generator, marked_on, known)
     covariates = {name: x[..., None] for name, x in animals.traits.items()}
     covariates |= {name: x[..., 0] for name, x in animals.changing.items()}
     return _detections(animals.detected & real[..., None], covariates)

@@ -30,7 +30,12 @@ class SeenAnimals:
         for covariate in self._model.changing:
             interval = covariate.calendar.by_occasion(covariate.calendar.interval)
             (drift, variance), (from_one, _) = (covariate.step(values, interval * 0 + x, interval) for x in (0, 1))
-            self._step = np.stack([self._flat(each)[:, 0] for each in (drift, from_one - drift, variance.sqrt())])
+            offset = covariate.calendar.tensor(likelihood.profiles.offset)[None, :, :, None, None]
+            shift = covariate.shift(values, covariate.design(tables.traits))[..., None, None] - offset
+            kept, self._offset = from_one - drift, self._flat(offset)
+            self._step = np.stack(
+                [self._flat(each)[:, 0] for each in (drift + (1 - kept) * shift, kept, variance.sqrt())]
+            )
 
     def among(self, total: np.ndarray) -> Detections:
         """Those caught of `total` animals, (study, season)."""
@@ -71,8 +76,8 @@ class SeenAnimals:
         animal, rank, place, x = map(np.concatenate, zip(*found, strict=True))
         order = np.empty_like(place)
         order[(detections.cumsum() - detections)[animal] + rank] = np.arange(len(place))
-        place, measured = place[order], {covariate.name: x[order] for covariate in model.changing}
-        for name, trait in self._tables.traits.items() if model.changing else ():
+        place, measured = place[order], {each.name: x[order] + self._offset[place[order], 0] for each in model.changing}
+        for name, trait in self._tables.traits.items():
             measured[name] = self._flat(trait[..., None, None])[place, 0]
         cohort, occasion = place // (profiles * occasions), place % occasions
         return Detections((studies, seasons, occasions), cohort, occasion, rank[order] == 0, place < 0, measured)

@@ -16,6 +16,7 @@ TAIL = 0.01
 # A hundred replicates place a tail only roughly, so a distance is asked for too: that of 5% over ten normal scores.
 LEAST_DISTANCE = 2.8
 _IMPROBABLE = "are not as probable as expected: animals differ in ways left out, or a prior is at odds with the data."
+_OTHERWISE = "or, if the population is closed, fit with conditional=True (--conditional), which needs no model of it."
 
 
 class Check(NamedTuple):
@@ -89,7 +90,38 @@ _CHECKS = {
         "A few measurements lie far from the Ornstein–Uhlenbeck process: look for mistyped values, or for kinds of "
         "animal that differ.",
     ),
+    "gain": Check(
+        "residual of a recapture less a first one",
+        "Animals gain or lose from the day they arrive, but the process runs on the calendar: choose ou:arrival, "
+        'which is OrnsteinUhlenbeck(start="arrival").',
+        True,
+    ),
+    "skewness": Check(
+        "skewness of residuals",
+        f"The covariate is skewed, and its model is normal: use its logarithm, or factor() for a score, {_OTHERWISE}",
+        True,
+    ),
+    "kurtosis": Check(
+        "kurtosis of residuals",
+        "The covariate is not normal. A low value means two peaks, as of the sexes, and a high one stray values: add "
+        f"the category that splits it, or use factor() for a score, {_OTHERWISE}",
+        True,
+    ),
+    "dispersion": Check(
+        "variance of residuals",
+        f"The counts vary more, or less, than Poisson ones do: model them as categorical, {_OTHERWISE}",
+        True,
+    ),
+    "dependence": Check(
+        "correlation",
+        "The two covariates go together, and the model takes them as independent, which invents slopes and unseen "
+        "animals: name one in the other's mean=, or hold one of two changing ones at its first value.",
+    ),
 }
+OF_COVARIATES = ("gain", "kurtosis", "skewness", "dispersion", "outliers", "residuals")
+"""The kinds of check of one covariate, those that can cause the others to fail first."""
+_GAIN_FROM_ARRIVAL = "First measurements follow the calendar and not the arrival: choose ou in place of ou:arrival."
+_BLAMED_WRONGLY = ("trap response", "lasting trap response", "captures per animal", "m-array", "transients")
 _MEANING_IF_CLOSED = {
     "first captures": "New animals turn up at other times than expected: let capture vary over time, or fit a "
     "Jolly–Seber model if animals arrive during the study.",
@@ -131,6 +163,10 @@ def check_table(predictive: Predictive) -> Checks:
             rows[name] = (check.statistic, real, expected, sd, p_value, flagged, check.meaning)
     columns = ["statistic", "observed", "expected", "sd", "p_value", "flagged", "meaning"]
     table = Checks(list(rows.values()), pd.Index(list(rows), name="check"), columns)
+    faulty = [name for name in table.index[table["flagged"]] if kind_of(name) in (*OF_COVARIATES, "dependence")]
+    for name in table.index.intersection(_BLAMED_WRONGLY) if faulty else ():
+        first = f"Mend '{faulty[0]}' first, since a wrong model of a covariate can cause this too. Failing that: "
+        table.loc[name, "meaning"] = first + table.loc[name, "meaning"]
     part = f", on {predictive.animals:,} of the {predictive.model.histories.size:,} animals, chosen at random"
     table.attrs["method"] = f"From {predictive.draws} simulated studies{part if predictive.share < 1 else ''}."
     return table
@@ -143,11 +179,18 @@ def applicable(predictive: Predictive) -> dict[str, Check]:
         name: check
         for kind, check in _CHECKS.items()
         for name in predictive.comparisons
-        if name.split(" of ")[0] == kind and occasions >= check.least_occasions and _suits(kind, model)
+        if kind_of(name) == kind and occasions >= check.least_occasions and _suits(kind, model)
     }
     for name in checks.keys() & _MEANING_IF_CLOSED.keys() if model.closed else ():
         checks[name] = checks[name]._replace(meaning=_MEANING_IF_CLOSED[name])
+    for covariate in model.changing:
+        if covariate.starts_on_arrival and (name := f"gain of {covariate.label}") in checks:
+            checks[name] = checks[name]._replace(meaning=_GAIN_FROM_ARRIVAL)
     return checks
+
+
+def kind_of(name: str) -> str:
+    return name.split(" of ")[0]
 
 
 def as_numbers(name: str, comparison: Comparison) -> Comparison:
@@ -166,4 +209,6 @@ def as_numbers(name: str, comparison: Comparison) -> Comparison:
 def _suits(kind: str, model: Model) -> bool:
     if kind in ("animals marked", "first captures"):
         return not model.from_marking
+    if kind == "gain":
+        return not (model.closed or model.from_marking)
     return kind != "lasting trap response" or model.closed

@@ -7,7 +7,16 @@ import numpy as np
 from torchcr.data.captures import Captures, Kind
 from torchcr.design.formulas.formula import BUILT_IN_NAMES
 from torchcr.errors import InputError
-from torchcr.model.covariates.covariate_models import AgeClass, AtMarking, Categorical, CovariateModel, NumberModel, Normal, OrnsteinUhlenbeck, Poisson
+from torchcr.model.covariates.covariate_models import (
+    AgeClass,
+    AtMarking,
+    Categorical,
+    CovariateModel,
+    NumberModel,
+    Normal,
+    OrnsteinUhlenbeck,
+    Poisson,
+)
 from torchcr.model.families import Family
 from torchcr.readers.build import with_animals
 from torchcr.run.simulation.parameters import Parameters

@@ -1,0 +1,60 @@
+"""Whether an answer leans on a prior, by power-scaling (Kallioinen et al. 2024) as ArviZ computes it."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from scipy.stats import rankdata
+
+from torchcr.design.sites import Values
+from torchcr.model.model import Model
+
+THRESHOLD = 0.05  # ArviZ's own
+_POWERS = (0.99, 1.01)
+_EVIDENT = 4.0  # standard errors of a correlation
+_LEAST_SHIFT = 0.1  # in posterior standard deviations, below which ArviZ need not be asked
+
+
+def log_priors(model: Model, values: Values) -> dict[str, np.ndarray]:
+    """Each prior's log density at the draws, (draw,), by what it is a prior of.
+
+    Random effects follow a law that is itself fitted, so only its scale has a prior here. The default 1/N has none.
+    """
+    described = {site.name for sample in model.individuals.samples for site in sample.sites}
+    densities = {}
+    for site in model.space.sites.values():
+        if site.prior is not None and site.name not in described:
+            name = site.labels[0] if len(site.labels) == 1 else site.name
+            densities[name] = site.prior.log_prob(values[site.name]).reshape(len(values[site.name]), -1).sum(1)
+    if model.abundance and model.abundance.prior is not None:
+        densities["N"] = model.abundance.log_prior(values["unseen"].floor() + model.abundance.seen).sum(1)
+    return {name: density.numpy() for name, density in densities.items()}
+
+
+def sensitive(
+    priors: Mapping[str, np.ndarray], answers: Mapping[str, np.ndarray], effective: float
+) -> Iterator[tuple[str, str, float, bool]]:
+    """Each answer that some prior moves, with the prior that moves it most, its sensitivity, and whether it is lowered.
+
+    All are of the same draws, which are worth so many `effective` ones.
+    """
+    for answer, draws in answers.items():
+        if not np.isfinite(draws).all() or not np.ptp(draws):
+            continue
+        ranks, found = rankdata(draws), []
+        ranks = (ranks - ranks.mean()) / ranks.std()
+        for name, density in priors.items():
+            # The derivative of a posterior mean by the prior's power is its covariance with the log prior.
+            shift = float((ranks * density).mean()) if np.isfinite(density).all() else 0.0
+            if abs(shift) > max(_LEAST_SHIFT, _EVIDENT * density.std() / np.sqrt(effective)):
+                found.append((_sensitivity(draws, density), name, shift < 0))
+        if found and max(found)[0] > THRESHOLD:
+            size, name, lowered = max(found)
+            yield answer, name, size, lowered
+
+
+def _sensitivity(draws: np.ndarray, log_prior: np.ndarray) -> float:
+    from arviz_stats.base import array_stats  # slow to import
+
+    # So small a power leaves the weights nearly even, and they need no smoothing.
+    lower, upper = (np.exp((power - 1) * (log_prior - log_prior.mean()))[None] for power in _POWERS)
+    return float(array_stats.power_scale_sense(draws[None], lower, upper, *_POWERS))
