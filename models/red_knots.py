@@ -6,6 +6,7 @@ Without the two files, the data are simulated.
 
 import numpy as np
 import pandas as pd
+import pyro.distributions as dist
 from options import parser, sampling
 
 import torchcr as cr
@@ -13,8 +14,21 @@ import torchcr as cr
 WEEKS = np.arange(1, 14)
 # The first two weeks share a resighting probability, and so do the last two, or the ends would not be identified.
 OCCASIONS = pd.DataFrame({"time": WEEKS, "period": WEEKS.clip(2, 12)})
+# The authors give each of M rows a uniform chance of entering in each week. The share that never enters is then a
+# product of 13 uniforms, whose logarithm is minus a Gamma(13, 1), and N is M times the rest. That prior leans far
+# towards a large N. Theirs also tilts the arrivals towards the early weeks, where ours stay Dirichlet(1).
+ROWS = 817
+steps = [dist.transforms.AffineTransform(0.0, -1.0), dist.transforms.ExpTransform()]
+ENTERED = dist.TransformedDistribution(dist.Gamma(13.0, 1.0), [*steps, dist.transforms.AffineTransform(ROWS, -ROWS)])
 # The birds were marked long before, so any sighting can be a first: every week is a capture occasion.
-MODEL = cr.JollySeber(arrival="~ occasion", survival="~ 1", capture="~ factor(period)", marked="~ (1|occasion)")
+MODEL = cr.JollySeber(
+    arrival="~ occasion",
+    survival="~ 1",
+    capture="~ factor(period)",
+    marked="~ (1|occasion)",
+    max_N=ROWS - 1,
+    priors={"N": ENTERED, "marked_sd[1|occasion]": dist.Uniform(0.0, 10.0)},
+)
 
 
 def read(histories, scans):

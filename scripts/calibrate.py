@@ -35,7 +35,8 @@ CHAINS = 4
 
 
 def simulated(case: Case, labels: list[str], seed: int) -> tuple[cr.Captures, pd.Series]:
-    spec, generator = replace(case.model, separate_seasons=True), torch.Generator().manual_seed(seed)
+    spec = replace(case.model, separate_seasons=True, priors=case.model.priors | case.extra)
+    generator = torch.Generator().manual_seed(seed)
     pilot, covariates = pilot_study(spec, read_occasions(case.design(labels), "replicate"), Parameters(PILOT))
     model = Model(replace(spec, covariates=covariates), pilot, torch.device("cpu"), simulated=True)
     values = model.complete(model.space.draw(1, generator))

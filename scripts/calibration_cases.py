@@ -11,9 +11,9 @@ import torchcr as cr
 from torchcr.model.families import Family
 
 WIND = [0.3, -1.0, 0.8, 0.1, -0.4, 1.1, -0.7, 0.5]
-PILOT = {"mass[mean]": 0, "mass[sd]": 1, "size[rate]": 1.5, "sex_share[F]": 0.5, "sex_share[M]": 0.5} | {
-    f"{name}[{parameter}]": 0.4 for name in "xy" for parameter in ("mean", "rate", "variance")
-}
+PILOT = {"mass[mean]": 0, "mass[sd]": 1, "wing[mean]": 0, "wing[sd]": 1, "size[rate]": 1.5}
+PILOT |= dict.fromkeys(("sex_share[F]", "sex_share[M]", "site_share[a]", "site_share[b]"), 0.5)
+PILOT |= {f"{name}[{parameter}]": 0.4 for name in "xy" for parameter in ("mean", "rate", "variance")}
 """Tells the simulator what kind of covariate each name is."""
 
 
@@ -24,6 +24,7 @@ class Case:
     occasions: dict = field(default_factory=lambda: {"time": [0, 1, 2, 4, 5, 6]})
     method: str = "default"  # or "augmented" or "smc"
     draws: int = 40  # for each chain; ranks need about a hundred in all
+    extra: dict = field(default_factory=dict)  # priors that simulate the covariates which the fit takes as given
 
     def design(self, labels: list[str]) -> pd.DataFrame:
         one = pd.DataFrame(self.occasions)
@@ -53,6 +54,27 @@ _SEX = {"sex_share": dist.Dirichlet(torch.tensor([6.0, 6.0]))}
 _voles = Case(cr.Closed(capture="~ caught_before + caught_last + mass", priors=_CAPTURE | _RESPONSES | _MASS), ())
 _stopover = Case(cr.JollySeber(arrival="~ first", survival="~ x", priors=_OPEN | _ARRIVAL | _changing("x")), ())
 _plain = Case(cr.JollySeber(arrival="~ first", priors=_OPEN | _ARRIVAL), ())
+_joint = Case(
+    cr.Closed(
+        capture="~ mass + wing + sex",
+        priors=_CAPTURE
+        | _normal("capture[mass]", "capture[wing]", "capture[sex=M]", "wing[mean]", "wing_slope[sex=M]")
+        | _normal("mass_slope[sex=M]", "wing_slope[mass]", mean=1.0)
+        | _MASS
+        | _positive("wing[sd]", 0.7)
+        | _SEX,
+    ),
+    ("N[sex=M]",),
+)
+_refuelling = Case(
+    cr.JollySeber(
+        arrival="~ first",
+        survival="~ x",
+        covariates={"x": cr.OrnsteinUhlenbeck(start="arrival"), "sex": cr.Categorical()},
+        priors=_stopover.model.priors | _SEX | _normal("x_slope[sex=M]", mean=1.5) | _normal("x[mean]", mean=1.5),
+    ),
+    (),
+)
 _eight = {"time": list(range(8))}
 
 CASES = {
@@ -68,11 +90,25 @@ CASES = {
         ),
         ("size[total]",),
     ),
+    "closed: mass, wing and sex together": _joint,
+    "closed: a table of two categories": Case(
+        cr.Closed(
+            capture="~ sex + site",
+            priors=_CAPTURE | _normal("capture[sex=M]", "capture[site=b]") | _SEX | {"site_share": _SEX["sex_share"]},
+        ),
+        ("site_share[a]", "site_share_given[sex=M,a]", "N[site=a]"),
+    ),
+    "closed: Huggins": Case(
+        replace(_voles.model, capture="~ mass", conditional=True, priors=_CAPTURE | _normal("capture[mass]")),
+        (),
+        extra=_MASS,
+    ),
     "CJS: sex and changing covariate": Case(
         cr.CormackJollySeber(
-            survival="~ x", capture="~ sex", priors=_OPEN | _changing("x") | _SEX | _normal("capture[sex=M]")
+            survival="~ x", capture="~ sex", priors=_OPEN | _changing("x") | _normal("capture[sex=M]", "x_slope[sex=M]")
         ),
         (),
+        extra=_SEX,
     ),
     "open: random arrivals and spline": Case(
         cr.JollySeber(
@@ -85,6 +121,16 @@ CASES = {
         ("present[4]", "arrivals[2]"),
     ),
     "open: changing covariate": _stopover,
+    "open: from arrival, shifted by sex": _refuelling,
+    "open: age classes": Case(
+        cr.JollySeber(
+            arrival="~ first",
+            survival="~ stage",
+            covariates={"stage": cr.AgeClass(["J", "A"], every=2)},
+            priors=_OPEN | _ARRIVAL | _normal("survival[stage=A]", mean=0.5) | {"stage_share": _SEX["sex_share"]},
+        ),
+        ("stage_share[J]",),
+    ),
     "open: age, resightings and counts": Case(
         cr.JollySeber(
             arrival="~ wind",
@@ -116,6 +162,8 @@ CASES = {
         draws=80,
     ),
     "augmented, closed": replace(_voles, method="augmented", draws=80),
+    "augmented, mass, wing and sex together": replace(_joint, method="augmented", draws=80),
+    "augmented, from arrival, shifted by sex": replace(_refuelling, method="augmented", draws=80),
     "augmented, two changing covariates": Case(
         cr.JollySeber(arrival="~ first", survival="~ x + y", priors=_stopover.model.priors | _changing("y")),
         (),

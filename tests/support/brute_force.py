@@ -24,6 +24,8 @@ class Process:
     """`survival` and `capture` take t, x, age, before, last and the traits by keyword, and give probabilities.
 
     `traits` maps a name to its values, their weights, and its density. `ou` is (α, τ, σ², x0, σ0²).
+    `joint` multiplies the traits' density, `shift` moves the process by the traits, and `agrees` says whether an animal
+    that arrives on an occasion with some traits could have been recorded as it was.
     """
 
     times: list
@@ -33,6 +35,10 @@ class Process:
     traits: dict = field(default_factory=dict)
     ou: tuple | None = None
     from_marking: bool = False
+    from_arrival: bool = False
+    joint: Callable = lambda **_: 1.0
+    shift: Callable = lambda **_: 0.0
+    agrees: Callable = lambda animal, arrival, **_: True
 
     def stays(self, animal):
         """P(history, measurements, arrival, departure), as a matrix over the last two."""
@@ -45,7 +51,7 @@ class Process:
         ]
         for choice in product(*choices):
             traits = {name: value for name, (value, _) in zip(self.traits, choice, strict=True)}
-            weight = np.prod([weight for _, weight in choice])
+            weight = np.prod([weight for _, weight in choice]) * self.joint(**traits)
             for stay in combinations_with_replacement(range(len(self.times)), 2):
                 total[stay] += weight * self._stay(animal, traits, *stay)
         return total
@@ -57,14 +63,14 @@ class Process:
         seen = [t for t, code in enumerate(animal.history) if code in "12"]
         if seen and (arrival > seen[0] or departure < seen[-1] or (animal.lost and departure > seen[-1])):
             return 0.0
-        if self.from_marking and arrival != seen[0]:
+        if (self.from_marking and arrival != seen[0]) or not self.agrees(animal, arrival, **traits):
             return 0.0
         mass, previous = np.array([1.0 if self.from_marking else self.arrival(**traits)[arrival]]), None
         for t in range(arrival, departure + 1):
             x = np.array([animal.measured[t]]) if t in animal.measured else FINE_NODES if self.ou else np.zeros(1)
             if self.ou:
                 width = 1.0 if t in animal.measured else FINE_NODES[1] - FINE_NODES[0]
-                mass = mass @ self._density(previous, x, t) * width
+                mass = mass @ self._density(previous, x, t, self.shift(**traits)) * width
             given = {"t": t, "x": x, "age": self.times[t] - self.times[arrival], **traits}
             if not (self.from_marking and t == arrival):
                 p = self.capture(before=bool(seen) and seen[0] < t, last=t - 1 in seen, **given)
@@ -75,10 +81,11 @@ class Process:
             previous = x
         return mass.sum()
 
-    def _density(self, previous, x, t):
+    def _density(self, previous, x, t, shift):
         mean, rate, variance, start, spread = self.ou
+        mean, start = mean + shift, start + shift
         if previous is None:
-            elapsed = 0.0 if self.from_marking else self.times[t] - self.times[0]
+            elapsed = 0.0 if self.from_marking or self.from_arrival else self.times[t] - self.times[0]
         else:
             start, spread, elapsed = previous, 0.0, self.times[t] - self.times[t - 1]
         kept = np.exp(-rate * elapsed)

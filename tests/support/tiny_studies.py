@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy.special import expit, softmax
-from scipy.stats import poisson
+from scipy.stats import norm, poisson
 
 import torchcr as cr
 from tests.support.brute_force import Animal, Process, as_table, discrete_trait, normal_trait
@@ -93,6 +93,48 @@ def _changing(times, by_occasion, in_capture):
     )
 
 
+def _aged(from_marking):
+    """Three classes, of 2 units of time each. `born` is the class on arrival, and `stage` that at first capture."""
+
+    def stage(born, age, t):
+        early = min(np.append(np.diff(UNEQUAL), 1.25)[t] / 2, 0.5)
+        return min(2, born + int((age + early) // 2))
+
+    def agrees(animal, arrival, born):
+        first = animal.history.find("1")
+        recorded = animal.traits.get("stage")
+        return recorded is None or "JSA"[stage(born, UNEQUAL[first] - UNEQUAL[arrival], first)] == recorded
+
+    stages = ["J", "S", "A", "J", "S", "A", "J", None, "J", "A", "J"]
+    animals = [
+        replace(animal, traits={"stage": each} if each else {}) for animal, each in zip(ANIMALS, stages, strict=True)
+    ]
+    options = {
+        "survival": "~ stage",
+        "capture": "~ wind",
+        "covariates": {"stage": cr.AgeClass(["J", "S", "A"], every=2)},
+    }
+    return Tiny(
+        cr.CormackJollySeber(**options) if from_marking else cr.JollySeber(arrival="~ wind", **options),
+        _ARRIVAL | _CAPTURE | {"survival[Intercept]": -0.4, "survival[stage=S]": 0.9, "survival[stage=A]": 2.0}
+        | {"stage_share[J]": 0.5, "stage_share[S]": 0.2, "stage_share[A]": 0.3},
+        _open(
+            UNEQUAL,
+            lambda born, age, t, **_: expit(-0.4 + (0.0, 0.9, 2.0)[stage(born, age, t)]),
+            _by_wind,
+            traits={"born": discrete_trait({0: 0.5, 1: 0.2, 2: 0.3})},
+            agrees=agrees,
+            from_marking=from_marking,
+        ),
+        recorded=tuple(animals),
+    )  # fmt: skip
+
+
+def _male(sex):
+    """Less the population's share of males."""
+    return (sex == "M") - 0.65
+
+
 _ARRIVAL, _CAPTURE = _terms("arrival", wind=0.7), _terms("capture", Intercept=-0.3, wind=0.5)
 _BEHAVIOUR = _terms("capture", Intercept=-0.3, caught_before=0.8, caught_last=-0.6)
 _MASS, _SEX = {"mass[mean]": 0.2, "mass[sd]": 0.9}, {"sex_share[F]": 0.35, "sex_share[M]": 0.65}
@@ -133,6 +175,34 @@ STUDIES = {
             lambda mass, **_: expit(0.9 + 0.7 * mass),
             lambda sex, **_: expit(-0.3 + 0.9 * (sex == "M")),
             {"mass": normal_trait(0.2, 0.9), "sex": _SEXES},
+        ),
+    ),
+    "open, with heavier males": Tiny(
+        cr.JollySeber(arrival="~ wind", survival="~ mass", capture="~ sex"),
+        _ARRIVAL | {"capture[Intercept]": -0.3, "capture[sex=M]": 0.9, "mass_slope[sex=M]": -1.1}
+        | _terms("survival", Intercept=0.9, mass=0.7) | _MASS | _SEX,
+        _open(
+            UNEQUAL,
+            lambda mass, **_: expit(0.9 + 0.7 * mass),
+            lambda sex, **_: expit(-0.3 + 0.9 * (sex == "M")),
+            traits={"mass": normal_trait(0.2, 1.1), "sex": _SEXES},
+            joint=lambda mass, sex: norm.pdf(mass, 0.2 - 1.1 * _male(sex), 0.9) / norm.pdf(mass, 0.2, 1.1),
+        ),
+    ),
+    "open, with age classes": _aged(from_marking=False),
+    "recaptures only, with age classes": _aged(from_marking=True),
+    "changing covariate shifted by sex, from arrival": Tiny(
+        cr.JollySeber(arrival="~ wind", survival="~ x + sex", capture="~ x", covariates={"x": "ou:arrival"}),
+        _ARRIVAL | _terms("survival", Intercept=0.9, x=0.6) | {"survival[sex=M]": -0.5, "x_slope[sex=M]": 1.2}
+        | _terms("capture", Intercept=-0.3, x=0.4) | OU | _SEX,
+        _open(
+            UNEQUAL,
+            lambda x, sex, **_: expit(0.9 + 0.6 * x - 0.5 * (sex == "M")),
+            lambda x, **_: expit(-0.3 + 0.4 * x),
+            traits={"sex": _SEXES},
+            ou=tuple(OU.values()),
+            from_arrival=True,
+            shift=lambda sex: 1.2 * _male(sex),
         ),
     ),
     "changing covariate, equal intervals": _changing(EQUAL, by_occasion=False, in_capture=False),

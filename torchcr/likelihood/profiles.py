@@ -90,7 +90,7 @@ class Profiles:
         coordinates, measured = np.zeros((len(owner), 0)), np.zeros((len(owner), 0), dtype=bool)
         radius, reach = np.zeros(len(owner)), 0.0
         for axis in self._axes:
-            observed = axis.trait.observed[animal[owner]] if is_seen else np.full(len(owner), np.nan)
+            observed = axis.trait.observed[animal[owner]] if is_seen else np.full(len(owner), axis.in_population)
             choices = np.full(len(owner), len(axis.nodes))
             if is_seen and isinstance(axis.trait, ArrivalOccasion):
                 choices = np.minimum(choices, histories.first[animal[owner]] + 1)

@@ -15,6 +15,8 @@ class TraitAxis:
         self.trait, self.nodes = trait, trait.nodes(level)
         self._scored = trait if isinstance(trait, Continuous) else None
         self._log_widths = np.log(self._scored.widths(level)) if self._scored else np.zeros(len(self.nodes))
+        # A number that is taken as given has no population to sum over, and its mean stands in.
+        self.in_population = float(trait.observed.mean()) if trait.conditioned and self._scored else np.nan
 
     def line(self, earlier: dict[str, np.ndarray], season: np.ndarray) -> tuple[np.ndarray | float, np.ndarray | float]:
         """The value at coordinate 0, and the length of a unit, for animals with these values of the earlier traits."""
@@ -60,8 +62,8 @@ class Masses:
         if trait.discrete:
             return
         if trait.conditioned or not isinstance(trait, Continuous):
-            standard = np.logaddexp.reduce(axis.log_width(axis.nodes) - axis.nodes**2 / 2)
-            self._fixed = (self._log_width - tensor(coordinate**2 / 2 + standard))[None, None]
+            standard = coordinate**2 / 2 + np.logaddexp.reduce(-(axis.nodes**2) / 2)
+            self._fixed = tensor(0 * standard if trait.conditioned else -standard)[None, None]
             return
         parents = np.vstack([0 * coordinate, *(traits[parent.name] for parent in trait.parents)])
         _, example, kind = np.unique(parents.round(9), axis=1, return_index=True, return_inverse=True)

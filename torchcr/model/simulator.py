@@ -28,7 +28,7 @@ class Animals(NamedTuple):
 def draw_traits(
     model: Model, values: Values, like: Tensor, generator: torch.Generator, known: Mapping[str, Tensor]
 ) -> dict[str, Tensor]:
-    """Every trait but the arrival occasion, each drawn given its parents wherever it is not `known`, or is NaN there."""
+    """Every trait but the arrival occasion, each drawn given its parents where it is not `known` or is NaN."""
     traits: dict[str, Tensor] = {}
     for trait in model.traits:
         given = known.get(trait.name)

@@ -82,13 +82,14 @@ def test_a_bridge_is_the_process_given_its_measurements(known):
     gain = covariance[:, known] @ np.linalg.inv(covariance[np.ix_(known, known)])
 
     measured = np.where(np.isin(range(5), known), x, np.nan)[None, None]
-    bridge = Bridge(likelihood.model.changing[0], measured, np.zeros((1, 1), int))
-    paths = bridge.path(values, torch.eye(6, 5).double()[None, None])[0, 0].numpy()
+    bridge = Bridge(likelihood.model.changing[0], measured + 3)
+    start, shift = torch.zeros(1, 1, 1).long(), torch.full((1, 1, 1), 3.0).double()
+    paths = bridge.path(values, torch.eye(6, 5).double()[None, None], start, shift)[0, 0].numpy() - 3
     np.testing.assert_allclose(paths[5], centre + gain @ (x - centre)[known], atol=1e-12)
     root = paths[:5] - paths[5]
     np.testing.assert_allclose(root.T @ root, covariance - gain @ covariance[known], atol=1e-12)
     law = stats.multivariate_normal(centre[known], covariance[np.ix_(known, known)]) if known else None
-    assert float(bridge.log_density(values)) == pytest.approx(law.logpdf(x[known]) if law else 0.0)
+    assert float(bridge.log_density(values, start, shift)) == pytest.approx(law.logpdf(x[known]) if law else 0.0)
 
 
 @pytest.mark.parametrize(

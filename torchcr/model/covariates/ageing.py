@@ -45,10 +45,10 @@ class Ageing:
             too_young | (certain & (arrival is not None)), np.nan, self.recorded
         )  # still to explain
 
-        unit = "days" if calendar.data.time_unit == "day" else "units of time"
+        unit = "days" if calendar.data.time_unit == "day" else "in the study's unit of time"
         self.notes = [
             f"'{column.name}' is an age class: from its first record an animal moves up through "
-            f"{listing(self.levels)}, one class each {self.every:g} {unit if self.every != 1 else unit.replace('s', '', 1)}."
+            f"{listing(self.levels)}, one class each {self.every:g} {unit}."
         ]
         if not self.moves:
             self.notes.append(f"No season is long enough for an animal to change its '{column.name}'.")

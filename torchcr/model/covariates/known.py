@@ -18,7 +18,7 @@ class KnownNumber(Continuous):
     conditioned = True
 
     def __init__(self, variable: Variable, observed: np.ndarray, study: Study) -> None:
-        super().__init__(variable, observed, study, study.calendar.separate, None)
+        super().__init__(variable, observed, study, False, None)
         self._mean = study.calendar.tensor(self.fitted.intercept)[None, :, None]
 
     def typical(self, values: Values) -> Tensor:

@@ -9,7 +9,7 @@ from torchcr.data.numbers import parse_numbers
 from torchcr.data.wording import counted, option
 
 _FEWEST_VALUES = 8
-_FAR, _GAP, _RELATIVE_GAP = 6.0, 2.5, 0.6
+_FAR, _GAP, _RELATIVE_GAP = 6.0, 2.5, 0.9
 _CENTRAL_WIDTH = 2.56  # of the middle 80% of a standard normal
 _FEWEST_ALIKE = 3
 

@@ -41,11 +41,12 @@ def _on_failed_checks(fit: Fit) -> Iterator[str]:
     table = fit.check()
     failed = table[table["flagged"] & ((table["observed"] - table["expected"]).abs() > _DISTANCE * table["sd"])]
     if "transients" in failed.index and not model.closed:
-        yield f"The check for transients fails ({_figures(failed.loc['transients'])}). {failed['meaning']['transients']}"
+        row = failed.loc["transients"]
+        yield f"The check for transients fails ({_figures(row)}). {row['meaning']}"
     for label in used if not model.from_marking else ():
-        # A process that starts at the wrong time also has the wrong shape, so the first failure alone is named.
-        names = [f"{kind} of {label}" for kind in OF_COVARIATES if kind != "residuals"]
-        names += [name for name in failed.index if kind_of(name) == "dependence" and name.endswith(f" and {label}")]
+        # Dependence left out, or a process that starts at the wrong time, also spoils the shape. One cause is named.
+        names = [name for name in failed.index if kind_of(name) == "dependence" and name.endswith(f" and {label}")]
+        names += [f"{kind} of {label}" for kind in OF_COVARIATES if kind != "residuals"]
         if name := next((name for name in names if name in failed.index), None):
             hint = _explaining_column(model, label) if kind_of(name) in ("skewness", "kurtosis") else ""
             yield (

@@ -12,8 +12,8 @@ from torchcr.model.covariates.covariate_models import (
     AtMarking,
     Categorical,
     CovariateModel,
-    NumberModel,
     Normal,
+    NumberModel,
     OrnsteinUhlenbeck,
     Poisson,
 )
