@@ -38,7 +38,9 @@ class Bridges:
         self._survival_on_grid = example.survival.shape[-1] > 1
         self._detection_on_grid = any(table.shape[-1] > 1 for table in example.log_missed.values())
         survival = model.predictors.get("survival")
-        by_occasion = survival is not None and (survival.varies_by_occasion or "age" in survival.individual)
+        by_occasion = survival is not None and (
+            survival.varies_by_occasion or not model.individuals.by_arrival.isdisjoint(survival.individual)
+        )
         self._homogeneous = (
             tabulator.equal_intervals and not self._detection_on_grid and not (self._survival_on_grid and by_occasion)
         )
@@ -49,6 +51,8 @@ class Bridges:
         self.empty = segments.empty
         if self.empty:
             return
+        # Only an option that its measurements all but rule out can lie off the grid.
+        segments[["start_x", "end_x"]] = segments[["start_x", "end_x"]].clip(self.grid.low, self.grid.high)
         self._segments, rows = share_rows(segments, self.grid, self._homogeneous, self._detection_on_grid)
         self._read_places = self._segments.groupby(["read", "row"]).ngroup().to_numpy()
         self._plan(rows)
@@ -67,7 +71,10 @@ class Bridges:
         shape = tables.vanishing.shape
         events = [table[state].exp() for state in self._states for table in (tables.log_missed, tables.log_caught)]
         events = [*events, tables.survival.new_ones(())]
-        masses = self._scan(self._openings(values, tables), tables.kernel, self._factors(tables, events))
+        after = None
+        if tables.tilts:
+            after = self._by_step(torch.cat([tables.tilts.after.expand(shape)[:, :, :, 1:]] * len(events), 2))
+        masses = self._scan(self._openings(values, tables), tables.kernel, self._factors(tables, events), after)
         sections = {"bridge": (masses + SMALLEST).log() - np.log(self.grid.spacing)}
         if len(self._end_place):
             after = torch.where(self._end_lost, 1.0, tables.vanishing.flatten(1, 3).index_select(1, self._end_cell))
@@ -89,11 +96,12 @@ class Bridges:
         if not measured.all():
             yield Reads("bridge end", option[~measured], self._end_of_segment.to_numpy(), weight[~measured])
 
-    def _scan(self, openings: Tensor, kernel: Kernels, factor: Tensor | None) -> Tensor:
-        """The rows' masses at each step on which they are read, (chain, read, node)."""
+    def _scan(self, openings: Tensor, kernel: Kernels, factor: Tensor | None, after: Tensor | None) -> Tensor:
+        """The rows' masses at each step on which they are read, (chain, read, node). `after` follows the kernel."""
         chains, seasons, _, nodes = openings.shape
         dtype = self.model.dense_dtype
         factors = () if factor is None else lowered(factor, dtype).unbind()
+        afters = () if after is None else lowered(after, dtype).unbind()
         matrices = lowered(kernel.distinct, dtype)[kernel.kind[: len(self._steps)].expand(-1, chains, seasons)]
         if factor is not None and self._steps[0].factor is None:  # every row shares it, so it joins the kernel
             steps = max(len(matrices), min(len(factor), len(self._steps) - 1))
@@ -111,23 +119,28 @@ class Bridges:
                 break
             if step.kept is not None:
                 carried = places.index_select(1, step.kept).view(chains * seasons, -1, nodes)
-            if factors and step.factor is not None:
-                table = factors[min(t, len(factors) - 1)].flatten(1, 2)
-                carried = carried * table.index_select(1, step.factor).view(carried.shape)
-            carried = torch.bmm(carried, each_step[min(t, len(each_step) - 1)])
+            carried = torch.bmm(_times(carried, factors, t, step.factor), each_step[min(t, len(each_step) - 1)])
+            carried = _times(carried, afters, t, step.factor)
         return torch.cat(ended, 1).double()
 
     def _factors(self, tables: Tables, events: list[Tensor]) -> Tensor | None:
         """What each step multiplies by: (step or 1, chain, season, event × profile, node)."""
         factor = tables.survival if self._survival_on_grid else None
+        if tables.tilts:
+            factor = tables.tilts.before if factor is None else factor * tables.tilts.before
         if self._detection_on_grid or (factor is not None and self._profiles > 1):
             shape = tables.vanishing.shape
             factor = torch.cat([(event if factor is None else event * factor).expand(shape) for event in events], 2)
-        return None if factor is None else factor[:, :, :, : 1 if self._homogeneous else None].movedim(3, 0)
+        return None if factor is None else self._by_step(factor)
+
+    def _by_step(self, table: Tensor) -> Tensor:
+        return table[:, :, :, : 1 if self._homogeneous else None].movedim(3, 0)
 
     def _openings(self, values: Values, tables: Tables) -> Tensor:
         """Each row's masses on its first step, (chain, season, row, node): one step on from a measurement, or λ."""
-        masses = normal_on_nodes(self.nodes, *self.model.changing[0].step(values, self._start_x, self._start_interval))
+        shift = tables.tilts.shift.take_along_dim(self._start_profile, 2)[..., None] if tables.tilts else 0.0
+        mean, variance = self.model.changing[0].step(values, self._start_x - shift, self._start_interval)
+        masses = normal_on_nodes(self.nodes, mean + shift, variance)
         if not len(self._unmeasured_place):
             return masses
         unmarked = tables.unmarked.flatten(1, 3).index_select(1, self._unmeasured_cell)
@@ -178,7 +191,15 @@ class Bridges:
         order = np.hstack(openings)
         start_x, entry = rows["start_x"].to_numpy()[order], rows["entry"].to_numpy()[order]
         self._start_x = tensor(np.nan_to_num(start_x, nan=self.grid.low))[None, :, :, None]
+        self._start_profile = tensor(profile[order])[None]
         self._start_interval = tensor(np.take_along_axis(calendar.interval, (entry - 1).clip(0), 1))[None, :, :, None]
         unmeasured = np.flatnonzero((order >= 0) & np.isnan(start_x))
         self._unmeasured_place = tensor(unmeasured)
         self._unmeasured_cell = self._cells(rows.iloc[order.ravel()[unmeasured]], "entry")
+
+
+def _times(carried: Tensor, tables: tuple[Tensor, ...], step: int, row: Tensor | None) -> Tensor:
+    """Each place times its row of the step's table, unless there is none or all places share it."""
+    if not tables or row is None:
+        return carried
+    return carried * tables[min(step, len(tables) - 1)].flatten(1, 2).index_select(1, row).view(carried.shape)

@@ -11,11 +11,11 @@ from torch import Tensor
 from torchcr.design.histories import ranges
 from torchcr.design.sites import Values
 from torchcr.likelihood.bridges import Bridges
+from torchcr.likelihood.huggins import Huggins
 from torchcr.likelihood.profiles import Profiles
 from torchcr.likelihood.resolution import Resolution
 from torchcr.likelihood.sufficient_statistics import HistoryReads, Readers, Reads
 from torchcr.likelihood.tables import Tables, Tabulator
-from torchcr.model.covariates.constant import Trait
 from torchcr.model.model import Model
 from torchcr.ops.precision import SMALLEST
 from torchcr.ops.sparse import SparseMap
@@ -55,12 +55,7 @@ class Likelihood:
             self._uncertain_options = self._sparse_map(weights[1:])
             self._uncertain_slots = self._slots(profiles.option_count[self.uncertain])
             self._uncertain_count = tensor(profiles.count[self.uncertain].astype(float))
-        self._measured_traits: list[tuple[Trait, Tensor, Tensor]] = [
-            (trait, tensor(points), tensor(sizes))
-            for trait in model.traits
-            if not trait.discrete and not np.isnan(trait.observed).all()
-            for points, sizes in [_two_points(trait.observed, model.histories.season)]
-        ]
+        self._huggins = Huggins(profiles) if model.conditional else None
 
     def __call__(self, values: Values, tables: Tables | None = None) -> Tensor:
         """(chain,), from completed values."""
@@ -69,8 +64,8 @@ class Likelihood:
         total = entries @ self._pooled
         if len(self.uncertain):
             total = total + self._by_option(entries).logsumexp(2) @ self._uncertain_count
-        for trait, points, weights in self._measured_traits:
-            total = total + (trait.log_density(values, points) * weights).sum((1, 2))
+        if self._huggins:
+            total = total - self._huggins.total(values)
         if model.abundance:
             total = total + self._factor_for_n(values, tables, self.tabulator.ever_seen(tables)).sum(1)
         return total + model.marked_share.log_likelihood(values) if model.marked_share else total
@@ -94,9 +89,8 @@ class Likelihood:
         model, tables, tensor = self.model, tables or self.tabulator(values), self.model.calendar.tensor
         options = _padded(self._every_option(self._entries(values, tables)), self._slots(self.profiles.option_count))
         total, season = options.logsumexp(2)[:, tensor(self.profiles.pattern)], tensor(model.histories.season)
-        for trait, _, _ in self._measured_traits:
-            density = trait.log_density(values, tensor(trait.observed)[None, None]).nan_to_num(0.0)
-            total = total + density.take_along_dim(season.clamp(max=density.shape[1] - 1)[None, None], 1)[:, 0]
+        if self._huggins:
+            return total - self._huggins.by_animal(values)
         return total - self.tabulator.ever_seen(tables).log()[:, season] if model.abundance else total
 
     def by_season(self, values: Values) -> Tensor:
@@ -128,6 +122,7 @@ class Likelihood:
             "first": tables.log_first,
             "last": (tables.vanishing + SMALLEST).log(),
             "stay": tables.rates.log_survival,
+            **self.profiles.sections(values),
         }
         for state in tables.log_caught:
             sections |= {f"caught {state}": tables.log_caught[state], f"missed {state}": tables.log_missed[state]}
@@ -167,13 +162,3 @@ class Likelihood:
 def _padded(options: Tensor, slots: Tensor) -> Tensor:
     extended = torch.nn.functional.pad(options, (0, 1), value=-torch.inf)
     return extended.index_select(1, slots.flatten()).unflatten(1, slots.shape)
-
-
-def _two_points(observed: np.ndarray, season: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Two weighted points for each season, with the sample's size, mean and variance and so its normal likelihood."""
-    known = ~np.isnan(observed)
-    x, season, seasons = observed[known], season[known], season.max() + 1
-    count = np.bincount(season, minlength=seasons)
-    mean = np.bincount(season, x, seasons) / count.clip(1)
-    sd = np.sqrt(np.bincount(season, (x - mean[season]) ** 2, seasons) / count.clip(1))
-    return np.stack([mean - sd, mean + sd], 1)[None], count[None, :, None] / 2

@@ -31,8 +31,8 @@ def cut_segments(model: Model, readers: Readers) -> pd.DataFrame:
             "season": histories.season[readers.animal[reader]],
             "entry": histories.occasion[start] + known[start],
             "exit": histories.occasion[end],
-            "start_x": measured[start],
-            "end_x": measured[end],
+            "start_x": measured[start] - readers.offset[reader],
+            "end_x": measured[end] - readers.offset[reader],
             "eventful": (end - start > 1) | ~known[start],  # it holds a detection before its end
         }
     )

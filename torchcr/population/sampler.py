@@ -33,7 +33,7 @@ class PopulationSampler:
         calendar, tensor = model.calendar, model.calendar.tensor
         self.likelihood, self.model = likelihood, model
         roster = self.roster = Roster(model)
-        self._observed = {trait.name: roster.of(trait.observed) for trait in model.traits}
+        self._option_traits = {name: tensor(x) for name, x in profiles.option_traits.items()}
         self._first_option = roster.of((profiles.option_count.cumsum() - profiles.option_count)[profiles.pattern])
         self._is_uncertain = roster.of(np.isin(profiles.pattern, likelihood.uncertain))
         self._uncertain = roster.of(np.searchsorted(likelihood.uncertain, profiles.pattern)) * self._is_uncertain
@@ -87,14 +87,11 @@ class PopulationSampler:
         self, values: Values, tables: Tables, generator: torch.Generator
     ) -> tuple[Tensor, dict[str, Tensor]]:
         if not len(self.likelihood.uncertain):
-            return self._first_option, self._observed
-        weights = self.likelihood.option_log_weights(values, tables)[:, self._uncertain[0]]
-        option = self._first_option + categorical(weights, generator) * self._is_uncertain
-        profile = self._option_profile[option, 0]
-        return option, {
-            name: torch.where(observed.isnan(), tables.traits[name].take_along_dim(profile, 2), observed)
-            for name, observed in self._observed.items()
-        }
+            option = self._first_option
+        else:
+            weights = self.likelihood.option_log_weights(values, tables)[:, self._uncertain[0]]
+            option = self._first_option + categorical(weights, generator) * self._is_uncertain
+        return option, {name: x[option] for name, x in self._option_traits.items()}
 
     def _leaving_unseen(self, tables: Tables) -> tuple[Tensor, Tensor]:
         """The chance of being missed and leaving, by profile and node; and of leaving never seen, by class."""
@@ -119,9 +116,11 @@ class PopulationSampler:
         return present, absent
 
     def _closed(self, tables: Tables, total: Tensor | None, generator: torch.Generator) -> _Drawn:
-        assert total is not None
-        roster, mass = self.roster, self._leaving_unseen(tables)[1]
+        roster = self.roster
         stays = torch.zeros_like(roster.first), torch.where(roster.lost, roster.last, self._season_end)
+        if total is None:
+            return stays, None
+        mass = self._leaving_unseen(tables)[1]
         counts, first = multinomial_counts(total, mass.sum(3), generator), roster.first.new_zeros(1, 1, 1)
         traits = {name: column[None, None] for name, column in self._class_traits.items()}
         return stays, Cohort(counts, first, self._season_end, traits)
@@ -156,6 +155,7 @@ class PopulationSampler:
         if total is not None:
             ending, mass = self._leaving_unseen(tables)
             departing = multinomial_counts(total, mass.flatten(2), generator).view_as(mass)
+            ending = ending * tables.tilts.after[:, :, : ending.shape[2]] if tables.tilts else ending
             unseen = UnseenWalk(lowered(ending, dtype), self._class_of_profile, departing, mass, generator)
         _walk([walk for walk in (seen, unseen) if walk], tables, dtype)
         return seen.stays() if seen else None, self._by_stay(unseen.counts()) if unseen else None

@@ -23,11 +23,16 @@ class SeenEnds:
         model, grid, profiles = likelihood.model, likelihood.resolution.grid, likelihood.profiles
         histories, tensor = model.histories, model.calendar.tensor
         self.roster, self._step = roster, torch.stack([roster.first, model.calendar.occasions - 1 - roster.last])
-        ends = np.stack([histories.first_detection, histories.last_detection])[:, None, roster.animals]
+        ends = np.stack([histories.first_detection, histories.last_detection])[
+            :, profiles.example[profiles.option_pattern]
+        ]
         assert grid is not None
-        node, share = grid.stencil(np.nan_to_num(model.changing[0].measured[ends], nan=grid.low), points=6)
-        unknown = torch.stack([roster.real & (not model.from_marking), roster.real & ~roster.lost])
-        self._node, self._share = tensor(node)[..., None, :], (tensor(share) * unknown[..., None])[..., None, :].float()
+        x = (model.changing[0].measured[ends] - profiles.option_offset).clip(grid.low, grid.high)
+        node, share = grid.stencil(np.nan_to_num(x, nan=grid.low), points=6)
+        self._node, self._share = tensor(node)[:, :, None], tensor(share)[:, :, None].float()  # by option
+        self._unknown = torch.stack([roster.real & (not model.from_marking), roster.real & ~roster.lost])[
+            ..., None, None
+        ]
         self._option_profile = tensor(profiles.option_profile)
         self._option_weight = tensor(profiles.option_weight).float()
 
@@ -40,9 +45,10 @@ class SeenEnds:
         batch = torch.arange(2 * seasons, device=option.device).view(2, 1, seasons, 1)
         within = ((self._step * (2 * seasons) + batch) * profiles)[..., None] + self._option_profile[option]
         # An unmeasured end has all its weight on its first corner, and the others may lie past the last node.
-        node = self._node if drawn is None else (self._node + drawn[..., None, None]).clamp_(max=nodes - 1)
+        node, share = self._node[:, option], self._share[:, option] * self._unknown
+        node = node if drawn is None else (node + drawn[..., None, None]).clamp_(max=nodes - 1)
         place = (within[..., None] * nodes + node).flatten(4)
-        return place, (self._share * self._option_weight[option][..., None]).flatten(4).expand_as(place)
+        return place, (share * self._option_weight[option][..., None]).flatten(4).expand_as(place)
 
 
 class SeenWalk:
@@ -61,7 +67,11 @@ class SeenWalk:
         dtype: torch.dtype,
         generator: torch.Generator,
     ) -> None:
-        scales = [1 / (tables.unmarked + SMALLEST), (tables.survival / (tables.vanishing + SMALLEST)).flip(3)]
+        arriving, moving_on = (tables.tilts.after, tables.tilts.before) if tables.tilts else (1.0, 1.0)
+        scales = [
+            arriving / (tables.unmarked + SMALLEST),
+            (tables.survival * moving_on / (tables.vanishing + SMALLEST)).flip(3),
+        ]
         scale = torch.stack(scales).clamp_(max=torch.finfo(dtype).max).to(dtype)
         self._roster, self._scale, chains = ends.roster, scale.movedim(4, 0), scale.shape[1]
         place, weight = ends.reads(self._scale.movedim(2, 5).shape[:5], option, drawn)

@@ -26,7 +26,7 @@ class UnmeasuredEnds:
         model, profiles = likelihood.model, likelihood.profiles
         histories, calendar, tensor = model.histories, model.calendar, model.calendar.tensor
         self._covariate, self._nodes = model.changing[0], likelihood.tabulator.nodes
-        stretches = cut_segments(model, Readers(animals, animals, animals, animals))
+        stretches = cut_segments(model, Readers(animals, animals, animals, animals, 0.0 * animals))
         stretches = stretches[stretches["start_x"].isna() | stretches["end_x"].isna()]
         stretches = stretches.assign(length=stretches["exit"] - stretches["entry"] + stretches["end_x"].isna())
         stretches = stretches.sort_values("length", ascending=False, kind="stable")
@@ -50,7 +50,7 @@ class UnmeasuredEnds:
         self._start_x, self._end_x = tensor(start_x), tensor(end_x)
         self._intervals = tensor(calendar.interval[season, np.stack([(entry - 1).clip(0), final])])
         self._option_profile, self._option_weight = tensor(profiles.option_profile), tensor(profiles.option_weight)
-        size = len(self._nodes)
+        self._option_offset, size = tensor(profiles.option_offset), len(self._nodes)
         self.numbers_per_chain = len(row) * size * (size + 8 * self._option_profile.shape[1])
 
     def __call__(self, values: Values, tables: Tables, option: Tensor, generator: torch.Generator) -> Tensor:
@@ -70,13 +70,21 @@ class UnmeasuredEnds:
         for (table, caught), applies in self._events.items():
             if (log_chance := (tables.log_caught if caught else tables.log_missed)[table]).shape[-1] > 1:
                 log_event = log_event + read(log_chance) * applies
-        events, survivals = (x.softmax(2).split(self._open) for x in (log_event, log_survival))
+        shift, offset = log_event.new_zeros(1, 1), self._option_offset[options[:count]]
+        moving_on = log_survival
+        if tables.tilts:
+            shift = read(tables.tilts.shift[..., None, None], slice(count))[..., 0]
+            moving_on = log_survival + read(tables.tilts.before.log())
+            log_event = torch.cat(
+                [log_event[:count], log_event[count:] + read(tables.tilts.after.log(), slice(count, None))]
+            )
+        events, survivals = (x.softmax(2).split(self._open) for x in (log_event, moving_on))
         kind = tables.kernel.kind.expand(shape[3] - 1, -1, shape[1]).mT
         kinds = (kind[self._occasion[:n] + step, season[:n]] for step, n in enumerate(self._open[1:]))
         kernels = [tables.kernel._replace(kind=each[None]).at(0) for each in kinds]
 
         start_unknown, end_unknown = self._start_x.isnan(), self._end_x.isnan()
-        opening, reaching = self._measured_sides(values, shape[1])
+        opening, reaching = self._measured_sides(values, shape[1], offset.T[..., None], shift.T[..., None])
         vanishing = read((tables.vanishing + SMALLEST).log(), self._last_cell) * ~self._lost[:, None, None]
         closing = torch.where(end_unknown[:, None, None], vanishing, log_survival[self._last_cell] + reaching)
 
@@ -98,12 +106,16 @@ class UnmeasuredEnds:
         nodes = ends.new_zeros(*option.shape[1:], 2, shape[0])
         return nodes.index_put_((self._season, self._place), ends, accumulate=True).permute(2, 3, 0, 1)
 
-    def _measured_sides(self, values: Values, seasons: int) -> tuple[Tensor, Tensor]:
-        """The masses one step after the opening measurement, and the log density of reaching the closing one."""
+    def _measured_sides(self, values: Values, seasons: int, offset: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+        """The masses one step after the opening measurement, and the log density of reaching the closing one.
+
+        A stretch's grid lies at `offset`, and its process at `shift` from that; both are (chain, stretch, 1).
+        """
         covariate, season = self._covariate, self._season
-        start_x, end_x = (x.nan_to_num(0.0)[None, :, None] for x in (self._start_x, self._end_x))
+        start_x, end_x = ((x[None, :, None] - offset - shift).nan_to_num(0.0) for x in (self._start_x, self._end_x))
         before, after = self._intervals[:, None, :, None]
         own = {site.name: values[site.name].expand(-1, seasons)[:, season] for site in covariate.sites}
-        opening = normal_on_nodes(self._nodes, *covariate.step(own, start_x, before))
-        reaching = normal_log_density(end_x, *covariate.step(own, self._nodes[None, None], after))
+        mean, variance = covariate.step(own, start_x, before)
+        opening = normal_on_nodes(self._nodes, mean + shift, variance)
+        reaching = normal_log_density(end_x, *covariate.step(own, self._nodes - shift, after))
         return opening.transpose(0, 1), reaching.transpose(0, 1)

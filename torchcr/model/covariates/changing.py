@@ -73,6 +73,12 @@ class ChangingCovariate(Covariate):
         mean, rate, variance = (self.parameter(values, name)[extra] for name in ("mean", "rate", "variance"))
         return ou_step(x, elapsed, mean, rate, variance)
 
+    def tilt(self, values: Values, elapsed: Tensor) -> Tensor:
+        """Shifting the process by d multiplies the density of a step to x by exp(d · tilt · x), and renormalises it."""
+        extra = (..., *(None,) * (elapsed.ndim - 3))
+        rate, variance = (self.parameter(values, name)[extra] for name in ("rate", "variance"))
+        return 2 * rate / (variance * (1 + (-rate * elapsed).exp()))
+
     def on_arrival(self, values: Values) -> tuple[Tensor, Tensor]:
         """Mean and variance for an animal that arrives on each occasion, (chain, season, occasion)."""
         mean, added = self.step(values, self.parameter(values, "initial_mean"), self._elapsed)

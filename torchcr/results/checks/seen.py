@@ -31,7 +31,7 @@ class SeenAnimals:
             interval = covariate.calendar.by_occasion(covariate.calendar.interval)
             (drift, variance), (from_one, _) = (covariate.step(values, interval * 0 + x, interval) for x in (0, 1))
             offset = covariate.calendar.tensor(likelihood.profiles.offset)[None, :, :, None, None]
-            shift = covariate.shift(values, covariate.design(tables.traits))[..., None, None] - offset
+            shift = tables.tilts.shift[..., None, None] if tables.tilts else 0.0
             kept, self._offset = from_one - drift, self._flat(offset)
             self._step = np.stack(
                 [self._flat(each)[:, 0] for each in (drift + (1 - kept) * shift, kept, variance.sqrt())]
