@@ -91,8 +91,9 @@ def test_dependent_covariates_with_blanks_equal_the_sum_over_them(last, count, l
     assert float(likelihood(values)) == pytest.approx(expected.sum() + gammaln(count), abs=2e-5 * count)
 
 
-def test_a_changing_covariate_shifted_by_a_number_equals_enumeration():
-    tiny = STUDIES["changing covariate, unequal intervals"]
+@pytest.mark.parametrize("name", ["changing covariate, equal intervals", "changing covariate in capture too"])
+def test_a_changing_covariate_shifted_by_a_number_equals_enumeration(name):
+    tiny = STUDIES[name]
     process = replace(tiny.process, traits={"mass": normal_trait(0.2, 0.9)}, shift=lambda mass: 0.6 * (mass - 0.2))
     parameters = tiny.parameters | {"mass[mean]": 0.2, "mass[sd]": 0.9, "x_slope[mass]": 0.6}
     tiny = replace(tiny, spec=replace(tiny.spec, covariates={"mass": "normal"}), process=process, parameters=parameters)

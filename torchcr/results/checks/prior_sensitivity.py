@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
-from scipy.stats import rankdata
+import pandas as pd
 
 from torchcr.design.sites import Values
 from torchcr.model.model import Model
@@ -40,7 +40,7 @@ def sensitive(
     for answer, draws in answers.items():
         if not np.isfinite(draws).all() or not np.ptp(draws):
             continue
-        ranks, found = rankdata(draws), []
+        ranks, found = pd.Series(draws).rank().to_numpy(), []
         ranks = (ranks - ranks.mean()) / ranks.std()
         for name, density in priors.items():
             # The derivative of a posterior mean by the prior's power is its covariance with the log prior.
