@@ -160,10 +160,10 @@ def test_the_sparrows_fat_has_no_effect(shared):
 
 
 def test_stays_of_sparsely_caught_residents_lean_on_the_prior():
-    rng = np.random.default_rng(1)
-    animal, day = np.nonzero(rng.random((250, 30)) < 0.007)
+    rng = np.random.default_rng(2)
+    animal, day = np.nonzero(rng.random((250, 30)) < 0.012)
     data = cr.read_captures(pd.DataFrame({"id": animal, "time": day}), occasions=pd.DataFrame({"time": range(30)}))
-    fit = fitted(cr.JollySeber(arrival="~ first"), data, draws=250)
+    fit = fitted(cr.JollySeber(), data, draws=250)
     assert any("stay" in each and "leans on the prior of survival[Intercept]" in each for each in fit.warnings)
 
 

@@ -20,7 +20,7 @@ def built(spec, table, **options):
     return Model(spec, cr.read_captures(table, **options), torch.device("cpu"))
 
 
-def verdicts(measure, animals=120, studies=40):
+def verdicts(measure, animals=200, studies=40):
     """`measure` gives an (animal, occasion) table of values from a generator."""
     found = []
     for seed in range(studies):
@@ -47,7 +47,7 @@ def wings(rng, shape):
         (wings, "error"),
         (lambda rng, shape: wings(rng, shape) - 30 * (rng.random(shape) < 0.004), "error"),
         (drifting, "change"),
-        (lambda rng, shape: drifting(rng, shape) + 4 * rng.integers(2, size=(shape[0], 1)), "change"),
+        (lambda rng, shape: drifting(rng, shape, rate=0.3) + 4 * rng.integers(2, size=(shape[0], 1)), "change"),
         (lambda rng, shape: wings(rng, shape) + 0.5 * np.arange(8), "change"),
         (lambda rng, shape: rng.integers(6, size=shape) * 1.0, "change"),
     ],

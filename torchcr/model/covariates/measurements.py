@@ -24,6 +24,7 @@ from torchcr.model.covariates.repeats import Repeats, judge_repeats
 from torchcr.model.families import Closed, CormackJollySeber, Family
 from torchcr.model.part import Study
 
+_MOST_GROUPS = 4  # of a category within which the spread between animals is judged
 _MOST_LEFT_OUT = 0.02  # of the animals; more than that are a kind of animal, or a code, for the user to judge
 
 
@@ -70,7 +71,7 @@ class Measurements:
             self._as_category(asked)
         else:
             self._leave_out_far_values(asked, groupings)
-            self._as_number(asked)
+            self._as_number(asked, groupings)
 
     @property
     def changes(self) -> bool:
@@ -112,7 +113,7 @@ class Measurements:
                 f"AtMarking (--covariate {label}=first) says so. If they are slips, correct them."
             )
 
-    def _as_number(self, asked: CovariateModel | None) -> None:
+    def _as_number(self, asked: CovariateModel | None, groupings: Sequence[np.ndarray]) -> None:
         histories, label = self._study.histories, self.label
         self.observed = histories.first_recorded(self.measured)
         if isinstance(asked, OrnsteinUhlenbeck):
@@ -123,7 +124,7 @@ class Measurements:
                 )
             self.model = asked
             return
-        repeats = self._repeats()
+        repeats = self._repeats(groupings)
         self.model = asked or Normal()
         if isinstance(asked, AtMarking):
             self.model = Normal(by_season=asked.by_season, mean=asked.mean)
@@ -170,10 +171,13 @@ class Measurements:
             self.measured = np.where(far, np.nan, x)
             self.notes = [note for note in self.notes if "used as given" not in note]
 
-    def _repeats(self) -> Repeats:
+    def _repeats(self, groupings: Sequence[np.ndarray]) -> Repeats:
         histories, season = self._study.histories, self._study.histories.season[self._study.histories.animal]
         time = self._study.calendar.times[season, histories.occasion]
-        return judge_repeats(self.measured, histories.animal, time, season)
+        few = [histories.first_recorded(codes) for codes in groupings if np.nanmax(codes) < _MOST_GROUPS]
+        cells = np.nan_to_num(np.column_stack([histories.season, *few]), nan=-1)
+        group = np.unique(cells, axis=0, return_inverse=True)[1].ravel()[histories.animal]
+        return judge_repeats(self.measured, histories.animal, time, group)
 
 
 def _constant_note(label: str, repeats: Repeats) -> str:

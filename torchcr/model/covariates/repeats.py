@@ -9,6 +9,7 @@ _MOST_SLIPS = 0.1  # of the repeats
 _GROSS = 6.0  # a difference of so many typical ones is a slip among errors
 _MOST_ERROR, _MOST_ERROR_OF_FEW = 0.45, 0.1  # of the variance
 _EVIDENT = 3.3  # a standard score
+_EVIDENT_RATIO = 5.0  # which errors exceed about once in eighty studies
 _TIE = 0.5  # in log likelihood
 
 
@@ -21,14 +22,14 @@ class Repeats(NamedTuple):
     error_sd: float
 
 
-def judge_repeats(x: np.ndarray, animal: np.ndarray, time: np.ndarray, season: np.ndarray) -> Repeats:
+def judge_repeats(x: np.ndarray, animal: np.ndarray, time: np.ndarray, group: np.ndarray) -> Repeats:
     """From each detection's value, NaN if there is none; the detections are sorted by animal and time.
 
-    Errors are small beside the spread between animals, go up as often as down, and do not grow with the time between
-    captures. A constant with errors must also fit the successive values no worse than an Ornstein–Uhlenbeck process.
+    Errors are small beside the spread between the animals of a `group`, go up as often as down, and do not persist from
+    one capture to the next. A constant with errors must also fit no worse than an Ornstein–Uhlenbeck process.
     """
     known = ~np.isnan(x)
-    x, animal, time, season = x[known], animal[known], time[known], season[known]
+    x, animal, time, group = x[known], animal[known], time[known], group[known]
     later = np.flatnonzero(np.diff(animal) == 0) + 1
     step = x[later] - x[later - 1]
     pairs, differing = len(later), int((step != 0).sum())
@@ -41,26 +42,35 @@ def judge_repeats(x: np.ndarray, animal: np.ndarray, time: np.ndarray, season: n
     slipped = np.abs(step) > _GROSS * np.quantile(np.abs(step), 0.9)
     if slipped.any():
         kept = ~np.isin(animal, animal[later[slipped]])
-        return judge_repeats(x[kept], animal[kept], time[kept], season[kept])
-    x = x - (np.bincount(season, x) / np.bincount(season).clip(1))[season]
+        return judge_repeats(x[kept], animal[kept], time[kept], group[kept])
+    x = x - (np.bincount(group, x) / np.bincount(group).clip(1))[group]
     gap, error = time[later] - time[later - 1], float(np.square(step).mean() / 2)
     if pairs < _FEW_PAIRS:
         is_error = error < _MOST_ERROR_OF_FEW * x.var()
     else:
         is_error = (
-            error < _MOST_ERROR * x.var()
+            error * np.exp(2 * np.sqrt(2 / pairs)) < _MOST_ERROR * x.var()  # with two standard errors to spare
             and abs(step.sum()) < _EVIDENT * np.sqrt(np.square(step).sum())
-            and _growth(step, gap) < _EVIDENT
+            and _persistence(x, animal, later, gap) < _EVIDENT_RATIO
             and _as_constant(x, animal, later) > _as_changing(x, later, gap) - _TIE
         )
     return Repeats("error" if is_error else "change", pairs, differing, error**0.5)
 
 
-def _growth(step: np.ndarray, gap: np.ndarray) -> float:
-    """The standard score of the correlation between a step's size and the time that it took."""
-    size, length = np.abs(step) - np.abs(step).mean(), np.log(gap) - np.log(gap).mean()
-    spread = size.std() * length.std()
-    return float((size * length).sum() / np.sqrt(len(step)) / spread) if spread > 1e-9 * np.abs(step).max() else 0.0
+def _persistence(x: np.ndarray, animal: np.ndarray, later: np.ndarray, gap: np.ndarray) -> float:
+    """Twice the log likelihood ratio of deviations that fade with time to independent ones, about each animal's level.
+
+    It is of the restricted likelihood, so whatever is constant for an animal drops out.
+    """
+    heights = []
+    for rate in (np.inf, *np.logspace(-2, 0.7, 12) / np.median(gap)):
+        decay, level, whitened = np.exp(-rate * gap), np.ones(len(x)), x.copy()
+        sd = np.sqrt(1 - decay**2)
+        level[later], whitened[later] = (1 - decay) / sd, (x[later] - decay * x[later - 1]) / sd
+        weight = np.bincount(animal, level**2).clip(1)
+        squares = whitened @ whitened - (np.bincount(animal, level * whitened) ** 2 / weight).sum()
+        heights.append(-len(later) * np.log(squares) - 2 * np.log(sd).sum() - np.log(weight).sum())
+    return float(max(heights) - heights[0])
 
 
 def _as_constant(x: np.ndarray, animal: np.ndarray, later: np.ndarray) -> float:

@@ -17,7 +17,7 @@ from torchcr.results.fit import Fit
 
 _FEWEST_DRAWS = 100
 _DISTANCE = 3.2  # standard deviations; more than a flag needs, since sound data should seldom draw any warning
-_SUSPECT_SCORE = 2.5
+_TRANSIENT_SCORE = 2.33  # which is standard normal, so 1% of sound studies exceed it
 _ANSWERS, _MOST_ANSWERS = ("N", "passage", "stay", "survival_probability"), 60
 _MOST_LEVELS, _LEAST_EXPLAINED = 8, 0.1
 
@@ -40,9 +40,10 @@ def _on_failed_checks(fit: Fit) -> Iterator[str]:
         return
     table = fit.check()
     failed = table[table["flagged"] & ((table["observed"] - table["expected"]).abs() > _DISTANCE * table["sd"])]
-    if "transients" in failed.index and not model.closed:
-        row = failed.loc["transients"]
-        yield f"The check for transients fails ({_figures(row)}). {row['meaning']}"
+    if "transients" in table.index and not model.closed:
+        row = table.loc["transients"]
+        if row["observed"] > max(_TRANSIENT_SCORE, row["expected"] + _TRANSIENT_SCORE * row["sd"]):
+            yield f"The check for transients is high ({_figures(row)}). {row['meaning']}"
     for label in used if not model.from_marking else ():
         # Dependence left out, or a process that starts at the wrong time, also spoils the shape. One cause is named.
         names = [name for name in failed.index if kind_of(name) == "dependence" and name.endswith(f" and {label}")]
@@ -62,7 +63,7 @@ def _figures(row: pd.Series) -> str:
 def _may_have_transients(model: Model) -> bool:
     """By Test 3.SR alone, which costs no simulation."""
     score = history_statistics(Detections.observed(model), model.calendar.kinds != Kind.NONE)["transients"][0]
-    return not model.closed and score > _SUSPECT_SCORE
+    return not model.closed and score > _TRANSIENT_SCORE
 
 
 def _explaining_column(model: Model, label: str) -> str:

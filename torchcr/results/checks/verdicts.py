@@ -118,7 +118,7 @@ _CHECKS = {
         "animals: name one in the other's mean=, or hold one of two changing ones at its first value.",
     ),
 }
-OF_COVARIATES = ("gain", "kurtosis", "skewness", "dispersion", "outliers", "residuals")
+OF_COVARIATES = ("gain", "skewness", "kurtosis", "dispersion", "outliers", "residuals")
 """The kinds of check of one covariate, those that can cause the others to fail first."""
 _GAIN_FROM_ARRIVAL = "First measurements follow the calendar and not the arrival: choose ou in place of ou:arrival."
 _BLAMED_WRONGLY = ("trap response", "lasting trap response", "captures per animal", "m-array", "transients")
