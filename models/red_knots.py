@@ -7,7 +7,9 @@ Without the two files, the data are simulated.
 import numpy as np
 import pandas as pd
 import pyro.distributions as dist
+import torch
 from options import parser, sampling
+from scipy.stats import binom
 
 import torchcr as cr
 
@@ -35,6 +37,18 @@ def read(histories, scans):
     return cr.read_captures(histories, occasions=OCCASIONS, scans=scans)
 
 
+def authors_passage(fit):
+    """The mean passage with that tilt too, by importance weights on the draws.
+
+    With ψ entering, and B_t of those before week t, their prior is ψ^12 / Π (1 − ψ B_t) · Binomial(N | M, ψ).
+    """
+    total, passage = (fit.posterior[name].to_numpy().ravel() for name in ("N", "passage"))
+    shares = fit.posterior["arrival_share"].to_numpy().reshape(len(total), -1)
+    entering, before = np.linspace(0.005, 0.995, 199)[:, None], shares.cumsum(1) - shares
+    theirs = binom.pmf(total, ROWS, entering) * entering**12 / (1 - entering[..., None] * before).prod(2)
+    return np.average(passage, weights=theirs.sum(0) / ENTERED.log_prob(torch.tensor(total)).exp().numpy())
+
+
 def simulated(seed):
     design = read(pd.DataFrame({"ch": ["1" * 13]}), pd.DataFrame({"occasion": WEEKS, "marked": 0, "checked": 1500}))
     parameters = {"N": 370, "survival[Intercept]": 2.5, "capture[Intercept]": -1.7, "marked[Intercept]": -3.8}
@@ -51,5 +65,6 @@ if __name__ == "__main__":
     data = read(arguments.histories, arguments.scans) if arguments.histories else simulated(arguments.seed)
     fit = cr.fit(MODEL, data, **sampling(arguments))
     print(fit)
+    print(f"With the authors' prior on the arrivals as well, the mean passage is {authors_passage(fit):,.0f}.")
     days = 7 * fit.summary().loc["stay[seen]"]
     print(f"The birds seen stayed {days['mean']:.1f} days on average ({days['q2.5']:.1f} to {days['q97.5']:.1f}).")

@@ -16,8 +16,11 @@ def test_red_knots_match_the_published_passage_and_stay(shared, monkeypatch):
     monkeypatch.syspath_prepend(MODELS)
     script, folder = runpy.run_path(str(MODELS / "red_knots.py")), shared / "data/red-knots"
     data = script["read"](folder / "SC_eh_cleaned.csv", folder / "SC_scans.csv")
-    mean = cr.fit(script["MODEL"], data, seed=1, draws=400, progress=False).summary()["mean"]
-    assert mean["passage"] == pytest.approx(17_247, rel=0.1)
+    with pytest.warns(cr.FitWarning, match="N leans on the prior of N"):
+        fit = cr.fit(script["MODEL"], data, seed=1, ess=3000, progress=False)
+    mean = fit.summary()["mean"]
+    assert mean["passage"] == pytest.approx(17_247, rel=0.02)
+    assert script["authors_passage"](fit) == pytest.approx(17_247, rel=0.01)
     assert 40.1 < 7 * mean["stay[seen]"] < 54.8
 
 

@@ -98,7 +98,9 @@ class JointModel:
         elif (written := self._written(column)) is not None:
             return written
         else:
-            parents = [name for name, trait in self.traits.items() if len(trait.levels) in (0, *range(2, _MOST_LEVELS))]
+            parents = [
+                name for name, trait in self.traits.items() if len(trait.levels) in (0, *range(2, _MOST_LEVELS + 1))
+            ]
         return () if self._independent else tuple((Factor(name),) for name in parents)
 
     def _add(self, column: Measurements) -> None:
