@@ -43,8 +43,11 @@ def stopover(survival, **covariates):
 
 
 CASES = {
-    **{f"closed, sexes {d} sd apart": Case(partial(studies.sexes_apart, distance=d), closed("~ mass + sex")) for d in (0, 2, 4)},
-    **{f"closed, mass and wing correlated {r}": Case(partial(studies.correlated, correlation=r), closed("~ mass + wing")) for r in (0.5, 0.9)},
+    "closed, sexes 0 sd apart": Case(partial(studies.sexes_apart, distance=0), closed("~ mass + sex")),
+    "closed, sexes 2 sd apart": Case(partial(studies.sexes_apart, distance=2), closed("~ mass + sex")),
+    "closed, sexes 4 sd apart": Case(partial(studies.sexes_apart, distance=4), closed("~ mass + sex")),
+    "closed, mass and wing, r = 0.5": Case(partial(studies.correlated, correlation=0.5), closed("~ mass + wing")),
+    "closed, mass and wing, r = 0.9": Case(partial(studies.correlated, correlation=0.9), closed("~ mass + wing")),
     "closed, skewed mass": Case(studies.skewed, closed("~ mass"), SHAPE),
     "closed, bimodal mass": Case(studies.bimodal, closed("~ mass"), SHAPE),
     "closed, integer fat scores": Case(studies.fat_scores, closed("~ fat"), SHAPE),
@@ -56,7 +59,7 @@ CASES = {
     "open, 40% transients": Case(partial(studies.transients, share=0.4), stopover("~ 1"), TRANSIENTS),
     "open, age classes": Case(studies.age_classes, stopover("~ stage"), "ageing:J,A"),
     "open, age classes, with ageing:J,A": Case(studies.age_classes, stopover("~ stage", stage="ageing:J,A")),
-}  # fmt: skip
+}
 
 
 def one_study(case: Case, seed: list[int], options: argparse.Namespace) -> dict[str, bool]:

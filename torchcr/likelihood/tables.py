@@ -38,8 +38,8 @@ class Tilts(NamedTuple):
     """Where constant covariates shift the changing one, a profile's own kernel is diag(before) · kernel · diag(after).
 
     All profiles then still share one matrix. Each is (chain, season, profile, occasion, node), and belongs to the step
-    that leaves the occasion or to the one that reaches it. The recurrence's results lack their last factor: `after` in the
-    forward pass, and `before` in the backward one.
+    that leaves the occasion or to the one that reaches it. The recurrence's results lack their last factor: `after` in
+    the forward pass, and `before` in the backward one.
     """
 
     shift: Tensor  # from the profile's grid, (chain, season, profile)

@@ -10,6 +10,7 @@ from torchcr.inference.gamma_process.truncation import truncation_cautions
 from torchcr.model.covariates.constant import Continuous
 from torchcr.model.linear import Linear
 from torchcr.model.model import Model
+from torchcr.results.effort_cautions import effort_cautions
 
 _PRIOR_ALONE = 0.85  # posterior sd over prior sd
 _FEW_RECAPTURED = 5
@@ -23,6 +24,7 @@ def on_model(model: Model, values: Values, total: np.ndarray | None) -> Iterator
     if total is not None:
         yield from _on_abundance(model, total)
     yield from _on_confounding(model)
+    yield from effort_cautions(model)
     yield from _on_unit_of_time(model, values)
     yield from _on_measurement_error(model, values)
     yield from truncation_cautions(model, values)

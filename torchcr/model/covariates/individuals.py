@@ -29,14 +29,20 @@ class Individuals:
     the family takes as given get a law, from which animals can be simulated.
     """
 
-    def __init__(self, formulas: Mapping[str, Formula], spec: Family, study: Study, conditions: bool = True) -> None:
+    def __init__(
+        self,
+        formulas: Mapping[str, Formula],
+        models: Mapping[str, CovariateModel],
+        spec: Family,
+        study: Study,
+        conditions: bool = True,
+    ) -> None:
         self._study, self._spec = study, spec
         self.variables: dict[str, Variable] = {}
         self.traits: list[Trait] = []
         self.arrival_occasion: ArrivalOccasion | None = None
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        models = spec.covariate_models()
         factors = self._factors(formulas, models)
         groupings = [effect.group for formula in formulas.values() for effect in formula.random_effects]
         if groupings.count("animal") > 1:
@@ -139,9 +145,10 @@ class Individuals:
             return data.animal_column(column, categorical=categorical or isinstance(model, Categorical | AgeClass))
         variable, notes = occasion_variable(name, calendar, categorical)
         self.notes += notes
-        values = variable.values[calendar.within]
-        if not variable.levels and (far := far_values(values, [np.nonzero(calendar.within)[0]])).any():
-            self.warnings.append(far_warning(data.occasion_covariates, column, values, far, left_out=False))
+        if not (variable.levels or variable.individual):
+            values = variable.values[calendar.within]
+            if (far := far_values(values, [np.nonzero(calendar.within)[0]])).any():
+                self.warnings.append(far_warning(data.occasion_covariates, column, values, far, left_out=False))
         return variable
 
     def _add_arrival_occasion(self) -> None:

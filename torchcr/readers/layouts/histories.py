@@ -9,7 +9,7 @@ from torchcr.data.season import Kind, Season
 from torchcr.data.table import Cells, Table, rows_by_code
 from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
-from torchcr.readers.build import Detections
+from torchcr.readers.build import DetectionRows
 from torchcr.readers.cells.codes import (
     BEYOND,
     CAUGHT,
@@ -19,9 +19,11 @@ from torchcr.readers.cells.codes import (
     history_length,
     refuse_live_dead,
     wide_codes,
+    without_negative_codes,
 )
-from torchcr.readers.cells.losses import parse_losses
-from torchcr.readers.layouts.animals import history_ids, id_candidates
+from torchcr.readers.cells.status import parse_losses
+from torchcr.readers.layouts.animals import history_ids, id_candidates, unidentified_rows
+from torchcr.readers.layouts.deaths import history_losses
 from torchcr.readers.layouts.frequencies import CHECK_COUNTS, count_copies, read_frequencies
 from torchcr.readers.layouts.layout import Layout
 from torchcr.readers.layouts.repeated import with_repeated_measurements
@@ -29,16 +31,17 @@ from torchcr.readers.limits import require_within_limit
 from torchcr.readers.occasions.matching import match_seasons
 from torchcr.readers.occasions.schedule import Schedule, read_schedule, season_at
 from torchcr.readers.occasions.selection import find_seasons
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 
 def read_histories(
-    table: Table, layout: Layout, occasions: Table | None, reading: Reading
-) -> tuple[Schedule, Detections]:
+    table: Table, layout: Layout, occasions: Table | None, reading: ReadContext
+) -> tuple[Schedule, DetectionRows]:
     """The occasions and the detections of a table of histories."""
     if reading.pool is not None:
         raise InputError(f"{table.name} holds histories, and {option('pool')} needs a dated row per capture.")
     used = (layout.history,) if layout.history else layout.wide
+    table, signed = without_negative_codes(table, layout.wide, reading)
     if layout.history:
         if layout.history != "ch":
             reading.note(f"{table.name}: column {quote(layout.history)} holds the histories.")
@@ -60,14 +63,18 @@ def read_histories(
     codes[~detected.any(axis=1)] = BEYOND  # such rows are left out, so their dots and zeros say nothing
     schedule = _apply_codes(schedule, season, codes, table, layout, reading)
     copies = count_copies(table, detected, frequency, reading)
+    copies[unidentified_rows(table, detected, [*used, frequency_column or ""], reading)] = 0
+    if not copies.any():
+        raise InputError(f"{table.name}: no history has a whole mark. Choose the right column with {option('id')}.")
     id_column, ids = history_ids(table, copies, season, [*used, frequency_column or ""], reading)
     lost_column, lost = parse_losses(table, reading)
+    lost |= signed | history_losses(table.without([*used, id_column]), reading)
     record = np.repeat(np.arange(len(table)), copies)
     require_within_limit("detections", (detected | (codes == DOT)).sum(axis=1) @ copies, table.name, CHECK_COUNTS)
     animal, occasion = _expand(detected, copies)
     dot_animal, dot_occasion = _expand(codes == DOT, copies)
     row = record[animal]
-    found = Detections(
+    found = DetectionRows(
         table=table.without([*used, season_column, frequency_column, id_column, lost_column]),
         ids=ids.texts,
         season=season[row],
@@ -90,7 +97,7 @@ def _expand(marks: np.ndarray, copies: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _schedule(
-    table: Table, layout: Layout, codes: np.ndarray, seasons: Cells, occasions: Table | None, reading: Reading
+    table: Table, layout: Layout, codes: np.ndarray, seasons: Cells, occasions: Table | None, reading: ReadContext
 ) -> tuple[Schedule, np.ndarray]:
     """The occasions that the positions in the histories stand for, and each row's season."""
     rows_of = seasons.rows_by_text()
@@ -121,7 +128,7 @@ def _schedule(
     return schedule, season
 
 
-def _default_schedule(table: Table, layout: Layout, lengths: dict[str, int], reading: Reading) -> Schedule:
+def _default_schedule(table: Table, layout: Layout, lengths: dict[str, int], reading: ReadContext) -> Schedule:
     unit = "day" if layout.dated else "occasion"
     if layout.times is not None and not layout.dated and (np.diff(layout.times) != 1).any():
         unit = "time unit"
@@ -142,7 +149,7 @@ def _default_schedule(table: Table, layout: Layout, lengths: dict[str, int], rea
 
 
 def _apply_codes(
-    schedule: Schedule, season: np.ndarray, codes: np.ndarray, table: Table, layout: Layout, reading: Reading
+    schedule: Schedule, season: np.ndarray, codes: np.ndarray, table: Table, layout: Layout, reading: ReadContext
 ) -> Schedule:
     """Check the codes against the kinds of occasion. Dots shared by all leave `codes` as unsampled occasions."""
     seasons = []
@@ -171,13 +178,13 @@ def _apply_codes(
         row, position = np.argwhere(dots)[0]
         reading.note(
             f"{table.cell(layout.history or layout.wide[position], row)} has no value for an occasion on which other "
-            f"animals were sampled ({counted(int(dots.sum()), 'such value')}). These data cannot be fitted as they are."
+            f"animals were sampled ({counted(int(dots.sum()), 'such value')}). Write 0 if it could have been caught."
         )
     return replace(schedule, seasons=tuple(seasons))
 
 
 def _refuse_wrong_kind(
-    season: Season, codes: np.ndarray, rows: np.ndarray, table: Table, layout: Layout, reading: Reading
+    season: Season, codes: np.ndarray, rows: np.ndarray, table: Table, layout: Layout, reading: ReadContext
 ) -> None:
     kinds = season.kinds[: codes.shape[1]]
     faulty = ((codes == RESIGHTED) & (kinds == Kind.CAPTURE)) | ((codes == CAUGHT) & (kinds == Kind.RESIGHT))

@@ -13,6 +13,7 @@ from torchcr.errors import InputError
 from torchcr.readers.cells.dates import FIRST_YEAR, LAST_YEAR, parse_dates
 from torchcr.readers.cells.ticks import ticks_as_codes
 from torchcr.readers.cells.times import chosen_time_columns, dated_columns, find_time_columns
+from torchcr.readers.files.repeated_names import refuse_repeated_names
 from torchcr.readers.layouts.animals import id_candidates
 from torchcr.readers.layouts.occasion_columns import (
     date_in,
@@ -24,7 +25,7 @@ from torchcr.readers.layouts.occasion_columns import (
     name_stem,
     only_run,
 )
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Layout:
     dated: bool = False
 
 
-def find_layout(table: Table, reading: Reading) -> Layout:
+def find_layout(table: Table, reading: ReadContext) -> Layout:
     """The layout that the user named, or the only one that the table plausibly has."""
     if reading.history and reading.time:
         raise InputError(f"Give {option('time')} for a row per capture or {option('history')} for histories, not both.")
@@ -66,10 +67,24 @@ def find_layout(table: Table, reading: Reading) -> Layout:
         return _wide_layout(table, only_run(table, runs, reading), reading, keep_order=False)
     if len(histories := _unnamed_histories(table)) == 1:
         return Layout(history=histories[0])
+    animals = [name for name in id_candidates(table, reading) if len(table.columns[name].texts) < len(table)]
+    numbered = [name for name in table.columns if name not in animals and _may_number_occasions(table.columns[name])]
+    if animals and len(found := list(filter(names.is_occasion_name, numbered))) == 1:
+        return Layout(time=(found[0],))
+    if animals and numbered:
+        raise InputError(
+            f"{table.name}: {quote(animals[0])} recurs, so each row seems to be a capture, but no column is named like "
+            f"a date or an occasion. Name the one that says when, as in {option('time', (found or numbered)[0])}. "
+            f"The columns are {listing(table.columns, 30)}."
+        )
     raise _unknown_layout(table)
 
 
-def _refuse_transposed(table: Table, run: list[str], reading: Reading) -> None:
+def _may_number_occasions(cells: Cells) -> bool:
+    return not set(cells.texts) <= {"0", "1", ""} and cells.test(re.compile(r"\D{0,12}\d+").fullmatch).mean() > 0.8
+
+
+def _refuse_transposed(table: Table, run: list[str], reading: ReadContext) -> None:
     """With no ids, and a date or an occasion of its own in each row, the columns are the animals."""
     if len(table) < 2 or id_candidates(table, reading) or name_stem(run[0]) in ("a date", "a month"):
         return
@@ -97,7 +112,7 @@ def _unknown_layout(table: Table) -> InputError:
     )
 
 
-def _chosen_history(table: Table, reading: Reading) -> Layout:
+def _chosen_history(table: Table, reading: ReadContext) -> Layout:
     known = list(table.columns)
     chosen: list[str] = []
     for part in reading.history:
@@ -109,8 +124,9 @@ def _chosen_history(table: Table, reading: Reading) -> Layout:
     return Layout(history=chosen[0]) if len(chosen) == 1 else _wide_layout(table, chosen, reading, keep_order=True)
 
 
-def _wide_layout(table: Table, columns: list[str], reading: Reading, *, keep_order: bool) -> Layout:
+def _wide_layout(table: Table, columns: list[str], reading: ReadContext, *, keep_order: bool) -> Layout:
     """The columns in order of time, with the dates or numbers in their names."""
+    refuse_repeated_names(table, columns, reading)
     stems = set(map(name_stem, columns))
     digits = [re.findall(r"\d+", name) for name in columns]
     if stems == {"a date"}:

@@ -11,9 +11,9 @@ from torchcr.data.numbers import parse_numbers
 from torchcr.data.table import Cells, Table
 from torchcr.data.wording import counted, listing, option, quote
 from torchcr.errors import InputError
-from torchcr.readers.files.delimited import Grid, gather
+from torchcr.readers.files.delimited import RawTable, gather
 from torchcr.readers.layouts.frequencies import records_by_group
-from torchcr.readers.options import Reading
+from torchcr.readers.options import ReadContext
 
 _OTHER_DATA_TYPES = {
     r"recovery\s+matrix": "a recovery matrix (dead recoveries)",
@@ -22,7 +22,7 @@ _OTHER_DATA_TYPES = {
     r"(?:un)?marked\s+(?:seen|unidentified)|known\s+marks": "mark-resight data",
     r"proc\s+\w+|glabel": "commands for MARK or RELEASE around its data",
 }
-_COMMENT = re.compile(r"/\*(?:.*?\*/|.*)", re.DOTALL)
+COMMENT = re.compile(r"/\*(?:.*?\*/|.*)", re.DOTALL)
 
 
 def looks_like_inp(text: str) -> bool:
@@ -30,9 +30,9 @@ def looks_like_inp(text: str) -> bool:
     return bool(re.match(r"\s*(?:/\*|[012.]{2,}(?:[ \t]+-?[\d.]+)+[ \t]*;[ \t]*(?:\n|/\*|$))", text[:20_000]))
 
 
-def read_inp(text: str, name: str, reading: Reading) -> Table:
+def read_inp(text: str, name: str, reading: ReadContext) -> Table:
     """A row for each record and group that has a count."""
-    body, comments = _without_comments(text, name)
+    body, comments = without_comments(text, name)
     for pattern, description in _OTHER_DATA_TYPES.items():
         if found := re.search(rf"(?im)^[ \t]*(?:{pattern})", body):
             line = body.count("\n", 0, found.start()) + 1
@@ -67,7 +67,7 @@ def read_inp(text: str, name: str, reading: Reading) -> Table:
     return Table.of(columns, grid.source, grid.lines[record], reading.decimal)
 
 
-def _without_comments(text: str, name: str) -> tuple[str, dict[int, str]]:
+def without_comments(text: str, name: str) -> tuple[str, dict[int, str]]:
     """The text with its lines where they were, and the comments that open a record's line, which are ids."""
     comments: dict[int, str] = {}
     line, position = 1, 0
@@ -84,7 +84,7 @@ def _without_comments(text: str, name: str) -> tuple[str, dict[int, str]]:
             comments[line] = inner.strip()
         return " " + "\n" * inner.count("\n")
 
-    return _COMMENT.sub(blank, text), comments
+    return COMMENT.sub(blank, text), comments
 
 
 def _records(body: str) -> Iterator[tuple[int, list[str]]]:
@@ -96,7 +96,7 @@ def _records(body: str) -> Iterator[tuple[int, list[str]]]:
         line += record.count("\n") + (ending == "\n")
 
 
-def _check_records(grid: Grid, name: str) -> None:
+def _check_records(grid: RawTable, name: str) -> None:
     if not len(grid.lines):
         raise InputError(f"{name} holds no encounter histories. Check that it was saved in full.")
     usual = Counter(grid.widths.tolist()).most_common(1)[0][0]
@@ -110,7 +110,7 @@ def _check_records(grid: Grid, name: str) -> None:
         )
 
 
-def _name_fields(values: np.ndarray, name: str, reading: Reading) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def _name_fields(values: np.ndarray, name: str, reading: ReadContext) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The names of the groups and of the covariates that follow each history."""
     width = values.shape[1]
     n_groups = len(reading.groups) or (width - len(reading.columns) if reading.columns else _count_groups(values))
