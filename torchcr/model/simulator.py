@@ -1,5 +1,6 @@
 """Animals simulated from a model's own parts."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
@@ -24,17 +25,47 @@ class Animals(NamedTuple):
     detected: Tensor
 
 
+def draw_traits(
+    model: Model, values: Values, like: Tensor, generator: torch.Generator, known: Mapping[str, Tensor]
+) -> dict[str, Tensor]:
+    """Every trait but the arrival occasion, each drawn given its parents where it is not `known` or is NaN."""
+    traits: dict[str, Tensor] = {}
+    for trait in model.traits:
+        given = known.get(trait.name)
+        if given is not None and trait.conditioned:
+            traits[trait.name] = given.expand(like.shape)
+        elif not isinstance(trait, ArrivalOccasion):
+            drawn = trait.draw(values, like, generator, trait.design(traits))
+            traits[trait.name] = drawn if given is None else torch.where(given.isnan(), drawn, given)
+    return traits
+
+
+def _copied(model: Model, like: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
+    given, tensor = [trait for trait in model.traits if trait.conditioned], model.calendar.tensor
+    if not given:
+        return {}
+    seen = tensor(model.histories.seen)[:, None]
+    animal = seen.cumsum(0) - seen + (uniform_like(like, generator) * seen).long()
+    return {trait.name: tensor(trait.observed)[animal] for trait in given}
+
+
 def generate_animals(
-    model: Model, values: Values, count: int, generator: torch.Generator, marked_on: Tensor | None = None
+    model: Model,
+    values: Values,
+    count: int,
+    generator: torch.Generator,
+    marked_on: Tensor | None = None,
+    known: Mapping[str, Tensor] | None = None,
 ) -> Animals:
     """`count` independent animals for each chain and season, seen or not.
 
-    A model that conditions on first capture needs `marked_on`, the occasion on which each is released.
+    A model that conditions on first capture needs `marked_on`, the occasion on which each is released. The
+    covariates that it takes as given are `known`, or else copied from animals seen, chosen at random.
     """
     calendar, chains = model.calendar, len(next(iter(values.values())))
     like = model.space.start.new_empty(chains, calendar.seasons, count)
     occasion, shape = torch.arange(calendar.occasions, device=model.device), (*like.shape, calendar.occasions)
-    traits = {t.name: t.draw(values, like, generator) for t in model.traits if not isinstance(t, ArrivalOccasion)}
+    traits = draw_traits(model, values, like, generator, known or _copied(model, like, generator))
     if marked_on is None:
         covariates = model.individuals.covariates(traits)
         # Only an arrival part that loses animals between occasions needs their survival.
@@ -43,13 +74,13 @@ def generate_animals(
         shares = model.arrival.log_shares(values, covariates, log_survival)[..., 0].exp()
         shares = torch.cat([shares, (1 - shares.sum(3, keepdim=True)).clamp(min=0) * loses], 3)
         marked_on = categorical(shares.log().expand(*like.shape, -1), generator)
-    elif model.detection.effort:
+    elif model.detection.effort and model.detection.effort.name not in (known or {}):
         marked_on = model.detection.effort.draw_releases(traits, generator)
     came, arrival = (marked_on < calendar.occasions).expand(like.shape), marked_on.expand(like.shape)
     arrival = arrival * came
     if model.individuals.arrival_occasion:
         traits["age"] = arrival.to(like.dtype)
-    changing = {c.name: c.draw(values, arrival, generator)[..., None] for c in model.changing}
+    changing = {c.name: c.draw(values, arrival, generator, c.design(traits))[..., None] for c in model.changing}
 
     rates = model.rates(values, traits, changing)
     arrived = occasion >= arrival[..., None]

@@ -102,7 +102,8 @@ class SiteEffort:
 
     def _release_shares(self, study: Study) -> np.ndarray:
         histories = study.histories
-        site = histories.per_animal(self._calendar.data.animal_column(self.name.strip("`"), categorical=True))
+        column = self._calendar.data.animal_column(self.name.strip("`"), categorical=True)
+        site = histories.first_recorded(np.concatenate(column.values))
         known, counts = ~np.isnan(site), np.zeros(self.is_sampled.shape)
         np.add.at(counts, (histories.season[known], site[known].astype(int), histories.first[known]), 1)
         catching = (self._calendar.kinds == Kind.CAPTURE)[:, None]

@@ -54,7 +54,7 @@ class GammaProcess(ArrivalProcess):
                 remedy = (
                     "Leave it out"
                     if name in ("age", "cohort")
-                    else f"Model it as constant ({name}=normal among the covariates)"
+                    else f"Model it as constant ({name}=first among the covariates)"
                 )
                 raise InputError(
                     f"GammaProcess cannot be combined with '{name}' in the survival formula: an animal may leave "
