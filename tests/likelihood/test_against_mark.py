@@ -97,10 +97,7 @@ def test_dippers_growth_is_that_of_opencr(dippers):
 )
 def test_swifts(shared, survival, capture, published):
     swifts = cr.read_captures(shared / "data/swifts/swifts.inp", groups=["exposed", "sheltered"])
-    height, rows = maximised(cr.CormackJollySeber(survival=survival, capture=capture), swifts)
-    if "group" in survival:  # MARK takes the colonies as given
-        sizes = swifts.to_frame().drop_duplicates("id")["group"].value_counts()
-        height -= sum(size * math.log(rows[f"group_share[{colony}]"]) for colony, size in sizes.items())
+    height, _ = maximised(cr.CormackJollySeber(survival=survival, capture=capture), swifts)
     assert -2 * height == pytest.approx(published, abs=1e-3)
 
 
