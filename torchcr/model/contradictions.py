@@ -45,7 +45,7 @@ def refuse_contradictions(
     if effort:
         site = traits[effort.name]
         own = effort.is_sampled[histories.season, np.nan_to_num(site).astype(int)]
-        sure &= np.where(np.isnan(site)[:, None], effort.is_sampled.all(1)[histories.season], own)
+        sure &= np.where(np.isnan(site)[:, None], effort.is_sampled.min(1)[histories.season], own)
     stays = np.ones_like(detected) if closed else fixed_at(1, "survival")
     may_have_left = np.pad(~stays & (t >= last), ((0, 0), (1, 0)))[:, :-1].cumsum(1) > 0
     present = ((t > first) | closed) & ((t <= last) | ~(may_have_left | histories.lost[:, None]))
