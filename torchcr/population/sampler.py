@@ -54,7 +54,9 @@ class PopulationSampler:
         classes, class_of_profile = np.unique(columns, axis=0, return_inverse=True)
         self._class_of_profile, self._classes = tensor(class_of_profile.ravel()), len(classes)
         self._class_traits = {name: tensor(column) for name, column in zip(counted, classes.T[1:], strict=True)}
-        self._own_arrival = tensor(profiles.population_nodes["age"]).long() if "age" in self._observed else None
+        self._own_arrival = (
+            tensor(profiles.population_nodes["age"]).long() if model.individuals.arrival_occasion else None
+        )
         kinds = profiles.population if self._own_arrival is None else len(classes)
         self._stay_cells = kinds * calendar.occasions * (calendar.occasions + 1) // 2
         nodes = len(likelihood.tabulator.nodes)
