@@ -18,6 +18,8 @@ _HOMES = {
     "Poisson": "model.covariates.covariate_models",
     "Categorical": "model.covariates.covariate_models",
     "OrnsteinUhlenbeck": "model.covariates.covariate_models",
+    "AtMarking": "model.covariates.covariate_models",
+    "AgeClass": "model.covariates.covariate_models",
     "NormalMixture": "model.arrival.normal_mixture",
     "GammaProcess": "model.arrival.gamma_process",
     "Fit": "results.fit",
@@ -28,7 +30,8 @@ _HOMES = {
     "prior_predictive": "results.prior",
     "smc": "run.sequential.fitting",
     "update": "run.sequential.fitting",
-    "compare": "results.comparison",
+    "compare": "results.model_sets.comparison",
+    "average": "results.model_sets.averaging",
     "fit_many": "run.batch.fit_many",
 }
 __all__ = list(_HOMES)
