@@ -63,10 +63,10 @@ def ranks(case: Case, replicates: int, seed: int) -> pd.DataFrame:
     usual = [row for row in ("N", "stay[seen]", "stay[all]", *spec.priors) if named(row, labels[0]) in truth]
     table = {}
     for label in labels:
-        total = fit._draws(f"N[{label}]") if "N" in usual else np.array(FEWEST)
+        total = fit.record.draws(f"N[{label}]") if "N" in usual else np.array(FEWEST)
         kept = (total >= FEWEST) & (total <= MOST)
         for row in dict.fromkeys([*usual, *case.rows]):
-            draws, value = fit._draws(named(row, label))[kept], truth[named(row, label)]
+            draws, value = fit.record.draws(named(row, label))[kept], truth[named(row, label)]
             tied = np.isclose(draws, value, rtol=1e-9)
             table[label, row] = (((draws < value) & ~tied).sum() + random.random() * (tied.sum() + 1)) / (
                 draws.size + 1

@@ -69,7 +69,7 @@ def one_study(case: Case, seed: list[int], options: argparse.Namespace) -> dict[
         fit = cr.fit(case.model, cr.read_captures(table), seed=seed[-1], chains=4, draws=options.draws, progress=False)
     found = {"warned": any(re.search(case.cause or ANY_CAUSE, warning) for warning in fit.warnings)}
     for row in [row for row in truth if row in fit.summary().index]:
-        low, high = np.quantile(fit._draws(row), [0.05, 0.95])
+        low, high = np.quantile(fit.record.draws(row), [0.05, 0.95])
         found[row] = bool(low <= truth[row] <= high)
     if options.verbose:
         print(found, *fit.warnings, sep="\n  ", file=sys.stderr)

@@ -9,7 +9,7 @@ from torchcr.design.quantities import Axis, Quantity
 from torchcr.inference.sampler import Draw
 from torchcr.inference.stopping import Standards
 from torchcr.inference.sweep import CollapsedSweep
-from torchcr.results.sampling_cautions import on_sampling
+from torchcr.results.cautions.sampling import on_sampling
 from torchcr.results.summary import summarise
 
 

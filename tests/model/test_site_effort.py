@@ -13,10 +13,10 @@ from tests.support.brute_force import Animal, Process, as_table, discrete_trait
 from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.resolution import resolution_at
 from torchcr.model.model import Model
+from torchcr.results.cautions.effort import effort_cautions
 from torchcr.results.checks.detections import Detections
 from torchcr.results.checks.replicates import released_again
 from torchcr.results.checks.seen import SeenAnimals
-from torchcr.results.effort_cautions import effort_cautions
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcr.errors.FitWarning")
 

@@ -56,9 +56,9 @@ def test_a_file_in_place_of_the_folder_is_explained(tmp_path):
 
 
 def test_a_file_system_without_locks_only_warns(tmp_path, monkeypatch):
-    def unsupported(descriptor):
+    def unsupported(descriptor, blocking):
         raise OSError(errno.ENOLCK, "No locks available")
 
-    monkeypatch.setattr(lock, "_acquire", unsupported)
+    monkeypatch.setattr(lock, "lock_descriptor", unsupported)
     with pytest.warns(FitWarning, match="No locks available"):
         assert is_free(tmp_path)

@@ -28,8 +28,8 @@ def as_in_format_1(spec):
 def test_its_covariates_stay_independent_when_it_is_opened_resumed_and_saved_again(tmp_path):
     folder = shutil.copytree(SAVED, tmp_path / "run")
     fit = cr.load(folder)
-    assert list(fit._built.space.sites)[-3:] == ["mass[mean]", "mass[sd]", "sex_share"]
-    assert fit._built.priors.described == fit.priors
+    assert list(fit.record.built.space.sites)[-3:] == ["mass[mean]", "mass[sd]", "sex_share"]
+    assert fit.record.built.priors.described == fit.priors
     resumed = cr.resume(folder, draws=8, model=cr.JollySeber(survival="~ mass + sex"), progress=False)
     assert resumed.summary().index.equals(fit.summary().index)
     fit.save(tmp_path / "again")

@@ -15,17 +15,18 @@ from torchcr.errors import InputError
 def compare(folders: tuple[str, ...], csv_path: str | None, average_path: str | None) -> None:
     """Rank finished runs of different models on the same data."""
     from torchcr.data.export import write_csv
-    from torchcr.results.model_sets import averaging, comparison
+    from torchcr.results.model_sets.comparison import comparison_text
+    from torchcr.run import comparing
+    from torchcr.run.fitting import load
     from torchcr.run.storage.atomic import write_atomically
-    from torchcr.run.storage.folder import RunFolder
 
     if repeated := [folder for folder in folders if folders.count(folder) > 1]:
         raise InputError(f"{repeated[0]} is named twice. Name each run once.")
-    fits = {folder: RunFolder(folder).load() for folder in folders}
-    table = comparison.compare(fits)
-    show(comparison.comparison_text(table))
+    fits = {folder: load(folder) for folder in folders}
+    table = comparing.compare(fits)
+    show(comparison_text(table))
     if csv_path:
         write_atomically(Path(csv_path), lambda path: write_csv(table.reset_index(), path))
     if average_path:
-        averaged = averaging.average(fits, weights=table["weight"])
+        averaged = comparing.average(fits, weights=table["weight"])
         write_atomically(Path(average_path), lambda path: write_csv(averaged.reset_index(), path))

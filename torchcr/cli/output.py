@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from torchcr.results.fit import Fit
+    from torchcr.run.fit import Fit
 
 
 def show(text: str) -> None:

@@ -11,6 +11,6 @@ from torchcr.cli.output import show_fit
 @click.option("--ess", type=float, help="Go on to this effective sample size.")
 def resume(folder: str, draws: int | None, ess: float | None) -> None:
     """Continue the stopped run in DIR, or extend a finished one."""
-    from torchcr.run import fitting
+    from torchcr.run import resuming
 
-    show_fit(fitting.resume(folder, draws=draws, ess=ess), folder)
+    show_fit(resuming.resume(folder, draws=draws, ess=ess), folder)

@@ -3,22 +3,23 @@
 import numpy as np
 import pandas as pd
 
-from torchcr.inference.sampler import State
-from torchcr.model.model import Model
 from torchcr.results.clock import on_users_clock
+from torchcr.results.record import FitData
 
 _TIMES = ("arrival", "departure", "stay")
 
 
-def animal_table(model: Model, tallies: State) -> pd.DataFrame:
-    """Posterior means and standard deviations. Arrival and departure are dates where the occasions are."""
+def animal_table(fit: FitData) -> pd.DataFrame:
+    """A row for each animal, of posterior means and sds. Arrival and departure are dates where the occasions are."""
+    model, tallies = fit.built, fit.arrays["tallies"]
     seasons, histories = model.data.seasons, model.histories
     real = np.arange(histories.seen.max()) < histories.seen[:, None]
     means = {name: total.cpu().numpy()[real] / tallies["draws"] for name, total in tallies["sums"].items()}
     occasions = np.array([label for season in seasons for label in season.occasions], dtype=object)
     offset = (model.calendar.lengths.cumsum() - model.calendar.lengths)[histories.season]
-    columns = {"season": np.array([season.label for season in seasons], dtype=object)[histories.season]}
-    columns = (columns if model.calendar.season_axes else {}) | {
+    labels = np.array([season.label for season in seasons], dtype=object)
+    columns = {"season": labels[histories.season]} if model.calendar.season_axes else {}
+    columns |= {
         "id": np.concatenate([season.ids for season in seasons]),
         "detections": histories.detections,
         "first_seen": occasions[offset + histories.first],

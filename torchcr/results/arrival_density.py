@@ -1,24 +1,20 @@
 """The density of arrival times under a gamma process, with its band and highest-density region."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from torchcr.errors import InputError
 from torchcr.model.arrival.gamma_process_arrival import DENSITY_GRID, GammaProcessArrival
 from torchcr.results.clock import on_users_clock
-
-if TYPE_CHECKING:
-    from torchcr.results.fit import Fit
+from torchcr.results.record import FitData
 
 
-def arrival_density_table(fit: "Fit", share: float = 0.95) -> pd.DataFrame:
+def arrival_density_table(fit: FitData, share: float = 0.95) -> pd.DataFrame:
     """A row for each season and time. `elapsed` counts from the first occasion, and `time` is on the user's clock.
 
-    `highest_density` marks the shortest set of times that holds `share` of the mean density, as in the paper.
+    `highest_density` marks the shortest set of times that holds `share` of the mean density.
     """
-    model, part = fit._built, fit._built.arrival
+    model, part = fit.built, fit.built.arrival
     if not isinstance(part, GammaProcessArrival):
         raise InputError("Only a model with arrival=GammaProcess() has a density of arrival times.")
     if isinstance(share, bool) or not (isinstance(share, float | int) and 0 < share < 1):
@@ -29,7 +25,8 @@ def arrival_density_table(fit: "Fit", share: float = 0.95) -> pd.DataFrame:
     mass = mean * (elapsed[:, 1:2] - elapsed[:, :1])
     in_denser_places = (mass[:, None] * (mean[:, None] > mean[..., None])).sum(2)
     season = np.repeat(np.arange(len(elapsed)), elapsed.shape[1])
-    columns = {"season": np.array([each.label for each in fit.data.seasons], dtype=object)[season]}
-    columns = (columns if model.calendar.season_axes else {}) | {"time": on_users_clock(model, season, elapsed.ravel())}
+    labels = np.array([each.label for each in fit.data.seasons], dtype=object)
+    columns = {"season": labels[season]} if model.calendar.season_axes else {}
+    columns["time"] = on_users_clock(model, season, elapsed.ravel())
     rest = {"elapsed": elapsed, "mean": mean, "q2.5": low, "q97.5": high, "highest_density": in_denser_places < share}
     return pd.DataFrame(columns | {name: value.ravel() for name, value in rest.items()})

@@ -1,4 +1,4 @@
-"""A Fit from a finished trace."""
+"""The record of a fit, from a finished trace."""
 
 from typing import Any
 
@@ -8,11 +8,11 @@ import xarray as xr
 from torchcr.inference.collapsed import SavedResolution
 from torchcr.inference.stopping import Standards
 from torchcr.inference.trace import Trace
-from torchcr.results.cautions import on_model
-from torchcr.results.fit import Fit
+from torchcr.results.cautions.model import on_model
+from torchcr.results.cautions.sampling import on_sampling
 from torchcr.results.given_number import given_number
 from torchcr.results.pradel import derived
-from torchcr.results.sampling_cautions import on_sampling
+from torchcr.results.record import FitData
 from torchcr.results.summary import as_dataset, diagnostics, side_by_side, summarise
 
 _SAVED_VALUES = 1000
@@ -23,8 +23,13 @@ def assemble(
     resolution: SavedResolution | None,
     details: dict[str, Any],
     known: np.ndarray | None = None,
-) -> Fit:
-    """`details` has the sampler's "target_ess", "target_r_hat" and "notes"; `known` is as `diagnostics` gives it."""
+    in_season: dict[str, list[Any]] | None = None,
+) -> FitData:
+    """The finished record.
+
+    `details` has the sampler's "target_ess", "target_r_hat" and "notes". `known` is as `diagnostics` gives it, and
+    `in_season` has the columns of that table.
+    """
     model, quantities, statistics = trace.model, given_number(trace.quantities()), trace.statistics()
     known = None if model.mixtures else known  # their rows have just changed
     every_draw = trace.values(quantities[0].draws.shape[:2].numel())
@@ -58,4 +63,6 @@ def assemble(
         "tallies": trace.tallies.state,
         "resolution": resolution,
     }
-    return Fit(model.spec, model.data, posterior, sample_stats, details, arrays)
+    if in_season:
+        arrays["in_season"] = in_season
+    return FitData(model.spec, model.data, posterior, sample_stats, details, arrays)

@@ -1,7 +1,7 @@
 """Probabilities at covariate values of the user's choosing."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,8 @@ from torchcr.design.formulas.expressions.bands import band_holding
 from torchcr.design.formulas.variables import Variable
 from torchcr.errors import InputError, suggest
 from torchcr.readers.cells.dates import occasion_label
+from torchcr.results.record import FitData
 from torchcr.results.terms import Terms
-
-if TYPE_CHECKING:
-    from torchcr.results.fit import Fit
 
 STATISTICS = ("mean", "sd", "q2.5", "q50", "q97.5")
 _PLACE = ("season", "occasion")
@@ -24,7 +22,7 @@ _ROWS_AT_ONCE = 1000
 
 
 def predict(
-    fit: "Fit", role: str, table: pd.DataFrame | Mapping | None, crossed: Mapping[str, Any], draws: bool = False
+    fit: FitData, role: str, table: pd.DataFrame | Mapping | None, crossed: Mapping[str, Any], draws: bool = False
 ) -> pd.DataFrame:
     """The rows of `table`, crossed with every combination of the values in `crossed`."""
     terms = Terms(fit, role)
@@ -45,13 +43,13 @@ class Design:
 
     def __init__(
         self,
-        fit: "Fit",
+        fit: FitData,
         terms: Terms,
         table: pd.DataFrame | Mapping | None,
         crossed: Mapping[str, Any],
         over_groups: bool,
     ) -> None:
-        self._terms, self._values = terms, fit._values
+        self._terms, self._values = terms, fit.values
         self._groups = terms.variables[f"{terms.predictor.role}_group"] if over_groups else None
         variables = {name: variable for name, variable in terms.variables.items() if variable is not self._groups}
         rows = _placed(
@@ -139,14 +137,14 @@ def _asked(
     return rows
 
 
-def _placed(fit: "Fit", terms: Terms, rows: pd.DataFrame) -> pd.DataFrame:
+def _placed(fit: FitData, terms: Terms, rows: pd.DataFrame) -> pd.DataFrame:
     """The rows in their seasons and cells, where these are named or each has a value of its own; otherwise -1."""
     seasons, applies = fit.data.seasons, terms.predictor.applies
     # A user's column called season or occasion is a covariate like any other.
     own = {name for name, variable in terms.variables.items() if variable.name != name}
     named = [name for name in _PLACE if name in rows and name not in own]
     if "season" in named:
-        rows["season"] = [seasons[fit._season_index(season)].label for season in rows["season"]]
+        rows["season"] = [seasons[fit.season_index(season)].label for season in rows["season"]]
     if "occasion" in named:
         rows["occasion"] = [occasion_label(occasion) for occasion in rows["occasion"]]
     # A value that is fixed on some occasions has rows of its own, unless their covariates are asked for instead.

@@ -1,22 +1,18 @@
 """A fitted formula, evaluated away from the data."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from torchcr.design.formulas.columns import Columns
 from torchcr.design.formulas.predictor import Predictor
 from torchcr.errors import InputError, suggest
-
-if TYPE_CHECKING:
-    from torchcr.results.fit import Fit
+from torchcr.results.record import FitData
 
 
 class Terms:
     """`variables` are by the name that the user gives them. The random effect of an animal is not one."""
 
-    def __init__(self, fit: "Fit", role: str) -> None:
-        known = {name: predictor for name, predictor in fit._built.predictors.items() if name != "arrival"}
+    def __init__(self, fit: FitData, role: str) -> None:
+        known = {name: predictor for name, predictor in fit.built.predictors.items() if name != "arrival"}
         if not isinstance(role, str) or role not in known:
             raise InputError(f"This model has no {role} probability of its own. {suggest(str(role), known)}")
         self.predictor: Predictor = known[role]

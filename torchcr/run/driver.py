@@ -18,7 +18,7 @@ from torchcr.inference.trace import Trace
 from torchcr.likelihood.resolution import CannotCollapse
 from torchcr.model.model import Model
 from torchcr.results.assemble import assemble
-from torchcr.results.fit import Fit
+from torchcr.results.record import FitData
 from torchcr.results.summary import diagnostics, side_by_side
 from torchcr.run.loop import Save, load_kernel, run_steps
 from torchcr.run.monitor.board import Board
@@ -63,7 +63,7 @@ class Driver:
     def checkpoint(self) -> State:
         return self.state | {"trace": self.trace.state, "generator": self.generator.get_state()}
 
-    def run(self, save: Save | None) -> Fit:
+    def run(self, save: Save | None) -> FitData:
         if self.state["collapse"]:
             load_kernel(self.model.device, self.progress)
         with torch.no_grad():

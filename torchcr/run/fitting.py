@@ -1,11 +1,11 @@
-"""Fit a model, and resume, save or load its run."""
+"""Fit a model, and load its run."""
 
 import inspect
 import traceback
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import asdict, replace
+from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -18,8 +18,9 @@ from torchcr.inference.choose import choose_chains
 from torchcr.inference.sampler import State
 from torchcr.model.families import Family
 from torchcr.model.model import Model
-from torchcr.results.fit import Fit
+from torchcr.results.record import FitData
 from torchcr.run.driver import Driver
+from torchcr.run.fit import Fit
 from torchcr.run.monitor.board import Board
 from torchcr.run.monitor.progress import Progress
 from torchcr.run.publishing import publish
@@ -76,62 +77,12 @@ def start_run(
         if folder:
             stack.enter_context(run_lock(folder.path))
             folder.begin(spec, data, settings, overwrite, command)
-        return _drive(model, settings, folder, None, writer, progress)
-
-
-def resume(
-    folder: str | Path,
-    *,
-    draws: int | None = None,
-    ess: float | None = None,
-    model: Family | None = None,
-    data: Captures | None = None,
-    writer: Any = None,
-    progress: bool = True,
-) -> Fit:
-    """Continue a stopped run, or extend a finished one to `draws` draws of each chain or to an ESS of `ess`.
-
-    The folder holds the model and the data. Given here as well, they are checked against it; the model is needed
-    only if it has a prior of your own making.
-    """
-    run = RunFolder(folder)
-    run.record()
-    with run_lock(run.path):
-        record = run.record()
-        if data is not None and data.fingerprint != record["data"]:
-            raise InputError(f"These data differ from those that the run in {run.path} began with. Fit them afresh.")
-        spec = saved_model(run, model)
-        if record.get("method") == "smc":
-            from torchcr.run.sequential.fitting import resume_smc  # which imports this module
-
-            if draws is not None or ess is not None:
-                raise InputError(f"The run in {run.path} has a fixed number of particles. Leave out draws and ess.")
-            return resume_smc(run, spec, writer, progress)
-        asked = record["settings"] | ({"draws": draws, "ess": ess} if draws is not None or ess is not None else {})
-        settings = Settings.checked(**asked)
-        built = build_model(spec, run.data(), settings.device)
-        saved = run.checkpoint(built.device)
-        if saved is None and record["fit"] is not None:
-            raise InputError(f"The checkpoint of the finished run in {run.path} is gone, so it cannot be extended.")
-        if saved and draws is not None and draws < (kept := saved["trace"]["draws"]):
-            raise InputError(f"The run in {run.path} has {kept} draws of each chain already. Ask for as many or more.")
-        if asdict(settings) != record["settings"]:
-            run.write_record(record | {"settings": asdict(settings)})
-        return _drive(built, settings, run, saved, writer, progress)
+        return run_chains(model, settings, folder, None, writer, progress)
 
 
 def load(folder: str | Path) -> Fit:
     """The Fit of a finished run."""
-    return RunFolder(folder).load()
-
-
-def save_fit(fit: Fit, out: str | Path, overwrite: bool) -> None:
-    folder = RunFolder(out)
-    with run_lock(folder.path):
-        method = "smc" if fit._details["sampler"] == "smc" else "gibbs"
-        folder.begin(fit.model, fit.data, Settings(**fit._details["settings"]), overwrite, None, method)
-        folder.finish(fit)
-        publish(fit, folder, None)
+    return Fit.of(RunFolder(folder).load())
 
 
 def saved_model(run: RunFolder, model: Family | None) -> Family:
@@ -151,20 +102,20 @@ def build_model(spec: Family, data: Captures, device: str) -> Model:
     return Model(spec, data, usable_device(device))
 
 
-def _drive(
+def run_chains(
     model: Model, settings: Settings, folder: RunFolder | None, saved: State | None, writer: Any, progress: bool
 ) -> Fit:
     path = folder.path if folder else None
     resume_step = saved["logged"] if saved else 0 if path and (path / "tensorboard").exists() else None
 
-    def sample(board: Board, shown: Progress) -> Fit:
+    def sample(board: Board, shown: Progress) -> FitData:
         return Driver(model, settings, board, shown, saved).run(folder.save_checkpoint if folder else None)
 
-    return carried_out(sample, settings.chains, resume_step, folder, writer, progress)
+    return sample_and_publish(sample, settings.chains, resume_step, folder, writer, progress)
 
 
-def carried_out(
-    sample: Callable[[Board, Progress], Fit],
+def sample_and_publish(
+    sample: Callable[[Board, Progress], FitData],
     chains: int,
     resume_step: int | None,
     folder: RunFolder | None,
@@ -183,7 +134,7 @@ def carried_out(
             publish(result, folder, board)
     for caution in result.warnings:
         warnings.warn(caution, FitWarning, stacklevel=_level_of_caller())
-    return result
+    return Fit.of(result)
 
 
 def _level_of_caller() -> int:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchcr.errors import FitWarning
-from torchcr.results.fit import Fit
+from torchcr.results.record import FitData
 from torchcr.run.monitor.board import Board
 from torchcr.run.storage.atomic import write_atomically
 from torchcr.run.storage.folder import RunFolder
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from torchcr.results.report.page import Report
 
 
-def publish(fit: Fit, folder: RunFolder | None, board: Board | None) -> None:
+def publish(fit: FitData, folder: RunFolder | None, board: Board | None) -> None:
     """Whatever goes wrong here is only a warning, since the fit is already safe."""
     try:
         report = write_report(fit, folder) if folder else _report(fit, "", {})
@@ -32,13 +32,13 @@ def publish(fit: Fit, folder: RunFolder | None, board: Board | None) -> None:
             board.image(f"{figure.section}/{figure.name}", figure.png)
 
 
-def write_report(fit: Fit, folder: RunFolder) -> "Report":
+def write_report(fit: FitData, folder: RunFolder) -> "Report":
     report = _report(fit, folder.path.resolve().name, _ways_to_repeat(fit, folder))
     write_atomically(folder.path / "report.html", lambda path: _write(path, report.html))
     return report
 
 
-def _report(fit: Fit, name: str, repeat: dict[str, str]) -> "Report":
+def _report(fit: FitData, name: str, repeat: dict[str, str]) -> "Report":
     with _without_collecting():
         from torchcr.results.report.page import build_report  # matplotlib is slow to import
 
@@ -60,7 +60,7 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def _ways_to_repeat(fit: Fit, folder: RunFolder) -> dict[str, str]:
+def _ways_to_repeat(fit: FitData, folder: RunFolder) -> dict[str, str]:
     record, ways = folder.record(), {}
     settings, command = record["settings"], record["command"]
     if command:
@@ -69,7 +69,7 @@ def _ways_to_repeat(fit: Fit, folder: RunFolder) -> dict[str, str]:
         ways[sentence] = command if seeded else f"{command} --seed {settings['seed']}"
     usual = {"collapse": True, "device": "cpu", "float32": False}
     options = "".join(f", {name}={value!r}" for name, value in settings.items() if value != usual.get(name))
-    function = "smc" if fit._details["sampler"] == "smc" else "fit"
+    function = "smc" if fit.is_sequential else "fit"
     ways["In Python, from the model and the data that the run folder keeps:"] = (
         f"import torchcr as cr\n\nrun = cr.load({str(folder.path)!r})\n"
         f"fit = cr.{function}(run.model, run.data{options})"

@@ -41,7 +41,7 @@ def test_days_and_weeks_give_the_same_answers(data):
         "stay[all]": 7,
         "arrival_outside[before]": 1,
     }.items():
-        one, other = (np.log(x).mean(1) for x in (factor * weeks._draws(row), days._draws(row)))
+        one, other = (np.log(x).mean(1) for x in (factor * weeks.record.draws(row), days.record.draws(row)))
         assert abs(one.mean() - other.mean()) < 4 * np.sqrt((one.var() + other.var()) / 32), row
     assert (days.animals()["stay"] / weeks.animals()["stay"]).mean() == pytest.approx(7, rel=0.02)
 
@@ -59,8 +59,8 @@ def test_the_truncation_grows_and_a_resumed_run_keeps_it(data, tmp_path, monkeyp
         monkeypatch.setattr(module, "FIRST_ATOMS", 12)
     model = cr.JollySeber(arrival=cr.GammaProcess(kappa=0.1))
     first = short_fit(model, data, out=tmp_path, draws=6)
-    assert first._values["atom mean"].shape[2] > 12
-    assert truncation.left_out(first._built, first._values["arrival depth"]) < 0.1
+    assert first.record.values["atom mean"].shape[2] > 12
+    assert truncation.left_out(first.record.built, first.record.values["arrival depth"]) < 0.1
     assert cr.load(tmp_path).model == model
     resumed = cr.resume(tmp_path, draws=10, progress=False)
     assert resumed.posterior.isel(draw=slice(6)).equals(first.posterior)

@@ -75,4 +75,4 @@ def test_mixtures_against_draws_from_the_prior(arrival):
 def test_a_gamma_process_gains_atoms_when_it_needs_them():
     model = cr.JollySeber(arrival=cr.GammaProcess(), priors={"arrival_concentration": dist.Gamma(60.0, 4.0)})
     fit = cr.smc(model, quadrature.study(OPEN), until=1, seed=1, chains=2, draws=16, progress=False)
-    assert fit._values["atom mean"].shape[2] > 32
+    assert fit.record.values["atom mean"].shape[2] > 32

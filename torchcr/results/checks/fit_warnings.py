@@ -10,10 +10,11 @@ from torchcr.errors import InputError
 from torchcr.inference.trace import evenly_thinned
 from torchcr.model.model import Model
 from torchcr.results.checks.detections import Detections
+from torchcr.results.checks.predictive import default_predictive
 from torchcr.results.checks.prior_sensitivity import log_priors, sensitive
 from torchcr.results.checks.statistics import history_statistics
-from torchcr.results.checks.verdicts import OF_COVARIATES, kind_of
-from torchcr.results.fit import Fit
+from torchcr.results.checks.verdicts import OF_COVARIATES, check_table, kind_of
+from torchcr.results.record import FitData
 
 _FEWEST_DRAWS = 100
 _DISTANCE = 3.2  # standard deviations; more than a flag needs, since sound data should seldom draw any warning
@@ -22,15 +23,15 @@ _ANSWERS, _MOST_ANSWERS = ("N", "passage", "stay", "survival_probability"), 60
 _MOST_LEVELS, _LEAST_EXPLAINED = 8, 0.1
 
 
-def check_warnings(fit: Fit) -> list[str]:
+def check_warnings(fit: FitData) -> list[str]:
     """A fit of very few draws has none, for it could not tell."""
-    if len(next(iter(fit._values.values()))) < _FEWEST_DRAWS:
+    if len(next(iter(fit.values.values()))) < _FEWEST_DRAWS:
         return []
     return [*_on_failed_checks(fit), *_on_priors(fit)]
 
 
-def _on_failed_checks(fit: Fit) -> Iterator[str]:
-    model = fit._built
+def _on_failed_checks(fit: FitData) -> Iterator[str]:
+    model = fit.built
     in_formulas = {name for predictor in model.predictors.values() for name in predictor.individual}
     modelled = [
         trait for trait in model.traits if trait.name in model.individuals.measurements and not trait.conditioned
@@ -38,7 +39,7 @@ def _on_failed_checks(fit: Fit) -> Iterator[str]:
     used = {each.label: each for each in (*modelled, *model.changing) if each.name in in_formulas}
     if not ((used and not model.from_marking) or _may_have_transients(model)):
         return
-    table = fit.check()
+    table = check_table(default_predictive(fit))
     failed = table[table["flagged"] & ((table["observed"] - table["expected"]).abs() > _DISTANCE * table["sd"])]
     if "transients" in table.index and not model.closed:
         row = table.loc["transients"]
@@ -85,9 +86,9 @@ def _explaining_column(model: Model, label: str) -> str:
     return f" '{best}' explains {shares[best]:.0%} of its variance: add --covariate {best}=categorical."
 
 
-def _on_priors(fit: Fit) -> Iterator[str]:
-    table, values = fit._headline, fit._values
-    wanted = _ANSWERS if fit._built.from_marking else _ANSWERS[:-1]
+def _on_priors(fit: FitData) -> Iterator[str]:
+    table, values = fit.headline, fit.values
+    wanted = _ANSWERS if fit.built.from_marking else _ANSWERS[:-1]
     rows = [row for row in table.index if row.partition("[")[0] in wanted and not row.endswith("unseen]")][
         :_MOST_ANSWERS
     ]
@@ -95,10 +96,10 @@ def _on_priors(fit: Fit) -> Iterator[str]:
         return
     saved, total = len(next(iter(values.values()))), fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
     sweeps = evenly_thinned(total, saved).numpy()
-    answers = {row: fit._draws(row).ravel()[sweeps] for row in rows}
+    answers = {row: fit.draws(row).ravel()[sweeps] for row in rows}
     effective = float(np.nanmin([saved, *table.loc[rows, "ess_bulk"]]))
     by_prior: dict[str, list[tuple[float, str, bool]]] = {}
-    for answer, prior, size, lowered in sensitive(log_priors(fit._built, values), answers, effective):
+    for answer, prior, size, lowered in sensitive(log_priors(fit.built, values), answers, effective):
         by_prior.setdefault(prior, []).append((size, answer, lowered))
     for prior, found in by_prior.items():
         size, answer, lowered = max(found)

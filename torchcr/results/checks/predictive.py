@@ -2,7 +2,8 @@
 
 import math
 from collections import defaultdict
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -19,9 +20,7 @@ from torchcr.results.checks.covariates import covariate_statistics
 from torchcr.results.checks.detections import Detections
 from torchcr.results.checks.seen import SeenAnimals
 from torchcr.results.checks.statistics import history_statistics
-
-if TYPE_CHECKING:
-    from torchcr.results.fit import Fit
+from torchcr.results.record import FitData
 
 _FEWEST_DRAWS, _MOST_DRAWS, _FEWEST_ANIMALS = 100, 200, 1000
 # Work is counted in cells, each one animal on one occasion. Where only the seen are simulated, detections set it.
@@ -39,10 +38,13 @@ class Comparison(NamedTuple):
 
 
 class Predictive:
-    """A large study is thinned at random to `share` of its animals, and its replicates likewise."""
+    """The posterior predictive statistics of a fit.
 
-    def __init__(self, fit: "Fit", draws: int | None = None, animals: int | None = None, seed: int = 0) -> None:
-        model = self.model = fit._built
+    A large study is thinned at random to `share` of its animals, and its replicates likewise.
+    """
+
+    def __init__(self, fit: FitData, draws: int | None = None, animals: int | None = None, seed: int = 0) -> None:
+        model = self.model = fit.built
         calendar, seen = model.calendar, model.histories.size
         self._rng, self._generator = np.random.default_rng(seed), torch.Generator("cpu").manual_seed(seed)
         self._has_counts = bool(model.abundance and model.abundance.has_counts)
@@ -65,8 +67,8 @@ class Predictive:
         self._likelihood_share = 1.0 if animals else max(most, _FEWEST_IN_LIKELIHOOD) / max(1, self.animals)
         cells += profiles * calendar.within.size if profiles else 2 * _COMPLETE_TERMS
 
-        values = fit._thinned(draws or int(np.clip(_CELLS_IN_ALL / cells, _FEWEST_DRAWS, _MOST_DRAWS)))
-        at_once = max(1, min(int(_CELLS_AT_ONCE / cells), fit._collapsed.batch if self._likelihood else _MOST_DRAWS))
+        values = fit.thinned(draws or int(np.clip(_CELLS_IN_ALL / cells, _FEWEST_DRAWS, _MOST_DRAWS)))
+        at_once = max(1, min(int(_CELLS_AT_ONCE / cells), fit.collapsed.batch if self._likelihood else _MOST_DRAWS))
         self._sampled = calendar.kinds != Kind.NONE
         self._real: dict[str, list[np.ndarray]] = defaultdict(list)
         self._simulated: dict[str, list[np.ndarray]] = defaultdict(list)
@@ -132,12 +134,22 @@ class Predictive:
         self.comparisons["scans"] = Comparison(marked[None], self._rng.binomial(checked, share))
 
 
-def _likelihood(fit: "Fit") -> Likelihood | None:
-    """Its tables hold no law for a covariate that is taken as given, so replicates must copy the real animals."""
-    model = fit._built
+_DEFAULTS: WeakKeyDictionary[FitData, Predictive] = WeakKeyDictionary()
+
+
+def default_predictive(fit: FitData) -> Predictive:
+    """The replicates that a fit's warnings, checks and figures share. They are kept as long as its record is."""
+    if fit not in _DEFAULTS:
+        _DEFAULTS[fit] = Predictive(fit)
+    return _DEFAULTS[fit]
+
+
+def _likelihood(fit: FitData) -> Likelihood | None:
+    """The collapsed likelihood, if its tables can give replicates. They cannot for a covariate taken as given."""
+    model = fit.built
     if len(model.changing) > 1 or model.conditional or any(trait.conditioned for trait in model.traits):
         return None
     try:
-        return fit._collapsed.likelihood
+        return fit.collapsed.likelihood
     except CannotCollapse:
         return None

@@ -10,7 +10,7 @@ from torchcr.data.captures import Kind
 from torchcr.model.model import Model
 from torchcr.results.checks.predictive import Comparison, Predictive
 from torchcr.results.checks.statistics import freeman_tukey
-from torchcr.results.wording import figure
+from torchcr.results.text.wording import figure
 
 TAIL = 0.01
 # A hundred replicates place a tail only roughly, so a distance is asked for too: that of 5% over ten normal scores.

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from torchcr.errors import FitWarning, InputError
-from torchcr.results.fit import Fit
 from torchcr.results.model_sets.comparable import require_same_data
-from torchcr.results.model_sets.comparison import compare, named_fits
+from torchcr.results.model_sets.comparison import comparison_table
 from torchcr.results.predict import STATISTICS, Design, can_occur, typical_values
+from torchcr.results.record import FitData
 from torchcr.results.terms import Terms
-from torchcr.results.wording import level_text
+from torchcr.results.text.wording import level_text
 
 _PROBABILITIES = ("survival", "capture", "resight")
 # Their meaning depends on a model's other terms.
@@ -25,24 +25,17 @@ _OWN_TO_A_MODEL = {
 _ROWS_AT_ONCE = 1000
 
 
-def average(
-    *fits: Fit | Mapping[str, Fit] | Sequence[Fit], weights: Mapping[str, float] | Sequence[float] | None = None
-) -> pd.DataFrame:
-    """The summary of a mixture of the fits' posteriors, by default with the stacking weights of `compare`.
-
-    Its rows are the probabilities, for each class and occasion that any model tells apart, and whatever else all the
-    fits report, such as N. Coefficients are left out. `attrs["weights"]` has the weights.
-    """
-    named = named_fits(fits)
+def averaged_table(named: Mapping[str, FitData], weights: Mapping[str, float] | Sequence[float] | None) -> pd.DataFrame:
+    """The summary of the mixture of the fits' posteriors, by default with their stacking weights."""
     require_same_data(named)
-    shares = compare(named)["weight"][list(named)] if weights is None else _given(weights, list(named))
+    shares = comparison_table(named)["weight"][list(named)] if weights is None else _given(weights, list(named))
     every, rows = list(named.values()), dict[str, list[float]]()
     for role in _PROBABILITIES:
-        if all(role in fit._built.predictors for fit in every):
+        if all(role in fit.built.predictors for fit in every):
             rows |= {row: _mixed(draws, shares) for row, draws in _probabilities(every, role)}
-    for row in every[0]._table.index:
-        if row.partition("[")[0] not in _OWN_TO_A_MODEL and all(row in fit._table.index for fit in every):
-            rows[row] = _mixed([fit._draws(row).ravel() for fit in every], shares)
+    for row in every[0].summary.index:
+        if row.partition("[")[0] not in _OWN_TO_A_MODEL and all(row in fit.summary.index for fit in every):
+            rows[row] = _mixed([fit.draws(row).ravel() for fit in every], shares)
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="parameter"), list(STATISTICS))
     table.attrs["weights"] = shares.to_dict()
     return table
@@ -59,13 +52,13 @@ def _given(weights: Mapping[str, float] | Sequence[float], names: list[str]) -> 
     return shares[names] / shares.sum()
 
 
-def _probabilities(fits: list[Fit], role: str) -> Iterator[tuple[str, list[np.ndarray]]]:
+def _probabilities(fits: list[FitData], role: str) -> Iterator[tuple[str, list[np.ndarray]]]:
     """Each row's name, and every fit's draws of it. Latent groups are averaged over, by their shares."""
     terms = [Terms(fit, role) for fit in fits]
     try:
         table, labels = _rows(terms)
     except InputError as cause:
-        warnings.warn(f"The {role} probabilities are not averaged, because {cause}", FitWarning, stacklevel=3)
+        warnings.warn(f"The {role} probabilities are not averaged, because {cause}", FitWarning, stacklevel=4)
         return
     designs = []
     for fit, own in zip(fits, terms, strict=True):

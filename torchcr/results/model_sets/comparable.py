@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 from torchcr.errors import InputError
 from torchcr.model.model import Model
-from torchcr.results.fit import Fit
+from torchcr.results.record import FitData
 
 
-def require_same_data(fits: Mapping[str, Fit]) -> None:
+def require_same_data(fits: Mapping[str, FitData]) -> None:
     (name, fit), *others = fits.items()
     for other_name, other in others:
         if other.data.fingerprint != fit.data.fingerprint:
@@ -17,16 +17,16 @@ def require_same_data(fits: Mapping[str, Fit]) -> None:
             raise InputError(f"{name} and {other_name} are fits of different data ({how}). Fit both to the same.")
 
 
-def require_comparable(fits: Mapping[str, Fit]) -> None:
+def require_comparable(fits: Mapping[str, FitData]) -> None:
     require_same_data(fits)
     (name, fit), *others = fits.items()
     for other_name, other in others:
-        if fit._built.from_marking != other._built.from_marking:
+        if fit.built.from_marking != other.built.from_marking:
             raise InputError(
                 f"{name} and {other_name} cannot be compared: a Cormack–Jolly–Seber model takes each first capture as "
                 "given, and the other family explains it. Compare models of one kind."
             )
-        ours, theirs = _besides_captures(fit._built), _besides_captures(other._built)
+        ours, theirs = _besides_captures(fit.built), _besides_captures(other.built)
         for what in sorted(ours ^ theirs):
             raise InputError(
                 f"{name} and {other_name} cannot be compared: only {name if what in ours else other_name} explains the "
@@ -34,13 +34,13 @@ def require_comparable(fits: Mapping[str, Fit]) -> None:
             )
 
 
-def model_same_covariates(fits: Mapping[str, Fit]) -> bool:
+def model_same_covariates(fits: Mapping[str, FitData]) -> bool:
     """Whether all give a probability to the same values of the animals, and on the same scale."""
-    first, *others = (_modelled(fit._built) for fit in fits.values())
+    first, *others = (_modelled(fit.built) for fit in fits.values())
     return all(other == first for other in others)
 
 
-def evidence_obstacle(fits: Mapping[str, Fit]) -> str | None:
+def evidence_obstacle(fits: Mapping[str, FitData]) -> str | None:
     """Why comparable fits' evidence is still not on one scale, if it is not."""
     (name, fit), *others = fits.items()
     for other_name, other in others:
@@ -49,7 +49,7 @@ def evidence_obstacle(fits: Mapping[str, Fit]) -> str | None:
                 f"the evidence covers the animals' covariates too, and {name} and {other_name} do not model the same "
                 "ones. Name each in both under covariates= (--covariate), which gives it no effect."
             )
-        if _unnormalised_prior(fit._built) != _unnormalised_prior(other._built):
+        if _unnormalised_prior(fit.built) != _unnormalised_prior(other.built):
             return (
                 f"{name} and {other_name} have different priors on N, and one of them (1/N, or a prior that max_N cuts "
                 "short) leaves a constant in the evidence. Give them the same prior on N, or both a proper one."

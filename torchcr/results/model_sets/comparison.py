@@ -2,34 +2,28 @@
 
 import textwrap
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from torchcr.errors import FitWarning, InputError
-from torchcr.results.fit import Fit
+from torchcr.errors import FitWarning
 from torchcr.results.model_sets.comparable import evidence_obstacle, model_same_covariates, require_comparable
 from torchcr.results.model_sets.histories_given import needs_first_capture
 from torchcr.results.model_sets.loo import KINDS, LeaveOneOut, leave_one_out
 from torchcr.results.model_sets.stacking import stacking_weights
+from torchcr.results.record import FitData
 
 _CLEAR_ERRORS, _CLEAR_DIFFERENCE = 2.0, 4.0  # below that many units of elpd, the standard error is unreliable
 _NEGLIGIBLE = 0.5  # in elpd, and in effective parameters
 _EVIDENCE = ["log_evidence", "log_evidence_se", "log_bayes_factor", "log_bayes_factor_se"]
 
 
-def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
-    """Rank fits of the same data by how well each predicts an observation that was left out (PSIS-LOO).
-
-    Give the fits one after another, or in a dictionary by name. `verdict` says whether each can be told from the best,
-    and `weight` is its stacking weight. `preferred` marks one model, or none where the data do not choose. Fits by
-    `smc` also get their log Bayes factor against the one with most evidence.
-    """
-    named = named_fits(fits)
+def comparison_table(named: Mapping[str, FitData]) -> pd.DataFrame:
+    """A row for each fit, best first: its PSIS-LOO score, stacking weight, verdict and any Bayes factor."""
     require_comparable(named)
     given = not model_same_covariates(named)
-    in_two_steps = any(needs_first_capture(fit._built) for fit in named.values())
+    in_two_steps = any(needs_first_capture(fit.built) for fit in named.values())
     each = {name: leave_one_out(fit, name, given, in_two_steps) for name, fit in named.items()}
     best = max(each.values(), key=lambda loo: loo.total(loo.elpd))
     table = pd.DataFrame.from_dict({name: _row(loo, best) for name, loo in each.items()}, orient="index")
@@ -45,12 +39,12 @@ def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
                 f"fit too much to be left out reliably (Pareto k up to {loo.pareto_k[own].max():.2f}), so its elpd may "
                 "be too high. Check the records, ask for more draws, or simplify the model.",
                 FitWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
     with_evidence = {name: fit for name, fit in named.items() if fit.log_evidence}
     if len(with_evidence) > 1:
         if obstacle := evidence_obstacle(with_evidence):
-            warnings.warn(f"There are no Bayes factors, because {obstacle}", FitWarning, stacklevel=2)
+            warnings.warn(f"There are no Bayes factors, because {obstacle}", FitWarning, stacklevel=3)
         else:
             table = table.join(_bayes_factors(with_evidence))
     return table.sort_values("elpd_loo", ascending=False, kind="stable").rename_axis("model")
@@ -75,22 +69,6 @@ def comparison_text(table: pd.DataFrame) -> str:
     return f"{shown}\n\n{textwrap.fill(verdict, 110, break_long_words=False, break_on_hyphens=False)}"
 
 
-def named_fits(fits: Sequence[object]) -> dict[str, Fit]:
-    given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
-    pairs = (
-        list(given.items()) if isinstance(given, Mapping) else [(f"model {k}", fit) for k, fit in enumerate(given, 1)]
-    )
-    for name, fit in pairs:
-        if not isinstance(fit, Fit):
-            raise InputError(
-                f"Only fits can be compared, and {name} is a {type(fit).__name__}. load opens a saved run."
-            )
-    named = {str(name): fit for name, fit in pairs if isinstance(fit, Fit)}
-    if len(named) < max(2, len(pairs)):
-        raise InputError("A comparison needs two or more fits, each with a name of its own.")
-    return named
-
-
 def _preferred(close: pd.DataFrame) -> str | None:
     """The one model that is not clearly worse; or of several the simplest, if the others' extra terms gain nothing."""
     simplest = close["p_loo"].idxmin()
@@ -111,7 +89,7 @@ def _row(loo: LeaveOneOut, best: LeaveOneOut) -> dict[str, float]:
     }
 
 
-def _bayes_factors(fits: Mapping[str, Fit]) -> pd.DataFrame:
+def _bayes_factors(fits: Mapping[str, FitData]) -> pd.DataFrame:
     table = pd.DataFrame([fit.log_evidence for fit in fits.values()], list(fits), _EVIDENCE[:2])
     value, error = (table[column] for column in _EVIDENCE[:2])
     most = value.idxmax()

@@ -13,8 +13,8 @@ from torchcr.inference.memory import batch_size, in_batches
 from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.resolution import CannotCollapse
 from torchcr.model.model import Model
-from torchcr.results.fit import Fit
 from torchcr.results.model_sets.histories_given import HistoriesGiven
+from torchcr.results.record import FitData
 
 KINDS = ("animals", "animals checked in scans", "counts")
 
@@ -38,18 +38,18 @@ class LeaveOneOut(NamedTuple):
         return float(np.sqrt(self.total((values - sums[self.kind] / size[self.kind]) ** 2)))
 
 
-def leave_one_out(fit: Fit, name: str, given_covariates: bool = False, in_two_steps: bool = False) -> LeaveOneOut:
+def leave_one_out(fit: FitData, name: str, given_covariates: bool = False, in_two_steps: bool = False) -> LeaveOneOut:
     """An animal is its history and modelled covariates, or else as in `HistoriesGiven`. Alike ones share the work."""
     try:
-        collapsed = fit._collapsed
+        collapsed = fit.collapsed
     except CannotCollapse as cause:
         raise InputError(f"{name} has no likelihood for each animal, because {cause}. Leave it out.") from None
     likelihood, profiles = collapsed.likelihood, collapsed.likelihood.profiles
     given = HistoriesGiven(likelihood, in_two_steps) if given_covariates else None
     size = min(collapsed.batch, batch_size(8 * len(profiles.pattern)))
     with torch.no_grad():
-        batches = [_log_likelihoods(likelihood, given, some) for some in in_batches(fit._values, size)]
-        scans, scanned = _scans(fit._built, fit._values)
+        batches = [_log_likelihoods(likelihood, given, some) for some in in_batches(fit.values, size)]
+        scans, scanned = _scans(fit.built, fit.values)
     records, histories, counts = zip(*batches, strict=True)
     animals = [_left_out(_column(records, k), _column(histories, k)) for k in range(len(profiles.example))]
     others = [_left_out(each, each) for each in (*scans.T, *np.concatenate(counts).T)]

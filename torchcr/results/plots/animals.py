@@ -1,7 +1,5 @@
 """The animals themselves: their histories, and one animal's covariate between its captures."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 from matplotlib.collections import PolyCollection
@@ -15,14 +13,12 @@ from torchcr.population.paths import draw_paths
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
 from torchcr.results.plots.timeline import Timeline, named_or_last
-
-if TYPE_CHECKING:
-    from torchcr.results.fit import Fit
+from torchcr.results.record import FitData
 
 _MOST_HISTORIES, _PATH_DRAWS, _RARELY_PRESENT = 1000, 400, 0.1
 
 
-def histories(fit: "Fit", season: object) -> Picture:
+def histories(fit: FitData, season: object) -> Picture:
     """Animals seen most often come first, and then those seen first. A large study shows evenly spaced ones."""
     timeline = Timeline(fit, named_or_last(fit, season))
     own, x = fit.data.seasons[timeline.shown[0]], timeline.x(timeline.shown[0])
@@ -43,19 +39,19 @@ def histories(fit: "Fit", season: object) -> Picture:
     return figure
 
 
-def path(fit: "Fit", animal: object, season: object) -> Picture:
-    model = fit._built
+def path(fit: FitData, animal: object, season: object) -> Picture:
+    model = fit.built
     if not model.changing:
         raise InputError("This model has no covariate that changes between captures, so there is no path to draw.")
     s, index = _find(fit, animal, season)
     timeline, own, covariate = Timeline(fit, fit.data.seasons[s].label), fit.data.seasons[s], model.changing[0]
     try:
-        collapsed = fit._collapsed
+        collapsed = fit.collapsed
     except CannotCollapse as cause:
         raise InputError(f"The paths of this model cannot be drawn after its fit, because {cause}.") from None
     roster, generator = Roster(model, np.array([index])), torch.Generator("cpu").manual_seed(0)
     tabulator, occasion, drawn = collapsed.likelihood.tabulator, np.arange(model.calendar.occasions), []
-    for values in in_batches(fit._thinned(_PATH_DRAWS), min(collapsed.batch, 50)):
+    for values in in_batches(fit.thinned(_PATH_DRAWS), min(collapsed.batch, 50)):
         _, traits = collapsed.population.draw_traits(values, tabulator(values), generator)
         theirs = {name: value.take_along_dim(roster.place, 2) for name, value in traits.items()}
         arrival, departure, changing = draw_paths(tabulator, values, roster, theirs, generator)
@@ -84,11 +80,11 @@ def path(fit: "Fit", animal: object, season: object) -> Picture:
     return figure
 
 
-def _find(fit: "Fit", animal: object, season: object) -> tuple[int, int]:
+def _find(fit: FitData, animal: object, season: object) -> tuple[int, int]:
     """The season and the index among all animals; by default of the one measured most often."""
-    model = fit._built
+    model = fit.built
     histories, ids = model.histories, np.concatenate([each.ids for each in fit.data.seasons])
-    allowed = np.full(histories.size, True) if season is None else histories.season == fit._season_index(season)
+    allowed = np.full(histories.size, True) if season is None else histories.season == fit.season_index(season)
     if animal is None:
         index = int((allowed * (1 + np.bincount(histories.animal, ~np.isnan(model.changing[0].measured)))).argmax())
         return histories.season[index], index

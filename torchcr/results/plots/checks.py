@@ -1,29 +1,26 @@
 """The real study against those simulated from the fit."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 
 from torchcr.data.captures import Kind
 from torchcr.errors import InputError, suggest
+from torchcr.results.checks.predictive import default_predictive
 from torchcr.results.checks.statistics import LONGEST_GAP, MOST_DETECTIONS
 from torchcr.results.checks.verdicts import applicable
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
 from torchcr.results.plots.timeline import Timeline
-
-if TYPE_CHECKING:
-    from torchcr.results.fit import Fit
+from torchcr.results.record import FitData
 
 _BY_OCCASION = ("first captures", "captures per occasion", "unmarked counts")
 
 
-def check(fit: "Fit", name: str, season: object) -> Picture:
-    checks = applicable(fit._predictive)
+def check(fit: FitData, name: str, season: object) -> Picture:
+    checks = applicable(default_predictive(fit))
     if name not in checks:
         raise InputError(f"This fit has no check '{name}'. {suggest(name, checks)}")
-    observed, replicated = fit._predictive.comparisons[name]
+    observed, replicated = default_predictive(fit).comparisons[name]
     if name in _BY_OCCASION:
         return _by_occasion(fit, name, season, observed[0], replicated)
     if replicated.ndim == 1:
@@ -67,8 +64,8 @@ def _draw_by_draw(title: str, statistic: str, observed: np.ndarray, replicated: 
     return figure
 
 
-def _by_occasion(fit: "Fit", name: str, season: object, observed: np.ndarray, replicated: np.ndarray) -> Picture:
-    timeline, calendar = Timeline(fit, season), fit._built.calendar
+def _by_occasion(fit: FitData, name: str, season: object, observed: np.ndarray, replicated: np.ndarray) -> Picture:
+    timeline, calendar = Timeline(fit, season), fit.built.calendar
     figure, (axes,) = panels(f"Check: {name}{', summed over seasons' if timeline.overlaid else timeline.suffix}")
     shown = list(timeline.shown)
     applies = np.isfinite(calendar.unmarked) if name == "unmarked counts" else calendar.kinds != Kind.NONE
@@ -76,7 +73,7 @@ def _by_occasion(fit: "Fit", name: str, season: object, observed: np.ndarray, re
     t = np.flatnonzero(applies[shown].any(0))
     x = t + 1 if timeline.overlaid else timeline.x(shown[0])[t]
     observed, replicated = observed[shown].sum(0)[t], replicated[:, shown].sum(1)[:, t]
-    y = "Animals" if fit._predictive.share == 1 else "Animals, of a random sample"
+    y = "Animals" if default_predictive(fit).share == 1 else "Animals, of a random sample"
     if name == "unmarked counts":  # in the thousands, beside which their ranges could not be seen
         median, y = np.median(replicated, axis=0), "Count less the simulated median"
         observed, replicated = observed - median, replicated - median

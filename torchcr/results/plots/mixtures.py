@@ -1,7 +1,7 @@
-"""Latent groups and flocks, and arrivals in continuous time."""
+"""Latent groups, mixtures of arrival times, and arrivals in continuous time."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -13,26 +13,24 @@ from torchcr.results.plots.canvas import Picture, panels
 from torchcr.results.plots.rates import axis_label
 from torchcr.results.plots.timeline import Timeline, named_or_last
 from torchcr.results.predict import Design
-from torchcr.results.rows import points, rows_of
+from torchcr.results.record import FitData
+from torchcr.results.rows import coordinates, points
 from torchcr.results.terms import Terms
-from torchcr.results.wording import level_text
-
-if TYPE_CHECKING:
-    from torchcr.results.fit import Fit
+from torchcr.results.text.wording import level_text
 
 _SLIGHT = 0.01  # of a density's peak
 
 
-def numbers(fit: "Fit", season: object) -> Picture:
+def numbers(fit: FitData, season: object) -> Picture:
     """A panel for each mixture whose number is unknown."""
-    mixtures = [mixture for mixture in fit._built.mixtures if mixture.varies]
+    mixtures = [mixture for mixture in fit.built.mixtures if mixture.varies]
     if not mixtures:
         raise InputError("This model has no unknown number of groups, as NormalMixture() and mixture() have.")
     label = named_or_last(fit, season)
     figure, every = panels("Number of groups", len(mixtures), height=2.3 if len(mixtures) == 1 else 1.15)
     for axes, mixture in zip(every, mixtures, strict=True):
         row = f"{mixture.role}_groups" + (f"[{label}]" if mixture.season_axes else "")
-        draws, prior = fit._draws(row).ravel().astype(int), mixture.log_number.exp().numpy()
+        draws, prior = fit.draws(row).ravel().astype(int), mixture.log_number.exp().numpy()
         x, posterior = np.arange(len(prior)) + 1, np.bincount(draws - 1, minlength=len(prior)) / len(draws)
         before = axes.bar(x - 0.2, prior, 0.4, color=canvas.GREY, alpha=0.6)
         after = axes.bar(x + 0.2, posterior, 0.4, color=canvas.BLUE)
@@ -43,10 +41,10 @@ def numbers(fit: "Fit", season: object) -> Picture:
     return figure
 
 
-def shares(fit: "Fit", role: str | None, number: int | None, values: Mapping[str, Any]) -> Picture:
+def shares(fit: FitData, role: str | None, number: int | None, values: Mapping[str, Any]) -> Picture:
     """Draws of each group's share and probability, with the groups in rising order of the latter."""
     grouped = [
-        name for name in ("survival", "capture", "resight") if f"{name}_group" in fit._built.individuals.variables
+        name for name in ("survival", "capture", "resight") if f"{name}_group" in fit.built.individuals.variables
     ]
     terms = Terms(fit, role or next(iter(grouped), "capture"))
     role = terms.predictor.role
@@ -76,7 +74,7 @@ def shares(fit: "Fit", role: str | None, number: int | None, values: Mapping[str
     return figure
 
 
-def arrival_density(fit: "Fit", season: object) -> Picture:
+def arrival_density(fit: FitData, season: object) -> Picture:
     timeline, table = Timeline(fit, season), arrival_density_table(fit)
     length = len(table) // len(fit.data.seasons)
     seasons = {s: table.iloc[s * length : (s + 1) * length] for s in timeline.shown}
@@ -96,18 +94,19 @@ def arrival_density(fit: "Fit", season: object) -> Picture:
     return figure
 
 
-def occasions_present(fit: "Fit", season: object) -> Picture:
-    """Matechou and Caron's Table 1."""
+def occasions_present(fit: FitData, season: object) -> Picture:
+    """The shares of the seen and the unseen by the number of occasions present, as in Matechou and Caron's Table 1."""
     label = named_or_last(fit, season)
-    rows, entries = rows_of(fit, "occasions_present"), []
+    rows, entries = coordinates(fit, "occasions_present"), []
+    s = fit.season_index(label)
     figure, (axes,) = panels("Occasions present" + f", {label}" * bool(label))
     for kind, name, aside, colour in (
         ("seen", "animals seen", -0.12, canvas.BLUE),
         ("unseen", "animals never seen", 0.12, canvas.RED),
     ):
-        own = [row for row, inside in rows.items() if inside.startswith(f"{label}," * bool(label) + f"{kind},")]
+        own = [row for row, at in rows.items() if at.season in (s, None) and at.labels[0] == kind]
         entries.append((canvas.bars(axes, np.arange(len(own)) + aside, points(fit, own), colour), name))
-    canvas.named_ticks(axes, [rows[row].rpartition(",")[2] for row in own])
+    canvas.named_ticks(axes, [rows[row].labels[1] for row in own])
     canvas.from_zero(axes)
     canvas.label(axes, "Occasions on which an animal was present", "Share")
     canvas.legend(figure, entries)

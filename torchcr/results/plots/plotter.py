@@ -1,15 +1,13 @@
 """`fit.plot`."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torchcr.errors import InputError
 from torchcr.results.plots import animals, checks, mixtures, population, rates, sampling, seasons
 from torchcr.results.plots.canvas import Picture
+from torchcr.results.record import FitData
 from torchcr.results.rows import by_occasion, rows_of
-
-if TYPE_CHECKING:
-    from torchcr.results.fit import Fit
 
 _MOST_PANELS = 12
 
@@ -20,14 +18,14 @@ class Plots:
     With several seasons `season=` chooses one. Lines and dots are posterior medians, with 95% intervals.
     """
 
-    def __init__(self, fit: "Fit") -> None:
+    def __init__(self, fit: FitData) -> None:
         self._fit = fit
 
     def abundance(self, season: object = None) -> Picture:
         """The number present on each occasion; in a closed population, `total`."""
         if "present" not in self._fit.posterior:
             return self.total(season)
-        whose = "Marked animals" if self._fit._built.marked_share else "Animals"
+        whose = "Marked animals" if self._fit.built.marked_share else "Animals"
         return population.over_time(self._fit, "present", season, f"{whose} present", "Animals")
 
     def total(self, season: object = None) -> Picture:
@@ -37,7 +35,7 @@ class Plots:
             raise InputError("A Cormack–Jolly–Seber model does not estimate numbers. Fit a JollySeber model for them.")
         if season is None and len(fit.data.seasons) > 1:
             return self.trends("N")
-        label = fit.data.seasons[fit._season_index(season)].label
+        label = fit.data.seasons[fit.season_index(season)].label
         rows = [f"{name}[{label}]" if label else name for name in ("passage", "N") if name in fit.posterior]
         return population.posterior(
             fit, rows, "All animals, and marked ones (N)" if len(rows) > 1 else "Animals in all"
@@ -128,7 +126,7 @@ class Plots:
         names = [names] if isinstance(names, str) else names
         rows = [row for name in names for row in rows_of(self._fit, name) or [name]]
         for row in rows:
-            self._fit._draws(row)
+            self._fit.draws(row)
         if not 0 < len(rows) <= _MOST_PANELS:
             raise InputError(
                 f"A figure has room for 1 to {_MOST_PANELS} rows of the summary, and these are {len(rows)}."

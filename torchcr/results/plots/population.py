@@ -1,26 +1,22 @@
 """How many animals there were, when they came and how long they stayed."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from torchcr.errors import InputError
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
 from torchcr.results.plots.timeline import Timeline
+from torchcr.results.record import FitData
 from torchcr.results.rows import by_occasion, latest_occasion
-from torchcr.results.wording import time_units, with_interval
-
-if TYPE_CHECKING:
-    from torchcr.results.fit import Fit
+from torchcr.results.text.wording import time_units, with_interval
 
 _FEWEST_FOR_A_LINE = 16
 
 
-def posterior(fit: "Fit", rows: list[str], title: str) -> Picture:
+def posterior(fit: FitData, rows: list[str], title: str) -> Picture:
     figure, every = panels(title, len(rows), height=2.3 if len(rows) == 1 else 1.1, left=0.3)
     for axes, row in zip(every, rows, strict=True):
-        draws = fit._draws(row).ravel()
+        draws = fit.draws(row).ravel()
         low, middle, high = np.nanquantile(draws, [0.025, 0.5, 0.975])
         canvas.histogram(axes, draws)
         along = axes.get_xaxis_transform()
@@ -35,7 +31,7 @@ def posterior(fit: "Fit", rows: list[str], title: str) -> Picture:
     return figure
 
 
-def over_time(fit: "Fit", name: str, season: object, title: str, y: str, line: bool = True) -> Picture:
+def over_time(fit: FitData, name: str, season: object, title: str, y: str, line: bool = True) -> Picture:
     """A quantity that the summary has for each occasion, with a curve for each kind of animal."""
     timeline, series = Timeline(fit, season), by_occasion(fit, name)
     figure, (axes,) = panels(title + timeline.suffix)
@@ -67,12 +63,12 @@ def over_time(fit: "Fit", name: str, season: object, title: str, y: str, line: b
     return figure
 
 
-def arrived(fit: "Fit") -> Picture:
+def arrived(fit: FitData) -> Picture:
     """All seasons together, where the shares of single occasions would be a tangle."""
     timeline, curves = Timeline(fit), {}
     figure, (axes,) = panels("Arrivals, by season")
     means = fit.posterior["arrivals"].to_numpy().mean((0, 1))
-    for s, own in enumerate(np.split(means, fit._built.calendar.lengths.cumsum()[:-1])):
+    for s, own in enumerate(np.split(means, fit.built.calendar.lengths.cumsum()[:-1])):
         curves[s] = (timeline.x(s), own.cumsum() / own.sum())
     timeline.overlay(figure, curves)
     timeline.frame(axes, "Share arrived so far")
@@ -80,11 +76,11 @@ def arrived(fit: "Fit") -> Picture:
     return figure
 
 
-def stays(fit: "Fit", season: object) -> Picture:
-    if fit._built.closed:
+def stays(fit: FitData, season: object) -> Picture:
+    if fit.built.closed:
         raise InputError("In a closed population every animal stays throughout, so there are no stays to draw.")
-    timeline, calendar = Timeline(fit, season), fit._built.calendar
-    cells, weights = fit._stay_tables, calendar.stay_weights
+    timeline, calendar = Timeline(fit, season), fit.built.calendar
+    cells, weights = fit.stay_tables, calendar.stay_weights
     through = weights.cumsum(1)
     length = (through[cells.season, cells.departure] - (through - weights)[cells.season, cells.arrival]).round(9)
     shown = cells.animals * np.isin(cells.season, list(timeline.shown))

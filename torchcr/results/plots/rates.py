@@ -1,7 +1,6 @@
 """Survival and detection against what they depend on."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,18 +13,16 @@ from torchcr.results.plots.population import over_time, posterior
 from torchcr.results.plots.seasons import trends
 from torchcr.results.plots.timeline import Timeline
 from torchcr.results.predict import STATISTICS, predict
+from torchcr.results.record import FitData
 from torchcr.results.rows import by_occasion, by_season, points, rows_of
 from torchcr.results.terms import Terms
-from torchcr.results.wording import level_text, time_units
-
-if TYPE_CHECKING:
-    from torchcr.results.fit import Fit
+from torchcr.results.text.wording import level_text, time_units
 
 _TITLES = {"survival": "Survival", "capture": "Capture probability", "resight": "Resighting probability"}
 _CURVE_POINTS = 60
 
 
-def probability(fit: "Fit", role: str, against: str | None, season: object) -> Picture:
+def probability(fit: FitData, role: str, against: str | None, season: object) -> Picture:
     terms, name = Terms(fit, role), f"{role}_probability"
     y = axis_label(fit, role)
     if against in (None, "time", "occasion") and by_occasion(fit, name):
@@ -46,11 +43,11 @@ def probability(fit: "Fit", role: str, against: str | None, season: object) -> P
     return figure
 
 
-def axis_label(fit: "Fit", role: str) -> str:
+def axis_label(fit: FitData, role: str) -> str:
     return f"Survival for one {fit.data.time_unit}" if role == "survival" else _TITLES[role]
 
 
-def spline(fit: "Fit", role: str, season: object) -> Picture:
+def spline(fit: FitData, role: str, season: object) -> Picture:
     """The penalised part Z b of the formula's first spline, and its coefficients b."""
     terms = Terms(fit, role)
     predictor, timeline = terms.predictor, Timeline(fit, fit.data.seasons[0].label if season is None else season)
@@ -80,17 +77,17 @@ def spline(fit: "Fit", role: str, season: object) -> Picture:
     return figure
 
 
-def _splines(fit: "Fit", terms: Terms, season: int) -> Iterator[tuple[Columns, np.ndarray]]:
+def _splines(fit: FitData, terms: Terms, season: int) -> Iterator[tuple[Columns, np.ndarray]]:
     """Those that reach the season, each with the draws of its coefficients."""
     predictor, start = terms.predictor, 0
     for columns in predictor.columns:
         start += len(columns.labels)
         reaches = season in columns.occasion_part.indices // predictor.calendar.occasions
         if reaches and any(factor.function == "spline" for factor in columns.term):
-            yield columns, fit._values[predictor.role].numpy()[:, start - len(columns.labels) : start]
+            yield columns, fit.values[predictor.role].numpy()[:, start - len(columns.labels) : start]
 
 
-def _against(fit: "Fit", role: str, name: str, season: object, y: str) -> Picture:
+def _against(fit: FitData, role: str, name: str, season: object, y: str) -> Picture:
     terms = Terms(fit, role)
     variables = terms.variables
     if name not in variables:

@@ -1,7 +1,5 @@
 """Whether the chains agree, and how far the data moved the prior."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from matplotlib.collections import LineCollection
@@ -10,21 +8,19 @@ from torchcr.errors import InputError, suggest
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
 from torchcr.results.prior import prior_rows
-
-if TYPE_CHECKING:
-    from torchcr.results.fit import Fit
+from torchcr.results.record import FitData
 
 _TRACED_POINTS = 300
 
 
-def traces(fit: "Fit", rows: list[str] | None) -> Picture:
+def traces(fit: FitData, rows: list[str] | None) -> Picture:
     """By default the first row of the summary and the two that mixed worst."""
     if rows is None:
-        headline = fit._headline.dropna()
+        headline = fit.headline.dropna()
         rows = list(dict.fromkeys([*headline.index[:1], *headline["ess_bulk"].nsmallest(3).index]))[:3]
     figure, every = panels("Traces, and each chain's ranks among all draws", len(rows), 2, height=0.75, left=0.6)
     for row, trace, ranks in zip(rows, every[::2], every[1::2], strict=True):
-        draws = fit._draws(row)
+        draws = fit.draws(row)
         chains, length = draws.shape
         colours = [canvas.COLOURS[chain % len(canvas.COLOURS)] for chain in range(chains)]
         kept = np.arange(0, length, -(-length // _TRACED_POINTS))
@@ -44,17 +40,17 @@ def traces(fit: "Fit", rows: list[str] | None) -> Picture:
         ranks.add_collection(LineCollection(list(np.stack(steps, -1)), colors=colours, linewidths=0.9))
         ranks.set(xlim=(0, bins), ylim=(0, max(2.0, 1.05 * shares.max())), xticks=[])
         canvas.without_y(ranks)
-        ess, r_hat = fit._table.loc[row, ["ess_bulk", "r_hat"]]
+        ess, r_hat = fit.summary.loc[row, ["ess_bulk", "r_hat"]]
         canvas.label(ranks, f"ESS {ess:,.0f}, R-hat {r_hat:.3f}")
     return figure
 
 
-def prior_posterior(fit: "Fit", rows: list[str] | None) -> Picture:
+def prior_posterior(fit: FitData, rows: list[str] | None) -> Picture:
     """By default the first four parameters, with those that have a prior of their own first."""
-    prior = prior_rows(fit._built)
+    prior = prior_rows(fit.built)
     if rows is None:
-        own = {label for site in fit._built.space.sites.values() for label in site.labels} | set(fit.priors)
-        usable = [row for row in fit._headline.dropna().index if row in prior]
+        own = {label for site in fit.built.space.sites.values() for label in site.labels} | set(fit.details["priors"])
+        usable = [row for row in fit.headline.dropna().index if row in prior]
         rows = sorted(usable, key=lambda row: row not in own)[:4]
     for row in rows:
         if row not in prior:
@@ -62,7 +58,7 @@ def prior_posterior(fit: "Fit", rows: list[str] | None) -> Picture:
     columns = min(2, len(rows))
     figure, every = panels("Prior and posterior", -(-len(rows) // columns), columns, height=1.0, left=0.3)
     for axes, row in zip(every, rows, strict=False):
-        draws = pd.Series(fit._draws(row).ravel()).dropna()
+        draws = pd.Series(fit.draws(row).ravel()).dropna()
         low, high = draws.quantile([0.001, 0.999])
         reach = prior[row].quantile([0.001, 0.999]).clip(2 * low - high, 2 * high - low)
         span = (min(low, reach.iloc[0]), max(high, reach.iloc[1]))

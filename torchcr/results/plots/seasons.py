@@ -1,28 +1,24 @@
 """Estimates season by season, and occasion by occasion as a season unfolds."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from torchcr.errors import InputError, suggest
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
 from torchcr.results.plots.timeline import Timeline, named_or_last
+from torchcr.results.record import FitData
 from torchcr.results.rows import by_season, points
-from torchcr.results.wording import time_units
-
-if TYPE_CHECKING:
-    from torchcr.results.fit import Fit
+from torchcr.results.text.wording import time_units
 
 _IN_SEASON = {"N": "Animals in the whole season", "present": "Animals present", "arrived": "Animals arrived so far"}
 
 
-def trends(fit: "Fit", name: str) -> Picture:
+def trends(fit: FitData, name: str) -> Picture:
     if len(fit.data.seasons) < 2:
         raise InputError("Trends need several seasons. Name their column with season= when reading the captures.")
     kinds = by_season(fit, name)
     if not kinds:
-        known = {row.partition("[")[0] for row in fit._table.index if f"[{fit.data.seasons[0].label}" in row}
+        known = {row.partition("[")[0] for row, at in fit.coordinates.items() if at.season == 0}
         raise InputError(f"The fit has no '{name}' for each season. {suggest(name, sorted(known))}")
     by_date = fit.data.seasons[0].dates is not None and fit.data.time_unit == "day"
     title, y = {
@@ -37,7 +33,7 @@ def trends(fit: "Fit", name: str) -> Picture:
         mark = canvas.bars(axes, x, points(fit, list(rows.values())), canvas.COLOURS[index])
         entries.append((mark, kind or "median and 95% interval"))
     if name == "N":
-        entries.append((canvas.dots(axes, np.arange(len(fit.data.seasons)), fit._built.histories.seen), "seen"))
+        entries.append((canvas.dots(axes, np.arange(len(fit.data.seasons)), fit.built.histories.seen), "seen"))
     if name in ("N", "stay", "passage"):
         canvas.from_zero(axes)
     canvas.named_ticks(axes, [season.label for season in fit.data.seasons])
@@ -46,7 +42,7 @@ def trends(fit: "Fit", name: str) -> Picture:
     return figure
 
 
-def in_season(fit: "Fit", quantity: str | None, season: object) -> Picture:
+def in_season(fit: FitData, quantity: str | None, season: object) -> Picture:
     table = fit.in_season
     if table is None:
         raise InputError("Only a fit by sequential Monte Carlo has in-season estimates: use smc, or --method smc.")

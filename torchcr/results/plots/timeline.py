@@ -1,6 +1,6 @@
 """The occasions as a horizontal axis, in the user's dates or numbers."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps, dates
@@ -9,26 +9,24 @@ from matplotlib.axes import Axes
 from torchcr.data.captures import Kind
 from torchcr.results.clock import on_users_clock
 from torchcr.results.plots.canvas import GREY, Picture, label, legend, whole_ticks
-
-if TYPE_CHECKING:
-    from torchcr.results.fit import Fit
+from torchcr.results.record import FitData
 
 _MOST_NAMED_SEASONS = 12
 _DATE_FORMATS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]
 
 
-def named_or_last(fit: "Fit", season: object) -> str:
+def named_or_last(fit: FitData, season: object) -> str:
     """The label of the season that the user named, for a figure with room for only one."""
-    return fit.data.seasons[-1 if season is None else fit._season_index(season)].label
+    return fit.data.seasons[-1 if season is None else fit.season_index(season)].label
 
 
 class Timeline:
     """One season's occasions. With several seasons and none chosen, all of them laid over one another."""
 
-    def __init__(self, fit: "Fit", season: object = None) -> None:
-        self.model, self._seasons = fit._built, fit.data.seasons
+    def __init__(self, fit: FitData, season: object = None) -> None:
+        self.model, self._seasons = fit.built, fit.data.seasons
         self.overlaid = season is None and len(self._seasons) > 1
-        self.shown = range(len(self._seasons)) if self.overlaid else [fit._season_index(season)]
+        self.shown = range(len(self._seasons)) if self.overlaid else [fit.season_index(season)]
         self._dated = all(each.dates is not None for each in self._seasons)
         calendar = self.model.calendar
         moments = on_users_clock(self.model, calendar.within.nonzero()[0], calendar.times[calendar.within])

@@ -2,16 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
 from torchcr.results.plots.canvas import Picture
+from torchcr.results.plots.plotter import Plots
+from torchcr.results.record import FitData
 from torchcr.results.rows import by_occasion, by_season
 from torchcr.results.terms import Terms
-
-if TYPE_CHECKING:
-    from torchcr.results.fit import Fit
 
 _MOST_CURVES = 2
 _USUAL_CHECKS = ("captures per occasion", "unmarked counts", "scans", "captures per animal", "m-array")
@@ -30,7 +29,7 @@ class Drawn(NamedTuple):
     png: bytes
 
 
-def draw_figures(fit: "Fit", checks: pd.DataFrame | None, failures: list[str]) -> list[Drawn]:
+def draw_figures(fit: FitData, checks: pd.DataFrame | None, failures: list[str]) -> list[Drawn]:
     """A figure that fails is named in `failures`, and the rest are still drawn."""
     drawn = []
     for section, name, draw in (*_findings(fit), *_diagnostics(fit, checks)):
@@ -42,8 +41,8 @@ def draw_figures(fit: "Fit", checks: pd.DataFrame | None, failures: list[str]) -
     return drawn
 
 
-def _findings(fit: "Fit") -> Iterator[Planned]:
-    plot, model, finding = fit.plot, fit._built, partial(Planned, "findings")
+def _findings(fit: FitData) -> Iterator[Planned]:
+    plot, model, finding = Plots(fit), fit.built, partial(Planned, "findings")
     if "N" in fit.posterior:
         yield finding("total", plot.total)
     if fit.in_season is not None:
@@ -72,8 +71,8 @@ def _findings(fit: "Fit") -> Iterator[Planned]:
                 yield finding(f"{role} against {against}", partial(draw, against))
 
 
-def _diagnostics(fit: "Fit", checks: pd.DataFrame | None) -> Iterator[Planned]:
-    plot = fit.plot
+def _diagnostics(fit: FitData, checks: pd.DataFrame | None) -> Iterator[Planned]:
+    plot = Plots(fit)
     if checks is not None:
         usual = [name for name in _USUAL_CHECKS if name in checks.index]
         for name in list(dict.fromkeys([usual[0], *checks.index[checks["flagged"]], *usual]))[:2]:

@@ -5,21 +5,22 @@ import re
 import struct
 from importlib.resources import files
 from itertools import groupby
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jinja2
 import pandas as pd
 
 from torchcr import __version__
 from torchcr.errors import InputError
-from torchcr.results.answers import answers, sampling
-from torchcr.results.checks.verdicts import LEAST_DISTANCE, TAIL
-from torchcr.results.display import formatted, main_rows
+from torchcr.results.animals import animal_table
+from torchcr.results.checks.predictive import default_predictive
+from torchcr.results.checks.verdicts import LEAST_DISTANCE, TAIL, check_table
+from torchcr.results.m_array import m_array_table
+from torchcr.results.record import FitData
 from torchcr.results.report.gallery import Drawn, draw_figures
-from torchcr.results.wording import figure, to_precision, unit_note
-
-if TYPE_CHECKING:
-    from torchcr.results.fit import Fit
+from torchcr.results.text.answers import answers, sampling
+from torchcr.results.text.display import formatted, main_rows
+from torchcr.results.text.wording import figure, to_precision, unit_note
 
 _MOST_ROWS, _MOST_ANIMALS, _WIDEST_M_ARRAY = 1000, 10, 30
 _FAMILIES = {"jolly-seber": "Jolly–Seber", "closed": "Closed population", "cjs": "Cormack–Jolly–Seber"}
@@ -33,24 +34,25 @@ class Report(NamedTuple):
     failures: list[str]  # parts that could not be made, which the page also names
 
 
-def build_report(fit: "Fit", name: str, repeat: dict[str, str]) -> Report:
-    """`repeat` has the ways to repeat the run: code, by the sentence that introduces it."""
+def build_report(fit: FitData, name: str, repeat: dict[str, str]) -> Report:
+    """The page and its figures. `repeat` has code that repeats the run, by the sentence that introduces it."""
     failures: list[str] = []
     try:
-        checks = fit.check()
+        checks = check_table(default_predictive(fit))
     except Exception as error:
         checks = None
         failures.append(f"The checks could not be made: {error!r}.")
     figures = draw_figures(fit, checks, failures)
-    main, monitored = fit._table.index.isin(main_rows(fit)), fit._headline.dropna()
+    main, monitored = fit.summary.index.isin(main_rows(fit)), fit.headline.dropna()
     headline, rest = (
-        formatted(fit._table.loc[rows, list(_COLUMNS)].iloc[:_MOST_ROWS]).rename(columns=_HEADINGS)
+        formatted(fit.summary.loc[rows, list(_COLUMNS)].iloc[:_MOST_ROWS]).rename(columns=_HEADINGS)
         for rows in (main, ~main)
     )
-    first = fit.data.seasons[0]
+    first, priors = fit.data.seasons[0], fit.details["priors"]
+    has_m_array = len(fit.data.seasons) == 1 and len(first.occasions) <= _WIDEST_M_ARRAY
     content: dict[str, Any] = {
         "name": name,
-        "family": _FAMILIES[fit.model.name],
+        "family": _FAMILIES[fit.spec.name],
         "fit": fit,
         "totals": fit.data.totals(),
         "span": (first.label, fit.data.seasons[-1].label) if len(fit.data.seasons) > 1 else _span(first.occasions),
@@ -68,11 +70,11 @@ def build_report(fit: "Fit", name: str, repeat: dict[str, str]) -> Report:
         "figures": figures,
         "headline": headline,
         "rest": rest,
-        "rows_left_out": len(fit._table) - len(headline) - len(rest),
-        "m_array": fit.m_array() if len(fit.data.seasons) == 1 and len(first.occasions) <= _WIDEST_M_ARRAY else None,
+        "rows_left_out": len(fit.summary) - len(headline) - len(rest),
+        "m_array": m_array_table(first) if has_m_array else None,
         "fit_tests": _fit_tests(fit),
         "animals": _most_seen(fit),
-        "priors": [(list(rows), prior) for prior, rows in groupby(fit.priors, fit.priors.__getitem__)],
+        "priors": [(list(rows), prior) for prior, rows in groupby(priors, priors.__getitem__)],
         "repeat": repeat,
         "version": __version__,
     }
@@ -88,7 +90,7 @@ def _span(occasions: tuple[str, ...]) -> tuple[str, str]:
     return occasions[0], occasions[-1]
 
 
-def _fit_tests(fit: "Fit") -> tuple[pd.DataFrame, list[str]] | None:
+def _fit_tests(fit: FitData) -> tuple[pd.DataFrame, list[str]] | None:
     try:
         tests = fit.data.goodness_of_fit()
     except InputError:  # too few occasions
@@ -100,8 +102,8 @@ def _fit_tests(fit: "Fit") -> tuple[pd.DataFrame, list[str]] | None:
     return table.fillna("").rename(columns={"chi2": "χ²"}), tests["notes"]
 
 
-def _most_seen(fit: "Fit") -> pd.DataFrame:
-    animals = fit.animals().nlargest(_MOST_ANIMALS, "detections").set_index("id")
+def _most_seen(fit: FitData) -> pd.DataFrame:
+    animals = animal_table(fit).nlargest(_MOST_ANIMALS, "detections").set_index("id")
     for name, column in animals.items():
         if column.dtype.kind in "fM":
             animals[name] = column.map(figure if column.dtype.kind == "f" else "{:%Y-%m-%d}".format, na_action="ignore")

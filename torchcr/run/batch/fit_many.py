@@ -124,7 +124,7 @@ def _rows(job: Job, folder: str, status: str, message: str) -> pd.DataFrame:
     if status != "failed":
         try:
             fit = RunFolder(folder).load()
-            results, message = fit._headline.reset_index(), " ".join(fit.warnings)
+            results, message = fit.headline.reset_index(), " ".join(fit.warnings)
         except InputError as error:
             status, message = "failed", str(error)
     columns = dict(results.reindex(columns=_RESULTS)) | {"status": status, "message": message}

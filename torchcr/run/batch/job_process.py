@@ -52,7 +52,7 @@ def _end_with_parent() -> None:
 
 
 def _main(folder: str) -> None:
-    from torchcr.run.fitting import resume
+    from torchcr.run.resuming import resume
 
     threading.Thread(target=_end_with_parent, daemon=True).start()
     try:

@@ -1,4 +1,4 @@
-"""Takes a particle filter over a study's occasions, and makes a Fit of the last cloud."""
+"""Takes a particle filter over a study's occasions, and makes the fit's record from the last particles."""
 
 import math
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ from torchcr.inference.smc.weights import log_evidence, log_evidence_by_run
 from torchcr.likelihood.resolution import CannotCollapse
 from torchcr.model.model import Model
 from torchcr.results.assemble import assemble
-from torchcr.results.fit import Fit
+from torchcr.results.record import FitData
 from torchcr.run.loop import Save, load_kernel, run_steps
 from torchcr.run.monitor.board import Board
 from torchcr.run.monitor.progress import Progress
@@ -49,7 +49,7 @@ class SequentialDriver:
         studies = {"study": packed(self.model.data), "source": packed(self.filter.source)}
         return self.state | studies | {"clouds": self.filter.clouds, "generator": self.generator.get_state()}
 
-    def run(self, board: Board, progress: Progress, save: Save | None) -> Fit:
+    def run(self, board: Board, progress: Progress, save: Save | None) -> FitData:
         load_kernel(self.model.device, progress)
         with torch.no_grad():
             run_steps(self._steps(board, progress), self.state, self.checkpoint, board, save)
@@ -96,7 +96,7 @@ class SequentialDriver:
         board.histograms(step, list(counts), torch.stack(list(counts.values()), 1).cpu().numpy())
         self.state["logged"] += 1
 
-    def _fit(self) -> Fit:
+    def _fit(self) -> FitData:
         model, state = self.model, self.state
         try:
             stage, cloud, (evidence, error) = self.filter.finish(model)
@@ -114,11 +114,9 @@ class SequentialDriver:
         details: State = {"sampler": "smc", "target_ess": _TARGET_ESS, "target_r_hat": _TARGET_R_HAT}
         details |= {"notes": self._notes(model.data), "cautions": cautions, "seconds": state["seconds"]}
         details |= {"settings": asdict(self.settings), "log_evidence": [evidence, error]}
-        fit = assemble(final_trace(stage, cloud, self.generator), stage.collapsed.saved, details)
-        if rows := state["rows"]:
-            columns = {name: [row[name] for row in rows] for name in rows[0]}
-            fit._arrays["in_season"] = columns
-        return fit
+        rows = state["rows"]
+        in_season = {name: [row[name] for row in rows] for name in rows[0]} if rows else None
+        return assemble(final_trace(stage, cloud, self.generator), stage.collapsed.saved, details, in_season=in_season)
 
     def _notes(self, data: Captures) -> list[str]:
         notes, season = [], data.seasons[-1]

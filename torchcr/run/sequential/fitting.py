@@ -13,8 +13,8 @@ from torchcr.inference.smc.schedule import moments
 from torchcr.likelihood.resolution import CannotCollapse, resolution_at
 from torchcr.model.families import Family
 from torchcr.model.model import Model
-from torchcr.results.fit import Fit
-from torchcr.run.fitting import build_model, carried_out, saved_model
+from torchcr.run.fit import Fit
+from torchcr.run.fitting import build_model, sample_and_publish, saved_model
 from torchcr.run.sequential.as_of import so_far
 from torchcr.run.sequential.driver import SequentialDriver, cannot_filter
 from torchcr.run.sequential.edits import refuse_edits
@@ -147,4 +147,4 @@ def _label(data: Captures) -> str:
 
 def _drive(driver: SequentialDriver, folder: RunFolder | None, writer: Any, progress: bool) -> Fit:
     sample = partial(driver.run, save=folder.save_checkpoint if folder else None)
-    return carried_out(sample, driver.settings.chains, driver.state["logged"] or None, folder, writer, progress)
+    return sample_and_publish(sample, driver.settings.chains, driver.state["logged"] or None, folder, writer, progress)

@@ -17,7 +17,8 @@ from torchcr.data.store import load_captures, save_captures
 from torchcr.errors import InputError
 from torchcr.inference.sampler import State
 from torchcr.model.families import Family
-from torchcr.results.fit import Fit
+from torchcr.results.animals import animal_table
+from torchcr.results.record import FitData
 from torchcr.run.settings import Settings
 from torchcr.run.storage import model_file
 from torchcr.run.storage.atomic import PARTIAL, cannot_write, write_atomically
@@ -153,19 +154,19 @@ class RunFolder:
                 raise
             raise InputError(f"{error} Or delete it and resume, to go on from the checkpoint before it.") from None
 
-    def finish(self, fit: Fit) -> None:
+    def finish(self, fit: FitData) -> None:
         self.write_record(self.record() | {"fit": None})
         tree = xr.DataTree.from_dict({"posterior": fit.posterior, "sample_stats": fit.sample_stats})
         write_atomically(self.path / _POSTERIOR, lambda path: _write_netcdf(path, tree))
-        write_atomically(self.path / "summary.csv", lambda path: write_csv(fit.summary().reset_index(), path))
-        write_atomically(self.path / "animals.csv", lambda path: write_csv(fit.animals(), path))
+        write_atomically(self.path / "summary.csv", lambda path: write_csv(fit.summary.reset_index(), path))
+        write_atomically(self.path / "animals.csv", lambda path: write_csv(animal_table(fit), path))
         if (in_season := fit.in_season) is not None:
             write_atomically(self.path / "in_season.csv", lambda path: write_csv(in_season, path))
-        save_state(self.path / _ARRAYS, fit._arrays)
-        self.write_record(self.record() | {"fit": fit._details})
+        save_state(self.path / _ARRAYS, dict(fit.arrays))
+        self.write_record(self.record() | {"fit": fit.details})
         (self.path / _PREVIOUS).unlink(missing_ok=True)
 
-    def load(self) -> Fit:
+    def load(self) -> FitData:
         record = self.record()
         if record["fit"] is None:
             raise InputError(f"The run in {self.path} did not finish. Resume it first.")
@@ -179,7 +180,7 @@ class RunFolder:
                 f"{self.path / _POSTERIOR} cannot be read: {error}. Resume the run to rewrite it."
             ) from None
         spec, arrays = model_file.decode(record["model"]), migrated_arrays(load_state(self.path / _ARRAYS, "cpu"))
-        return Fit(spec, self.data(), posterior, sample_stats, record["fit"], arrays)
+        return FitData(spec, self.data(), posterior, sample_stats, record["fit"], arrays)
 
 
 def _write_text(path: Path, text: str) -> None:

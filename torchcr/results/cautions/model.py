@@ -10,7 +10,7 @@ from torchcr.inference.gamma_process.truncation import truncation_cautions
 from torchcr.model.covariates.constant import Continuous
 from torchcr.model.linear import Linear
 from torchcr.model.model import Model
-from torchcr.results.effort_cautions import effort_cautions
+from torchcr.results.cautions.effort import effort_cautions
 
 _PRIOR_ALONE = 0.85  # posterior sd over prior sd
 _FEW_RECAPTURED = 5
