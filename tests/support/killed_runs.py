@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 from torchcr.inference.adaptation import effects, warm_up
 from torchcr.inference.trace import Trace
-from torchcr.run import fitting, loop
+from torchcr.run import fitting, loop, resuming
 from torchcr.run.storage import atomic
 from torchcr.run.storage.folder import RunFolder
 
@@ -41,6 +41,6 @@ def fit_until(moment, count, signal, folder, model, data, options, in_turns=Fals
 
     Trace.add, atomic._sync = add_or_die, sync_or_die
     if RunFolder(folder).has_begun():
-        fitting.resume(folder, progress=False)
+        resuming.resume(folder, progress=False)
     else:
         fitting.fit(model, data, out=folder, progress=False, **options)

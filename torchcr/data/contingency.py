@@ -35,13 +35,17 @@ def _expected(table: np.ndarray) -> np.ndarray:
 
 def _merged(table: np.ndarray) -> np.ndarray:
     """While any cell is sparse, an end column joins its neighbour: first the last one, then the emptier end."""
-    at_end = True
-    while table.shape[1] > 2 and _expected(table).min() < LEAST_EXPECTED:
-        width = table.shape[1]
-        table = np.add.reduceat(table, np.delete(np.arange(width), width - 1 if at_end else 1), axis=1)
-        first, last = table[:, 0].sum(), table[:, -1].sum()
+    table = table[:, : np.flatnonzero(table.any(0))[-1] + 2]  # further empty columns would all join that last one
+    totals = table.sum(0)
+    enough = LEAST_EXPECTED * int(totals.sum()) / int(table.sum(1).min())  # the least total of a column not sparse
+    up_to, sparse_up_to = totals.cumsum().tolist(), (totals < enough).cumsum().tolist()
+    low, high, at_end = 0, len(totals) - 1, True  # the columns up to `low` are one, and so are those from `high` on
+    first, last = up_to[0], totals[-1]
+    while high - low > 1 and (min(first, last) < enough or sparse_up_to[high - 1] > sparse_up_to[low]):
+        low, high = (low, high - 1) if at_end else (low + 1, high)
+        first, last = up_to[low], up_to[-1] - up_to[high - 1]
         at_end = at_end if first == last else last < first
-    return table
+    return np.add.reduceat(table, [0, *range(low + 1, high + 1)], axis=1)
 
 
 def _fisher_exact(table: np.ndarray) -> float:

@@ -88,15 +88,18 @@ def _tables(season: Season, members: np.ndarray) -> Iterator[tuple[str, np.ndarr
     size, occasion = int(sampled.sum()), (sampled.cumsum() - 1)[season.occasion]
     following = np.where(season.is_last, size, np.roll(occasion, -1))
     released = members & ~season.is_loss
-    counts = np.zeros((2, size, size + 1), dtype=np.int64)  # old or new, release, next detection or never
-    np.add.at(counts, (season.is_first[released].astype(int), occasion[released], following[released]), 1)
-    m_array = counts.sum(0)[:, :size]
-    released_earlier = m_array.cumsum(0) - m_array
-    for t in range(1, size - 1):
-        again = counts[:, t, t + 1 : size]
-        yield "3.SR", np.column_stack([again.sum(1), counts[:, t, size]])
+    order = np.argsort(occasion[released])
+    cells = (season.is_first * (size + 1) + following)[released][order]
+    released_earlier = np.zeros(size + 1, dtype=np.int64)
+    for t, own in enumerate(np.split(cells, np.searchsorted(occasion[released][order], np.arange(1, size)))[:-1]):
+        counts = np.bincount(own, minlength=2 * (size + 1)).reshape(2, -1)  # old or new, next detection or never
+        again = counts[:, t + 1 : size]
+        later = np.stack([released_earlier[t + 1 : size], again.sum(0)])
+        released_earlier += counts.sum(0)
+        if t == 0:
+            continue
+        yield "3.SR", np.column_stack([again.sum(1), counts[:, size]])
         yield "3.SM", again
-        later = np.stack([released_earlier[t, t + 1 :], m_array[t, t + 1 :]])
         yield "2.CT", np.column_stack([later[:, 0], later[:, 1:].sum(1)])
         yield "2.CL", later[:, 1:]
 

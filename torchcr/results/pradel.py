@@ -17,6 +17,7 @@ from torchcr.likelihood.resolution import CannotCollapse, resolution_at
 from torchcr.likelihood.tables import Tabulator
 from torchcr.model.model import Model
 from torchcr.model.part import LOG_ZERO
+from torchcr.ops.scan import scan
 
 _NUMBERS_AT_ONCE = 500_000
 
@@ -76,7 +77,7 @@ def rates_of_change(model: Model, flows: Flows) -> list[Quantity]:
 
 
 def expected_flows(model: Model, values: Values) -> Flows:
-    """As in Pradel's model, they are the population's without its losses on capture."""
+    """The expected shares of N. As in Pradel's model, losses on capture are left out."""
     varies = any(model.predictors[role].individual for role in ("arrival", "survival") if role in model.predictors)
     flows, numbers = _over_profiles(model, values) if varies else _of_like_animals(model)
     batches = [flows(some) for some in in_batches(values, max(1, _NUMBERS_AT_ONCE // numbers))]
@@ -88,10 +89,9 @@ def _of_like_animals(model: Model) -> tuple[Callable[[Values], Flows], int]:
         log_survival = model.survival.log_survival(values, {})
         entry = model.arrival.log_shares(values, {}, log_survival).exp()
         entry, log_survival = (each[..., 0] for each in torch.broadcast_tensors(entry, log_survival))
-        survival, staying = log_survival.exp(), [torch.zeros_like(entry[..., 0])]
-        for t in range(model.calendar.occasions - 1):
-            staying.append((staying[-1] + entry[..., t]) * survival[..., t])
-        return Flows(*(each[:, :, 0] for each in (entry, torch.stack(staying, 3), _entering(entry, log_survival))))
+        survival = log_survival.exp().movedim(3, 0)
+        staying = scan(entry.movedim(3, 0) * survival, survival, None).movedim(0, 3)
+        return Flows(*(each[:, :, 0] for each in (entry, staying, _entering(entry, log_survival))))
 
     return flows, model.calendar.within.size * getattr(model.arrival, "atoms", 1)
 

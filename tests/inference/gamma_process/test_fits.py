@@ -9,7 +9,6 @@ from torchcr.inference.gamma_process.sweep import AtomSweep
 from torchcr.inference.trace import Trace
 from torchcr.model.arrival import gamma_process_arrival
 from torchcr.model.model import Model
-from torchcr.results.arrival_density import arrival_density_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcr.errors.FitWarning")
 FEW_ATOMS = cr.GammaProcess(atoms=10)
@@ -45,7 +44,7 @@ def test_days_and_weeks_give_the_same_answers(data):
         assert abs(one.mean() - other.mean()) < 4 * np.sqrt((one.var() + other.var()) / 32), row
     assert (days.animals()["stay"] / weeks.animals()["stay"]).mean() == pytest.approx(7, rel=0.02)
 
-    density = arrival_density_table(weeks).set_index("elapsed")
+    density = weeks.arrival_density().set_index("elapsed")
     assert np.trapezoid(density["mean"], density.index) == pytest.approx(1, abs=0.02)
     assert density["highest_density"].iloc[density.index.get_indexer([0.5, 3, 5], "nearest")].tolist() == [
         True,

@@ -42,7 +42,7 @@ def test_leaving_out_agrees_with_refitting_by_quadrature():
     histories = quadrature.simulated_histories(1, total=40, occasions=4, capture=0.4)
     model = cr.Closed(capture="~ caught_before", priors=priors("capture[Intercept]", "capture[caught_before]"))
     fit = cr.fit(model, quadrature.study(histories), seed=1, draws=250, progress=False)
-    loo, whole = leave_one_out(fit, "fit"), quadrature.closed(histories)[0]
+    loo, whole = leave_one_out(fit.record, "fit"), quadrature.closed(histories)[0]
     order = fit.data.seasons[0].ids.astype(int) - 1
     for animal in range(4):
         exact = whole - quadrature.closed(np.delete(histories, order[animal], 0))[0] - np.log(len(histories) - 1)
