@@ -148,11 +148,11 @@ def main(arguments: argparse.Namespace) -> None:
         state, draw = sampler.sweep(state, generator)
         return draw.values
 
-    while state["continuous"].window:
+    while not state.is_warm:
         sweep()
     ours = measured(model, sweep, arguments.seconds)
-    ridge = Ridge(Collapsed(model, state["resolution"]))
-    paper = PaperMoves(ridge, ridge.model_position(state["continuous"].position), generator)
+    ridge = Ridge(Collapsed(model, state.resolution))
+    paper = PaperMoves(ridge, ridge.model_position(state.position), generator)
     for _ in range(TUNING_SWEEPS):
         paper.sweep()
     paper.tuning = False

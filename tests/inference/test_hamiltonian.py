@@ -32,8 +32,7 @@ def test_the_target_is_left_invariant():
 
 
 def test_accepting_every_path_is_caught(monkeypatch):
-    uniform_like = hamiltonian.uniform_like
-    monkeypatch.setattr(hamiltonian, "uniform_like", lambda like, source: uniform_like(like, source) * (like.ndim - 1))
+    monkeypatch.setattr(hamiltonian, "accepts", lambda log_ratio, _: log_ratio.isfinite())
     assert moved_from_the_target() < 1e-6
 
 

@@ -125,12 +125,13 @@ def test_single_precision_and_chunks_keep_the_likelihood(two_seasons, monkeypatc
     small = Collapsed(model, collapsed.saved)
     assert small.batch < len(position) < collapsed.batch
     torch.testing.assert_close(gradient(small.log_posterior, position), exact)
-    model.dense_dtype = torch.float32
-    for single, double in zip(gradient(collapsed.log_posterior, position), exact, strict=True):
+    lowered = Collapsed(model, collapsed.saved, torch.float32)
+    for single, double in zip(gradient(lowered.log_posterior, position), exact, strict=True):
         assert 0 < (single - double).abs().max() < 1e-3
 
 
-def test_float32_reaches_the_sampler(two_seasons):
+def test_float32_reaches_the_sampler(two_seasons, monkeypatch):
+    monkeypatch.setenv("TORCHCR_COMPILE", "0")
     model = cr.JollySeber(arrival="~ 1")
     single, double = (cr.fit(model, two_seasons, seed=1, draws=4, float32=on, progress=False) for on in (True, False))
     assert not single.sample_stats["lp"].equals(double.sample_stats["lp"])

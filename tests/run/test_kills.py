@@ -79,7 +79,7 @@ def test_sigkill_at_any_moment_changes_no_draw(sampler, study, tmp_path, monkeyp
     cr.resume(tmp_path / "broken", progress=False)
     assert_same_run(tmp_path / "whole", tmp_path / "broken")
     assert not list((tmp_path / "broken").glob(".partial*"))
-    assert (len(RunFolder(tmp_path / "broken").checkpoint("cpu")["sampler"].get("blocks", ())) == 2) == in_turns
+    assert (len(RunFolder(tmp_path / "broken").checkpoint("cpu")["sampler"].continuous) == 2) == in_turns
 
 
 def test_sigterm_and_ctrl_c_lose_no_sweep_of_a_run_to_convergence(study, tmp_path):

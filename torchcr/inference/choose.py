@@ -2,7 +2,12 @@
 
 import math
 
-from torchcr.inference.sampler import Sampler
+import torch
+
+from torchcr.inference.augmented.sweep import AugmentedSweep
+from torchcr.inference.gamma_process.sweep import AtomSweep
+from torchcr.inference.reversible_jump.sweep import JumpSweep
+from torchcr.inference.sampler import Sweep
 from torchcr.inference.sweep import CollapsedSweep
 from torchcr.model.model import Model
 
@@ -24,17 +29,9 @@ def choose_chains(model: Model, ess: float | None) -> int:
     return 4 * chains if (ess or 0) > _LONG_RUN_ESS else chains
 
 
-def choose_sampler(model: Model, chains: int, collapse: bool) -> Sampler:
+def choose_sampler(model: Model, chains: int, collapse: bool, dtype: torch.dtype = torch.float64) -> Sweep:
     if not collapse:
-        from torchcr.inference.augmented.sweep import AugmentedSweep
-
         return AugmentedSweep(model, chains)
     if "atoms" in model.structures:
-        from torchcr.inference.gamma_process.sweep import AtomSweep
-
-        return AtomSweep(model, chains)
-    if "jumps" in model.structures:
-        from torchcr.inference.reversible_jump.sweep import JumpSweep
-
-        return JumpSweep(model, chains)
-    return CollapsedSweep(model, chains)
+        return AtomSweep(model, chains, dtype)
+    return (JumpSweep if "jumps" in model.structures else CollapsedSweep)(model, chains, dtype)

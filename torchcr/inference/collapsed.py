@@ -16,7 +16,7 @@ from torchcr.inference.adaptation.mode import Laplace, find_laplace
 from torchcr.inference.memory import batch_size, in_batches, require_room
 from torchcr.inference.target import Target
 from torchcr.likelihood.likelihood import Likelihood
-from torchcr.likelihood.resolution import CannotCollapse, Resolution, resolution_at
+from torchcr.likelihood.resolution import CannotCollapse, Resolution, SavedResolution, resolution_at
 from torchcr.model.model import Model
 from torchcr.population.population import Census, Cohort
 from torchcr.population.sampler import PopulationSampler
@@ -26,15 +26,17 @@ _TOLERANCE = 0.05
 _CONFIRMING_DRAWS = 48
 _WORTH_CUTTING = 0.85
 
-SavedResolution = tuple[int, tuple[float, float, int] | None]
-
 
 class Collapsed:
-    def __init__(self, model: Model, resolution: Resolution | SavedResolution) -> None:
+    """The log posterior with the population summed out, and the draws of that population."""
+
+    def __init__(
+        self, model: Model, resolution: Resolution | SavedResolution, dtype: torch.dtype = torch.float64
+    ) -> None:
         level, grid = resolution
-        self.model = model
+        self.model, self.dtype = model, dtype
         self.saved: SavedResolution = (level, None if grid is None else (grid[0], grid[1], grid[2]))
-        self.likelihood = Likelihood(model, Resolution(level, None if grid is None else Grid(*grid)))
+        self.likelihood = Likelihood(model, Resolution(level, None if grid is None else Grid(*grid)), None, dtype)
         numbers = 4 * self.likelihood.numbers_per_chain
         require_room(numbers, model.device, "The likelihood of one chain")
         self.batch = batch_size(numbers, model.device)
@@ -43,7 +45,7 @@ class Collapsed:
         is_short = (
             sampled < _WORTH_CUTTING * model.calendar.occasions and not np.isfinite(model.calendar.unmarked).any()
         )
-        so_far = Likelihood(model, self.likelihood.resolution, sampled) if is_short else self.likelihood
+        so_far = Likelihood(model, self.likelihood.resolution, sampled, dtype) if is_short else self.likelihood
         self.log_posterior = Target(so_far.log_posterior, batch_size(4 * so_far.numbers_per_chain, model.device))
 
     @classmethod
@@ -106,7 +108,7 @@ class Collapsed:
         typical = {name: value.median(0, keepdim=True).values for name, value in values.items()}
         current, heights = self, self.log_likelihood(values)
         for level in range(self.likelihood.resolution.level + 1, _FINEST_LEVEL + 2):
-            finer = Collapsed(model, resolution_at(model, typical, level))
+            finer = Collapsed(model, resolution_at(model, typical, level), self.dtype)
             finer_heights = finer.log_likelihood(values)
             if (finer_heights - heights).std(correction=0) < _TOLERANCE * math.sqrt(model.calendar.seasons):
                 return None if current is self else current

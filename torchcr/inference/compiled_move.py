@@ -62,7 +62,7 @@ class CompiledMove:
 
 
 def _side_by_side(tensors: list[Tensor]) -> Tensor:
-    return torch.cat([x.reshape(len(x), -1).double() for x in tensors], 1)
+    return torch.cat([x.reshape(len(x), -1) for x in tensors], 1).double()
 
 
 def _like(example: Any, numbers: Tensor) -> Any:

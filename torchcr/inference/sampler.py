@@ -1,15 +1,45 @@
-"""What the driver needs of a sampler."""
+"""A sweep: a list of blocks, each from typed state and a generator to state and what is known of the draw."""
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchcr.design.sites import Values
+from torchcr.inference.gamma_process.truncation import doubled, is_too_short
+from torchcr.inference.kernels.continuous import Continuous
+from torchcr.inference.kernels.polya_gamma import PolyaGammaBlock
+from torchcr.inference.records import saved
+from torchcr.likelihood.resolution import SavedResolution
+from torchcr.model.model import Model
 from torchcr.population.population import Census
 
 State = dict[str, Any]
-"""Tensors, numbers and text, in dictionaries and lists. With the generator's state it is all that a run depends on."""
+"""Tensors, numbers, text and saved records, in dictionaries and lists: what a checkpoint can hold."""
+
+Own = TypeVar("Own")
+
+
+@saved
+class SweepState(NamedTuple, Generic[Own]):
+    """With the generator's state, all that the chains' future depends on."""
+
+    position: Tensor  # (chain, dimension), in the sampler's coordinates
+    continuous: tuple[Continuous, ...]
+    own: Own  # whatever else its sampler needs
+    resolution: SavedResolution | None = None  # of the collapsed likelihood
+    atoms: int = 0  # at which a gamma process is truncated
+    warm_up: int = 0  # sweeps still to come, beside those that the continuous blocks need
+    draws: int = 0
+
+    @property
+    def is_warm(self) -> bool:
+        return not self.warm_up and not any(block.window for block in self.continuous)
+
+    def moved_to(self, position: Tensor) -> "SweepState[Own]":
+        """After the position or the density has changed under the continuous blocks."""
+        return self._replace(position=position, continuous=tuple(c._replace(point=None) for c in self.continuous))
 
 
 class Draw(NamedTuple):
@@ -20,15 +50,86 @@ class Draw(NamedTuple):
     statistics: dict[str, Tensor]  # each (chain,): lp, acceptance_rate, diverging, step_size, n_steps
 
 
-class Sampler(Protocol):
+Step = tuple[SweepState[Own], Draw]
+Block = Callable[[SweepState[Own], Draw, Generator], Step[Own]]
+
+
+class Sweep(Generic[Own]):
+    """A sampler's own `moves`, and after warm-up the population and then Pólya–Gamma."""
+
     name: str
-    target_ess: float
-    target_r_hat: float
+    target_ess, target_r_hat = 1000.0, 1.01
+    sweeps_per_polya_gamma = 1
+    warm_up_after_growth = 0
 
-    def start(self, generator: torch.Generator) -> State:
-        """Dispersed chains. The state's "resolution", where it has one, is that of the collapsed likelihood."""
+    def __init__(self, model: Model, chains: int) -> None:
+        self.chains = chains
+        if "jumps" in model.structures:  # they mix far more slowly
+            self.target_ess, self.target_r_hat = 400.0, 1.02
+        self.lay_out(model)
 
-    def sweep(self, state: State, generator: torch.Generator) -> tuple[State, Draw]: ...
+    def lay_out(self, model: Model) -> None:
+        """Build all that depends on the model, which is replaced when its truncation grows."""
+        self.model = model
+        self._polya_gamma = PolyaGammaBlock(model) if PolyaGammaBlock.suits(model) else None
 
-    def review(self, state: State, values: Values) -> State | None:
-        """None if these draws can stand; otherwise the state from which to sample afresh."""
+    def start(self, generator: Generator) -> SweepState[Own]:
+        """Dispersed chains."""
+        raise NotImplementedError
+
+    def moves(self) -> list[Block[Own]]:
+        """The blocks that move the parameters."""
+        raise NotImplementedError
+
+    def population(self, state: SweepState[Own], values: Values, generator: Generator) -> Census:
+        raise NotImplementedError
+
+    def model_position(self, state: SweepState[Own]) -> Tensor:
+        """Its capture coefficients must lie where they do in the state's position."""
+        return state.position
+
+    def tuned(self, before: SweepState[Own], state: SweepState[Own], draw: Draw, generator: Generator) -> Step[Own]:
+        """Ends each sweep of warm-up."""
+        return state, draw
+
+    def sweep(self, state: SweepState[Own], generator: Generator) -> Step[Own]:
+        self._follow(state)
+        before, draw = state, Draw({}, None, {})
+        after_warm_up: list[Block[Own]] = [self._draw_population, self._redraw_capture] if state.is_warm else []
+        for block in (*self.moves(), self._note_values, *after_warm_up):
+            state, draw = block(state, draw, generator)
+        if before.is_warm:
+            return state, draw
+        return self.tuned(before, state._replace(warm_up=max(0, state.warm_up - 1)), draw, generator)
+
+    def review(
+        self, state: SweepState[Own], values: Values, generator: Generator, margin: float = 1.0
+    ) -> SweepState[Own] | None:
+        """None if these draws can stand; otherwise the state from which to sample afresh, here with twice the atoms."""
+        self._follow(state)
+        if not is_too_short(self.model, values, margin):
+            return None
+        state = state.moved_to(doubled(self.model, state.position, generator))
+        return state._replace(atoms=2 * state.atoms, warm_up=self.warm_up_after_growth)
+
+    def _follow(self, state: SweepState[Own]) -> None:
+        if state.atoms != self.model.atoms:
+            self.lay_out(self.model.truncated(state.atoms))
+
+    def _note_values(self, state: SweepState[Own], draw: Draw, generator: Generator) -> Step[Own]:
+        return state, draw._replace(values=self.model.values_at(self.model_position(state)))
+
+    def _draw_population(self, state: SweepState[Own], draw: Draw, generator: Generator) -> Step[Own]:
+        return state._replace(draws=state.draws + 1), draw._replace(
+            census=self.population(state, draw.values, generator)
+        )
+
+    def _redraw_capture(self, state: SweepState[Own], draw: Draw, generator: Generator) -> Step[Own]:
+        if not self._polya_gamma or state.draws % self.sweeps_per_polya_gamma:
+            return state, draw
+        assert draw.census is not None
+        before = self.model_position(state)
+        after, size = self._polya_gamma(before, draw.census, generator), before.shape[1]
+        changed = torch.where(after == before, state.position[:, :size], after)
+        state = state.moved_to(torch.cat([changed, state.position[:, size:]], 1))
+        return state, draw._replace(values=self.model.values_at(after))

@@ -5,6 +5,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchcr.inference.gamma_process.moves import AtomMoves
+from torchcr.inference.reversible_jump.moves import JumpMoves
 from torchcr.inference.target import LogDensity
 from torchcr.model.model import Model
 
@@ -20,11 +22,7 @@ class StructureMoves(Protocol):
 def structure_moves(model: Model) -> list[StructureMoves]:
     moves: list[StructureMoves] = []
     if "jumps" in model.structures:
-        from torchcr.inference.reversible_jump.moves import JumpMoves
-
         moves.append(JumpMoves(model))
     if "atoms" in model.structures:
-        from torchcr.inference.gamma_process.moves import AtomMoves
-
         moves.append(AtomMoves(model))
     return moves

@@ -21,6 +21,10 @@ class Subspace:
         """`position` has a row for each chain, or one for all."""
         return own if self.is_whole else torch.index_copy(position.expand(len(own), -1), 1, self.index, own)
 
+    def merged(self, position: Tensor, other: Tensor) -> Tensor:
+        """`position` with these coordinates from `other`, which is as wide."""
+        return self.put(position, self.take(other))
+
     def conditional(self, target: Target, position: Tensor) -> Target:
         """The density of these coordinates, given the others' values in `position`."""
         return target if self.is_whole else target.restricted(self.put, position)

@@ -1,7 +1,7 @@
-"""The default sweep: parameters with the population summed out, then the population, then Pólya–Gamma."""
+"""Sweeps over the collapsed likelihood, and the default one, whose only moves are Hamiltonian."""
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchcr.design.sites import Values
 from torchcr.inference.adaptation.effects import EffectCoordinates
@@ -9,148 +9,144 @@ from torchcr.inference.adaptation.mode import Laplace, find_laplace
 from torchcr.inference.adaptation.transport import Scaling, Transport
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.kernels.continuous import Continuous, continuous_step, start_continuous
-from torchcr.inference.kernels.polya_gamma import PolyaGammaBlock
-from torchcr.inference.sampler import Draw, State
+from torchcr.inference.sampler import Block, Draw, Own, Step, Sweep, SweepState
 from torchcr.inference.subspace import Subspace
 from torchcr.inference.target import Target, compiles
 from torchcr.model.model import Model
+from torchcr.population.population import Census
 
-_SWEEPS_PER_POLYA_GAMMA = 4  # the next Hamiltonian move must then take its first gradient afresh
 _MOST_TRANSITIONS = 4
-_COSTLY = 100_000  # numbers in a chain's tables
+_COSTLY = 60_000  # numbers in a chain's tables
 _SCALE_WIDTH = 0.2  # of log σ, before warm-up has found it
 
+Constants = list[dict[str, Tensor]]
 
-class OnGrid:
-    """A sweep over the collapsed likelihood, at the "resolution" that its state names."""
 
-    name = "collapsed"
-    target_ess, target_r_hat = 1000.0, 1.01
+class MarginalSweep(Sweep[Own]):
+    """Its moves have the population summed out. After the search for the mode, the recursions run in `dtype`."""
 
-    def __init__(self, model: Model, chains: int) -> None:
-        self.model, self.chains = model, chains
-        self._polya_gamma = PolyaGammaBlock(model) if PolyaGammaBlock.suits(model) else None
+    def __init__(self, model: Model, chains: int, dtype: torch.dtype = torch.float64) -> None:
+        self._dtype = dtype
         self._collapsed: Collapsed | None = None
+        super().__init__(model, chains)
 
-    def review(self, state: State, values: Values) -> State | None:
-        finer = self._at(state).refined(values)
-        if finer is None:
+    def collapsed(self, state: SweepState[Own]) -> Collapsed:
+        assert state.resolution is not None
+        known = self._collapsed
+        if known is None or (known.model, known.saved, known.dtype) != (self.model, state.resolution, self._dtype):
+            known = self._collapsed = Collapsed(self.model, state.resolution, self._dtype)
+        return known
+
+    def population(self, state: SweepState[Own], values: Values, generator: Generator) -> Census:
+        return self.collapsed(state).census(values, generator)
+
+    def review(
+        self, state: SweepState[Own], values: Values, generator: Generator, margin: float = 1.0
+    ) -> SweepState[Own] | None:
+        """The draws may also call for a finer grid."""
+        if grown := super().review(state, values, generator, margin):
+            return grown
+        if (finer := self.collapsed(state).refined(values)) is None:
             return None
         self._collapsed = finer
-        return state | {"resolution": finer.saved}
-
-    def _at(self, state: State) -> Collapsed:
-        if self._collapsed is None or self._collapsed.saved != state["resolution"]:
-            self._collapsed = Collapsed(self.model, state["resolution"])
-        return self._collapsed
+        return state.moved_to(state.position)._replace(resolution=finer.saved, warm_up=self.warm_up_after_growth)
 
 
-class CollapsedSweep(OnGrid):
-    """The state's "point" is in `EffectCoordinates`, whose constants are its "effects".
+class CollapsedSweep(MarginalSweep[Constants]):
+    """The position is in `EffectCoordinates`, whose constants are the state's own.
 
     One block moves all of it, unless the effects and their scales are better as a second. That is so where they are
     too many for a dense metric, and where their short steps are far cheaper once the other parameters are held fixed.
     """
 
-    def __init__(self, model: Model, chains: int) -> None:
-        super().__init__(model, chains)
+    name = "collapsed"
+    sweeps_per_polya_gamma = 4  # the next Hamiltonian move must then take its first gradient afresh
+
+    def lay_out(self, model: Model) -> None:
+        super().lay_out(model)
         effects = self._effects = EffectCoordinates(model)
         self._whole = [Subspace(effects.space, torch.ones_like(effects.mapped))]
         masks = (~effects.with_scales, effects.with_scales) if effects else ()
-        self._in_turns = [Subspace(effects.space, mask) for mask in masks]
+        self._in_turns = [Subspace(effects.space, mask) for mask in masks if mask.any()]
 
-    def start(self, generator: torch.Generator) -> State:
+    def start(self, generator: Generator) -> SweepState[Constants]:
         """The first search is for the mode without the effects, at which their coordinates are then laid out."""
-        effects, model = self._effects, self.model
+        effects, model, constants = self._effects, self.model, self._effects.uninformed()
         collapsed = Collapsed.near(model, model.space.start)
         is_costly = bool(model.changing) and collapsed.likelihood.numbers_per_chain > _COSTLY
-        subspaces = (
-            self._in_turns if effects.is_wide or (effects and is_costly and compiles(model.device)) else self._whole
-        )
-        constants = effects.uninformed()
+        takes_turns = len(self._in_turns) == 2 and (effects.is_wide or (is_costly and compiles(model.device)))
+        subspaces = self._in_turns if takes_turns else self._whole
 
         def search(collapsed: Collapsed, point: Tensor) -> Laplace:
-            laplace = self._laplace(self._target(collapsed, constants), subspaces[0], point, effects.with_scales)
+            laplace = _laplace(self._target(collapsed, constants), subspaces[0], point, effects.with_scales)
             return laplace._replace(mode=subspaces[0].put(point[None], laplace.mode[None])[0])
 
         self._collapsed, laplace = collapsed.settled(search)
         constants = effects.fitted(self._collapsed.log_posterior, laplace.mode)
-        target, point = self._target(self._collapsed, constants), laplace.mode[None]
+        target, position = self._target(self._collapsed, constants), laplace.mode[None]
         blocks: list[Continuous] = []
         for subspace in subspaces:
             transport: Transport | Scaling
             if blocks and effects.is_wide:
-                widths = torch.full_like(point[0], _SCALE_WIDTH).masked_fill(effects.mapped, 1.0)
-                transport = Scaling({"centre": subspace.take(point[0]), "scale": subspace.take(widths)})
+                widths = torch.full_like(position[0], _SCALE_WIDTH).masked_fill(effects.mapped, 1.0)
+                transport = Scaling({"centre": subspace.take(position[0]), "scale": subspace.take(widths)})
             else:
-                laplace = self._laplace(target, subspace, point[0], effects.mapped) if effects else laplace
+                laplace = _laplace(target, subspace, position[0], effects.mapped) if effects else laplace
                 transport = Transport.from_laplace(subspace.space, laplace)
-            blocks.append(start_continuous(subspace.conditional(target, point), transport, self.chains, generator))
+            blocks.append(start_continuous(subspace.conditional(target, position), transport, self.chains, generator))
         for subspace, block in zip(subspaces, blocks, strict=True):
-            point = subspace.put(point, block.position)
-        return {"point": point, "blocks": blocks, "effects": constants, "resolution": self._collapsed.saved, "turn": 0}
+            position = subspace.put(position, block.position)
+        return SweepState(position, tuple(blocks), constants, self._collapsed.saved)
 
-    def sweep(self, state: State, generator: torch.Generator) -> tuple[State, Draw]:
-        collapsed, before = self._at(state), state["blocks"]
-        point, blocks, statistics = self._parameters(state, generator)
-        position, log_jacobian = self._effects(point, state["effects"])
-        state, values = state | {"point": point, "blocks": blocks}, self.model.values_at(position)
-        statistics["lp"] = statistics["lp"] - log_jacobian
-        if any(block.window for block in before):
-            if _phase(blocks) != _phase(before):
-                state = self.review(state, values) or state
-            return state, Draw(values, None, statistics)
-        census = collapsed.census(values, generator)
-        state["turn"] += 1
-        if self._polya_gamma and state["turn"] % _SWEEPS_PER_POLYA_GAMMA == 0:
-            position = self._polya_gamma(position, census, generator)
-            state = _moved(state, point.where(self._effects.mapped, position))
-            values = self.model.values_at(position)
-        return state, Draw(values, census, statistics)
+    def moves(self) -> list[Block[Constants]]:
+        return [self._hamiltonian]
 
-    def review(self, state: State, values: Values) -> State | None:
-        finer = super().review(state, values)
-        return finer and _moved(finer, finer["point"])
+    def model_position(self, state: SweepState[Constants]) -> Tensor:
+        return self._effects(state.position, state.own)[0]
 
-    def _parameters(
-        self, state: State, generator: torch.Generator
-    ) -> tuple[Tensor, list[Continuous], dict[str, Tensor]]:
-        """Each block in turn. The statistics are the first block's, but with any divergence and the last density."""
-        target, point, blocks, every = self._target(self._at(state), state["effects"]), state["point"], [], []
-        subspaces = self._whole if len(state["blocks"]) == 1 else self._in_turns
-        for subspace, block in zip(subspaces, state["blocks"], strict=True):
-            conditional = subspace.conditional(target, point)
+    def tuned(
+        self, before: SweepState[Constants], state: SweepState[Constants], draw: Draw, generator: Generator
+    ) -> Step[Constants]:
+        """The grid is confirmed when the first block's metric is settled, and again when warm-up ends."""
+        is_due = state.is_warm or _is_settled(state.continuous[0]) != _is_settled(before.continuous[0])
+        return (is_due and self.review(state, draw.values, generator)) or state, draw
+
+    def _hamiltonian(self, state: SweepState[Constants], draw: Draw, generator: Generator) -> Step[Constants]:
+        """Each subspace in turn. The statistics are the first's, but with any divergence and the last density."""
+        target, position = self._target(self.collapsed(state), state.own), state.position
+        subspaces, blocks, every = self._whole if len(state.continuous) == 1 else self._in_turns, [], []
+        for subspace, block in zip(subspaces, state.continuous, strict=True):
+            conditional = subspace.conditional(target, position)
             if not (subspace.is_whole and block.point):
-                block = block.moved_to(subspace.take(point))
-            for _ in range(_transitions(block, subspace is subspaces[-1], len(subspaces))):
+                block = block.moved_to(subspace.take(position))
+            # Of two blocks the first is the costly one.
+            for _ in range(_transitions(block, len(subspaces)) if subspace is subspaces[-1] else 1):
                 block, statistics = continuous_step(conditional, subspace.space, block, generator)
                 every.append(statistics)
-            point = subspace.put(point, block.position)
+            position = subspace.put(position, block.position)
             blocks.append(block)
-        diverging = torch.stack([each["diverging"] for each in every]).amax(0)
-        steps = torch.stack([each["n_steps"] for each in every[: None if len(blocks) == 1 else 1]]).sum(0)
-        return point, blocks, every[0] | {"lp": every[-1]["lp"], "diverging": diverging, "n_steps": steps}
+        statistics = every[0] | {
+            "lp": every[-1]["lp"] - self._effects(position, state.own)[1],
+            "diverging": torch.stack([each["diverging"] for each in every]).amax(0),
+            "n_steps": torch.stack([each["n_steps"] for each in every[: None if len(blocks) == 1 else 1]]).sum(0),
+        }
+        return state._replace(position=position, continuous=tuple(blocks)), draw._replace(statistics=statistics)
 
-    def _target(self, collapsed: Collapsed, constants: list[dict[str, Tensor]]) -> Target:
+    def _target(self, collapsed: Collapsed, constants: Constants) -> Target:
         return collapsed.log_posterior.through(self._effects, constants) if self._effects else collapsed.log_posterior
 
-    def _laplace(self, target: Target, subspace: Subspace, point: Tensor, held: Tensor) -> Laplace:
-        conditional = subspace.conditional(target, point[None])
-        return find_laplace(conditional, subspace.space, subspace.take(point), target.batch, subspace.take(held))
+
+def _laplace(target: Target, subspace: Subspace, point: Tensor, held: Tensor) -> Laplace:
+    conditional = subspace.conditional(target, point[None])
+    return find_laplace(conditional, subspace.space, subspace.take(point), target.batch, subspace.take(held))
 
 
-def _transitions(block: Continuous, is_last: bool, blocks: int) -> int:
+def _transitions(block: Continuous, blocks: int) -> int:
     """Enough to leave little autocorrelation, since drawing and recording the population costs as much as several."""
-    if not is_last:  # the costly one of two
-        return 1
-    return 2 * blocks if block.window else min(_MOST_TRANSITIONS, max(1, round(0.9 / (block.tuning.slow_jump + 0.01))))
+    if block.window:
+        return 2 * blocks
+    return min(_MOST_TRANSITIONS, max(1, round(0.9 / (block.tuning.slow_jump + 0.01))))
 
 
-def _phase(blocks: list[Continuous]) -> tuple[bool, bool]:
-    """The grid is confirmed when the first block's metric is settled, and again when warm-up ends."""
-    first = blocks[0].window
-    return first is None or first.last, any(block.window for block in blocks)
-
-
-def _moved(state: State, point: Tensor) -> State:
-    return state | {"point": point, "blocks": [block._replace(point=None) for block in state["blocks"]]}
+def _is_settled(block: Continuous) -> bool:
+    return block.window is None or block.window.last

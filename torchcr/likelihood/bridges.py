@@ -35,6 +35,7 @@ class Bridges:
         assert tabulator.grid is not None
         self.model, self.grid, self.nodes = model, tabulator.grid, tabulator.nodes
         self._profiles, self._occasions, calendar = tabulator.profiles.size, tabulator.occasions, model.calendar
+        self._dtype = tabulator.dtype
         self._survival_on_grid = example.survival.shape[-1] > 1
         self._detection_on_grid = any(table.shape[-1] > 1 for table in example.log_missed.values())
         survival = model.predictors.get("survival")
@@ -99,7 +100,7 @@ class Bridges:
     def _scan(self, openings: Tensor, kernel: Kernels, factor: Tensor | None, after: Tensor | None) -> Tensor:
         """The rows' masses at each step on which they are read, (chain, read, node). `after` follows the kernel."""
         chains, seasons, _, nodes = openings.shape
-        dtype = self.model.dense_dtype
+        dtype = self._dtype
         factors = () if factor is None else lowered(factor, dtype).unbind()
         afters = () if after is None else lowered(after, dtype).unbind()
         matrices = lowered(kernel.distinct, dtype)[kernel.kind[: len(self._steps)].expand(-1, chains, seasons)]

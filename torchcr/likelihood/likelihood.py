@@ -28,10 +28,12 @@ class Likelihood:
     Given `occasions`, its tables stop after so many, which changes nothing if no later one was sampled.
     """
 
-    def __init__(self, model: Model, resolution: Resolution, occasions: int | None = None) -> None:
+    def __init__(
+        self, model: Model, resolution: Resolution, occasions: int | None = None, dtype: torch.dtype = torch.float64
+    ) -> None:
         self.model, self.resolution = model, resolution
         profiles = self.profiles = Profiles(model, resolution.level)
-        self.tabulator = Tabulator(model, profiles, resolution.grid, occasions or model.calendar.occasions)
+        self.tabulator = Tabulator(model, profiles, resolution.grid, occasions or model.calendar.occasions, dtype)
         self._readers, tensor = Readers.of(profiles), model.calendar.tensor
         values = model.values_at(model.space.start[None])
         tables = self.tabulator(values)

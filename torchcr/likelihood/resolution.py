@@ -8,6 +8,8 @@ from torchcr.model.model import Model
 
 _MOST_NODES = 200
 
+SavedResolution = tuple[int, tuple[float, float, int] | None]
+
 
 class CannotCollapse(Exception):
     """Covariates cannot be summed out of this model at a bearable cost. The message says why."""

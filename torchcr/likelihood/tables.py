@@ -68,9 +68,12 @@ class Tables(NamedTuple):
 
 
 class Tabulator:
-    """Its tables have the first so many `occasions`, after which every animal is taken to leave."""
+    """Makes the `Tables`, scanning in `dtype`. They have so many `occasions`, after which every animal leaves."""
 
-    def __init__(self, model: Model, profiles: Profiles, grid: Grid | None, occasions: int) -> None:
+    def __init__(
+        self, model: Model, profiles: Profiles, grid: Grid | None, occasions: int, dtype: torch.dtype = torch.float64
+    ) -> None:
+        self.dtype = dtype
         self.model, self.profiles, self.grid, self.occasions = model, profiles, grid, occasions
         calendar = model.calendar
         self._all_leave = calendar.tensor([0.0] * (occasions - 1) + [LOG_ZERO])[:, None]
@@ -120,7 +123,7 @@ class Tabulator:
         recurrence = Recurrence(
             _side_by_side(*sources, shape), _side_by_side(*decays, shape), kernel and kernel.both_ways()
         )
-        scanned = scan(*recurrence.batched(model.dense_dtype)).double()
+        scanned = scan(*recurrence.batched(self.dtype)).double()
         carried, unseen_later = scanned.view(recurrence.source.shape).movedim(0, 4).unbind()
         carried, moving_on = (carried * tilts.after, survival * tilts.before) if tilts else (carried, survival)
         unmarked = entry.expand(shape) if model.from_marking else entry + carried

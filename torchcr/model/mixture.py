@@ -15,7 +15,7 @@ from torchcr.design.priors import support_of
 from torchcr.design.quantities import Axis, Quantity
 from torchcr.design.sites import Site, Values
 from torchcr.errors import InputError
-from torchcr.model.part import LOG_ZERO, Study
+from torchcr.model.part import LOG_ZERO, Part, Study
 from torchcr.ops.gaussian import LOG_ROOT_TWO_PI
 
 FLAG = 8.0
@@ -130,6 +130,13 @@ class Mixture:
         season = f"{self.season_axes[0].labels[row]}," if self.season_axes else ""
         own = f"{quantity}[{season}{stem}1]" in named
         return f"{quantity}[{season if own else ''}{stem}{slot + 1}]"
+
+
+class MixturePart(Part):
+    """A part with a mixture, whose components the reversible jumps move."""
+
+    structure = "jumps"
+    mixture: Mixture
 
 
 def number_prior(role: str, rate: int, most: int, study: Study) -> Tensor:

@@ -1,6 +1,7 @@
 """A model's parts, built for one study."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from torchcr.model.covariates.individuals import Individuals
 from torchcr.model.detection import Detection
 from torchcr.model.families import Closed, CormackJollySeber, Family, JollySeber
 from torchcr.model.linear import Linear
+from torchcr.model.mixture import MixturePart
 from torchcr.model.part import LOG_ZERO, Part, Study
 from torchcr.model.scans import MarkedShare
 from torchcr.model.site_effort import covariate_models
@@ -43,14 +45,16 @@ class Rates(NamedTuple):
 
 
 class Model:
-    """To be `simulated`, it gives a law even to the covariates that its family takes as given."""
+    """A family's parts, built for one study. It is immutable.
+
+    To be `simulated`, it gives a law even to the covariates that its family takes as given.
+    """
 
     def __init__(self, spec: Family, data: Captures, device: torch.device, simulated: bool = False) -> None:
         self.spec, self.data, self.device = spec, data, device
         self.closed, self.from_marking = isinstance(spec, Closed), isinstance(spec, CormackJollySeber)
         self.conditional = isinstance(spec, Closed) and spec.conditional and not simulated  # Huggins's likelihood
         self.calendar, self.histories = Calendar(data, device, spec.separate_seasons), Histories(data)
-        self.dense_dtype = torch.float64  # of the recursions; the driver may lower it once the mode is found
         self.priors = Priors(spec.priors, device, spec.fixed)
         study = Study(self.calendar, self.histories, self.priors)
         self._refuse_unusable_data()
@@ -73,7 +77,7 @@ class Model:
         optional = (self.abundance, self.marked_share)
         self.parts: list[Part] = [self.survival, *self.detection.parts.values(), self.arrival]
         self.parts += [*self.traits, *self.individuals.samples, *self.changing, *(part for part in optional if part)]
-        self.mixtures = [part.mixture for part in self.parts if part.mixture]
+        self.mixtures = [part.mixture for part in self.parts if isinstance(part, MixturePart)]
         self.individuals.link_groups([part for part in self.parts if isinstance(part, Linear)])
         self.priors.refuse_unused()
         observed = {trait.name: trait.observed for trait in self.traits if trait.name not in self.individuals.ageing}
@@ -98,6 +102,26 @@ class Model:
         self.table_of_state = (UNMARKED, JUST_SEEN if "caught_last" in uses else marked, marked)
         self._flags = self.calendar.tensor([0.0, 1.0]).reshape(2, 1, 1, 1, 1, 1)
         self._occasion = torch.arange(self.calendar.occasions, device=device)[:, None]
+        self._is_built = True
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if "_is_built" in vars(self):
+            raise AttributeError(f"A Model is immutable, so its {name} cannot be set.")
+        super().__setattr__(name, value)
+
+    @property
+    def atoms(self) -> int:
+        return self.arrival.atoms
+
+    def truncated(self, atoms: int) -> "Model":
+        """The same model with its gamma process cut at so many atoms. Zero leaves it as it is."""
+        if atoms in (0, self.atoms):
+            return self
+        arrival, model = self.arrival.truncated(atoms), copy(self)
+        parts = [arrival if part is self.arrival else part for part in self.parts]
+        space = ParameterSpace([site for part in parts for site in part.sites], self.device)
+        vars(model).update(arrival=arrival, parts=parts, space=space)
+        return model
 
     @property
     def predictors(self) -> dict[str, Predictor]:

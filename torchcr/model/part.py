@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 
@@ -11,9 +11,6 @@ from torchcr.design.histories import Histories
 from torchcr.design.priors import Priors
 from torchcr.design.quantities import Quantity
 from torchcr.design.sites import Site, Values
-
-if TYPE_CHECKING:
-    from torchcr.model.mixture import Mixture
 
 LOG_ZERO = -1e4
 """The log of an impossible event. Its exponential is exactly zero, yet zero times it is not NaN."""
@@ -32,7 +29,6 @@ class Part:
     """A process with parameters of its own, built for one study."""
 
     structure = ""  # "jumps" or "atoms", where some of its sites need more than Hamiltonian moves
-    mixture: "Mixture | None" = None  # whose components the jumps move
 
     def __init__(self) -> None:
         self.sites: list[Site] = []

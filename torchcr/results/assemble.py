@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from torchcr.inference.collapsed import SavedResolution
 from torchcr.inference.stopping import Standards
 from torchcr.inference.trace import Trace
+from torchcr.likelihood.resolution import SavedResolution
 from torchcr.results.cautions import on_model
 from torchcr.results.fit import Fit
 from torchcr.results.given_number import given_number

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchcr.design.quantities import Quantity
 from torchcr.inference.choose import choose_sampler
 from torchcr.inference.memory import numbers_allowed, require_room
-from torchcr.inference.sampler import State
+from torchcr.inference.sampler import State, SweepState
 from torchcr.inference.stopping import NOWHERE_NEAR, Standards
 from torchcr.inference.target import compiles
 from torchcr.inference.trace import Trace
@@ -51,7 +51,9 @@ class Driver:
         self.state: State = saved or fresh
         if saved:
             self.generator.set_state(saved["generator"].cpu())
-        self.sampler = choose_sampler(model, settings.chains, self.state["collapse"])
+        # Compiled code is faster in double precision than tensors are in single.
+        dtype = torch.float32 if settings.float32 and not compiles(model.device) else torch.float64
+        self.sampler = choose_sampler(model, settings.chains, self.state["collapse"], dtype)
         self.trace = Trace(model, self.state["trace"])
         self._diagnostics: np.ndarray | None = None
         self._stage = ""
@@ -70,9 +72,13 @@ class Driver:
             run_steps(self._steps(), self.state, self.checkpoint, self.board, save)
             details: State = {"sampler": self.sampler.name, "target_ess": self.target_ess}
             details |= {"target_r_hat": self.sampler.target_r_hat, **{k: self.state[k] for k in ("notes", "seconds")}}
-            self.model.dense_dtype = torch.float64
             details["settings"] = asdict(self.settings)
-            return assemble(self.trace, self.state["sampler"].get("resolution"), details, self._diagnostics)
+            return assemble(
+                Trace(self.sampler.model, self.trace.state),
+                self.state["sampler"].resolution,
+                details,
+                self._diagnostics,
+            )
 
     def _steps(self) -> Iterator[bool]:
         finished = False
@@ -86,10 +92,6 @@ class Driver:
     def _advance(self) -> bool:
         """One step of the run; true when it is finished."""
         state, trace = self.state, self.trace
-        # The search for the mode takes differences of gradients, which single precision would drown.
-        # Compiled code is faster in double precision than tensors are in single.
-        is_single = self.settings.float32 and state["sampler"] and not compiles(self.model.device)
-        self.model.dense_dtype = torch.float32 if is_single else torch.float64
         if state["sampler"] is None:
             self._show("Finding the mode", 0)
             state["sampler"] = self.sampler.start(self.generator)
@@ -124,7 +126,7 @@ class Driver:
             state["next_check"] = math.ceil(trace.draws * min(max(1.05 * shortfall, 1.15), 2.5, room))
             state["expected"], state["r_hat"] = trace.draws * min(1.05 * shortfall, room), r_hat
             return False
-        revised = self.sampler.review(state["sampler"], trace.values(200))
+        revised = self.sampler.review(state["sampler"], trace.values(200), self.generator)
         if revised is not None:
             self._restart(revised)
         return revised is None
@@ -162,7 +164,7 @@ class Driver:
         self.sampler = choose_sampler(self.model, self.settings.chains, collapse=False)
         self._restart(None)
 
-    def _restart(self, sampler_state: State | None) -> None:
+    def _restart(self, sampler_state: SweepState | None) -> None:
         self.trace = Trace(self.model)
         self.state |= {"sampler": sampler_state, "next_check": 0, "expected": 0, "r_hat": 1, "latest": ""}
 

@@ -124,9 +124,9 @@ def test_a_seed_gives_the_same_draws_whatever_the_default_device():
         sampler = AugmentedSweep(Model(TWO, data, torch.device("cpu")), 2)
         generator = torch.Generator().manual_seed(seed)
         state, _ = sampler.sweep(sampler.start(generator), generator)
-        state["continuous"] = state["continuous"]._replace(window=None)
+        state = state._replace(continuous=(state.continuous[0]._replace(window=None),))
         state, draw = sampler.sweep(state, generator)
-        return state["position"], draw.census.seen.departure, draw.census.unseen.present(4)
+        return state.position, draw.census.seen.departure, draw.census.unseen.present(4)
 
     first = first_draw(1)
     with torch.device("meta"):

@@ -95,7 +95,8 @@ def test_it_runs_with_splines_and_latent_groups(data, formulas):
     """Warm-up is skipped: it takes most of such a fit's time."""
     model = Model(cr.JollySeber(arrival=FEW_ATOMS, **formulas), data, torch.device("cpu"))
     sweep, generator, trace = AtomSweep(model, 8), torch.Generator().manual_seed(1), Trace(model)
-    state = sweep.start(generator) | {"depths": None}
+    state = sweep.start(generator)
+    state = state._replace(warm_up=0, continuous=(state.continuous[0]._replace(window=None),))
     for _ in range(4):
         state, draw = sweep.sweep(state, generator)
         trace.add(draw, generator)

@@ -10,7 +10,7 @@ from tests.inference.gamma_process.continuous_time import first_caught
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.gamma_process import metropolis as hops
 from torchcr.inference.gamma_process import moves, weights
-from torchcr.inference.gamma_process.sweep import AtomSweep
+from torchcr.inference.gamma_process.moves import AtomMoves
 from torchcr.model.arrival.gamma_process_arrival import CONCENTRATION, DEPTH, LOG_PRECISION, LOG_WEIGHT
 from torchcr.model.model import Model
 from torchcr.readers.build import with_animals
@@ -52,9 +52,9 @@ def largest_score(template, rounds):
             for waves in zip(np.exp(log_share), mean, sd, strict=True)
         ]
         model = Model(SPEC, with_animals(template, [(*np.nonzero(caught), {}) for caught in studies]), CPU)
-        sweep, collapsed = AtomSweep(model, 1), Collapsed(model, (0, None))
+        moves, collapsed = AtomMoves(model), Collapsed(model, (0, None))
         for _ in range(2):
-            moved, _ = sweep._walked(collapsed, position, generator)
+            moved, _ = moves.by_season(collapsed.by_season, position, generator)
             assert (moved != position).double().mean() > 0.5
             position = moved
     found = statistics(model.arrival, model.space.constrain(position))

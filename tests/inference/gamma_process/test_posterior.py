@@ -91,4 +91,6 @@ def test_the_moves_keep_a_density_that_is_not_the_guides():
 
 
 def test_a_walk_that_takes_n_along_keeps_the_posterior():
-    assert_kept("N is a site", 1.0, lambda model, *given: AtomSweep(model, 1)._walked(*given)[0])
+    assert_kept(
+        "N is a site", 1.0, lambda model, collapsed, *given: AtomMoves(model).by_season(collapsed.by_season, *given)[0]
+    )

@@ -42,7 +42,7 @@ def errors(jumps, kinds, noticed):
     response = torch.triu(0.4 ** (torch.arange(6.0) - torch.arange(6.0)[:, None])).double()[None, None]
     stand_in = StandIn(model.arrival.masses, response, noticed, torch.ones_like(noticed))
     prior = jumps.slots.read(model.space.unconstrain(model.space.draw(PRIOR_DRAWS, generator)))
-    weights = stand_in(prior.share[:, :, None] @ stand_in.rates(prior.parameters)).flatten().softmax(0)
+    weights = stand_in.log_likelihood(prior.share[:, :, None] @ stand_in.rates(prior.parameters)).flatten().softmax(0)
     start = torch.multinomial(weights, CHAINS, True, generator=generator)
     flocks = before = Components(prior.share[start], prior.parameters[start])
     for kind in kinds:

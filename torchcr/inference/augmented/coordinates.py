@@ -5,25 +5,23 @@ from pyro.distributions.transforms import ExpTransform
 from torch import Tensor
 
 from torchcr.design.sites import ParameterSpace, Site, Values
+from torchcr.inference.subspace import Subspace
 from torchcr.model.model import Model
 
 
 class Coordinates:
-    """A position is (chain, the model's dimension + added). `moving` is the space of what Hamiltonian moves change."""
+    """A position is (chain, the model's dimension + added). `moving` is what Hamiltonian moves change."""
 
     def __init__(self, model: Model, frozen: list[Tensor], needs_unseen: bool) -> None:
         self.model, space, added = model, model.space, []
         if model.abundance and needs_unseen and "unseen" not in space.sites:
             seasons, start = tuple(range(model.calendar.seasons)), model.abundance.seen / 2 + 1
             added.append(Site("unseen", ("N",) * len(seasons), start, transform=ExpTransform(), seasons=seasons))
-        self.size, self.start = space.size, torch.cat([space.start, *(site.start.log() for site in added)])
-        moves = torch.ones_like(self.start, dtype=torch.bool)
+        whole = ParameterSpace([*space.sites.values(), *added], model.device)
+        moves = torch.ones_like(whole.start, dtype=torch.bool)
         for mask in frozen:
             moves[: space.size] &= ~mask
-        self.moving, self.index = ParameterSpace([*space.sites_in(moves), *added], model.device), moves.nonzero()[:, 0]
-
-    def with_moving(self, position: Tensor, moving: Tensor) -> Tensor:
-        return position.expand(len(moving), -1).index_copy(1, self.index, moving)
+        self.size, self.start, self.moving = space.size, whole.start, Subspace(whole, moves)
 
     def log_prior(self, position: Tensor) -> tuple[Tensor, Values]:
         """With completed values. The prior of N is the likelihood's affair, and here it has only its Jacobian."""

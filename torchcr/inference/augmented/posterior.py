@@ -59,15 +59,18 @@ class AugmentedPosterior:
     def near_mode(self, generator: torch.Generator) -> tuple[Laplace, LogDensity, Latents]:
         """By stochastic EM on one chain: a normal law of what moves, the density that it fits, and the latents."""
         coordinates, cells = self.coordinates, self.model.calendar.within.size
-        mode, seen = coordinates.moving.start, self.seen.propose(coordinates.values(coordinates.start[None]), generator)
+        mode, seen = (
+            coordinates.moving.space.start,
+            self.seen.propose(coordinates.values(coordinates.start[None]), generator),
+        )
         sampled = _SAMPLE_ROWS * self.pools.rows.options * cells if self.pools else 0
         batch = batch_size(self._numbers + NUMBERS_PER_CELL * sampled, self.model.device)
         for _ in range(_MODE_ROUNDS if seen or self.pools else 1):
-            values = coordinates.values(coordinates.with_moving(coordinates.start, mode[None]))
+            values = coordinates.values(coordinates.moving.put(coordinates.start, mode[None]))
             for _ in range(_MODE_ROUNDS):
                 seen = self.seen.refresh(values, seen, generator)
             rough = self._rough(seen, values, generator)
-            laplace = find_laplace(rough, coordinates.moving, mode, batch)
+            laplace = find_laplace(rough, coordinates.moving.space, mode, batch)
             mode = laplace.mode
         return laplace, rough, seen
 
@@ -76,7 +79,7 @@ class AugmentedPosterior:
         sample = pools.from_prior(drawn_at, _SAMPLE_ROWS, generator) if pools else {}
 
         def log_density(moving: Tensor) -> Tensor:
-            total, values = self._without_pools(coordinates.with_moving(coordinates.start, moving), seen)
+            total, values = self._without_pools(coordinates.moving.put(coordinates.start, moving), seen)
             return total + pools.rough(values, sample, drawn_at) if pools else total
 
         return log_density

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchcr.design.sites import Values
 from torchcr.inference.augmented.rows import Described, Latents, Rows, summed_traits, with_axes_of
+from torchcr.inference.kernels.metropolis import accepts
 from torchcr.likelihood.huggins import Huggins
 from torchcr.likelihood.profiles import Profiles
 from torchcr.model.model import Model
@@ -64,7 +65,7 @@ class Seen:
                 else:
                     proposed[name] = renewed.sqrt() * new + (1 - renewed).sqrt() * latents[name]
             new_height = self._log_importance(values, proposed)
-            accept = uniform_like(height, generator).log() < new_height - height
+            accept = accepts(new_height - height, generator)
             latents = {name: torch.where(with_axes_of(accept, x), x, latents[name]) for name, x in proposed.items()}
             height = torch.where(accept, new_height, height)
         return latents

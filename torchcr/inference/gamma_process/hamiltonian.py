@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchcr.inference.gamma_process.atoms import Cloud, Target
+from torchcr.inference.kernels.metropolis import accepts
 from torchcr.ops.random import normal_like, uniform_like
 
 _ANCHOR_SD = 0.7
@@ -46,5 +47,5 @@ def glide(cloud: Cloud, target: Target, generator: Generator) -> Cloud:
         atoms = torch.addcmul(atoms, step, momentum)
         momentum.addcmul_(step, force(atoms), value=1.0 if remaining else 0.5)
     end = cloud._replace(atoms=atoms, masses=guide.masses(*atoms[1:]))
-    accepted = uniform_like(cloud.depth, generator).log() < height(end, momentum) - height(cloud, opening)
+    accepted = accepts(height(end, momentum) - height(cloud, opening), generator)
     return cloud.where(accepted, atoms, end.masses)

@@ -3,8 +3,8 @@
 import torch
 from torch import Generator, Tensor
 
+from torchcr.inference.gamma_process.additive import accepted_changes
 from torchcr.inference.gamma_process.atoms import Cloud, Target
-from torchcr.inference.kernels.additive import accepted_changes
 from torchcr.ops.random import normal_like, uniform_like
 
 _SLIDING, _SLIDES = 10, 4
@@ -24,7 +24,7 @@ def slide(cloud: Cloud, target: Target, generator: Generator) -> Cloud:
     Of a wave before the study the data know only how many of it were left, so however heavy it is it can go far. The
     atoms with the most animals seen are the ones to slide, and sliding does not change which those are.
     """
-    seen = cloud.atoms[0].exp() * cloud.masses[..., -1]
+    seen = cloud.atoms[0].exp() * cloud.masses.sum(2)
     index = seen.topk(min(_SLIDING, seen.shape[1])).indices
     cells = index[..., None].expand(-1, -1, cloud.masses.shape[2])
     some = cloud._replace(atoms=cloud.atoms.take_along_dim(index[None], 2), masses=cloud.masses.gather(1, cells))
@@ -35,7 +35,7 @@ def slide(cloud: Cloud, target: Target, generator: Generator) -> Cloud:
         wider, later = normal_like(some.atoms[1:], generator) * stride
         log_precision, mean = log_precision - _WIDENING * wider, mean + later
         masses = target.guide.masses(log_precision, mean)
-        atoms = torch.stack([log_weight + (some.masses[..., -1] / masses[..., -1]).log(), log_precision, mean])
+        atoms = torch.stack([log_weight + (some.masses.sum(2) / masses.sum(2)).log(), log_precision, mean])
         before, after = target.log_prior(torch.stack([some.atoms, atoms], 1), cloud.depth)
         some = _settled(
             some, atoms, masses, (after - before).nan_to_num(-1e30, -1e30, -1e30), others, target, generator
@@ -58,4 +58,4 @@ def _settled(
     """
     old = cloud.masses * cloud.atoms[0].exp()[..., None]
     mass, changes = old.sum(1, keepdim=True) + others, masses * atoms[0].exp()[..., None] - old
-    return cloud.where(accepted_changes(mass, changes, log_ratio, target.guide.counts, generator), atoms, masses)
+    return cloud.where(accepted_changes(mass, changes, log_ratio, target.guide, generator), atoms, masses)

@@ -11,6 +11,7 @@ from torchcr.inference.gamma_process.hamiltonian import glide
 from torchcr.inference.gamma_process.metropolis import afresh, slide
 from torchcr.inference.gamma_process.surrogate import Guides
 from torchcr.inference.gamma_process.weights import concentrate, rescale, stretch
+from torchcr.inference.kernels.metropolis import delayed_acceptance
 from torchcr.inference.target import LogDensity
 from torchcr.model.arrival.gamma_process_arrival import ATOM_SITES, CONCENTRATION, DEPTH, GammaProcessArrival
 from torchcr.model.model import Model
@@ -27,10 +28,10 @@ _MOST_SEASONS = 4
 
 
 class Excursion(NamedTuple):
-    """Where a walk ended. A season's exact log ratio is the change in its log likelihood, plus `correction`."""
+    """Where a walk ended. The gain is that of the surrogate's log likelihood, less any log Jacobian."""
 
     position: Tensor
-    correction: Tensor  # (chain, season)
+    surrogate_gain: Tensor  # (chain, season)
 
 
 class AtomMoves:
@@ -56,7 +57,7 @@ class AtomMoves:
         seasons, space = self.model.calendar.seasons, self.model.space
 
         def beyond_prior(position: Tensor) -> Tensor:
-            return log_density(position) - space.log_prior(position)[0]
+            return (log_density(position) - space.log_prior(position)[0])[:, None]
 
         height = beyond_prior(position)
         for _ in range(min(seasons, _MOST_SEASONS)):
@@ -69,10 +70,9 @@ class AtomMoves:
             ):
                 excursion = self.walk(position, steps, generator, heed, length, with_total=False)
                 proposed = torch.where(self._season == season, excursion.position, position)
-                reached = beyond_prior(proposed)
-                log_ratio = reached - height + excursion.correction.gather(1, season)[:, 0]
-                accepted = uniform_like(height, generator).log() < log_ratio
-                position, height = proposed.where(accepted[:, None], position), reached.where(accepted, height)
+                reached, gain = beyond_prior(proposed), excursion.surrogate_gain.gather(1, season)
+                position, accepted = delayed_acceptance(position, proposed, reached - height, gain, generator)
+                height = reached.where(accepted, height)
         return position
 
     def by_season(
@@ -81,8 +81,8 @@ class AtomMoves:
         """Move all seasons at once, given each one's log likelihood, (chain, season). Also gives which moved."""
         excursion = self.walk(position, self._steps, generator)
         before, after = log_likelihood(torch.cat([position, excursion.position])).chunk(2)
-        accepted = uniform_like(before, generator).log() < after - before + excursion.correction
-        return torch.where(accepted[:, self._season], excursion.position, position), accepted
+        gains = after - before, excursion.surrogate_gain
+        return delayed_acceptance(position, excursion.position, *gains, generator, self._season)
 
     def walk(
         self,
@@ -108,19 +108,19 @@ class AtomMoves:
         for step in (*steps, *steps[-2::-1]):
             end = step(end, target, generator)
         mass = torch.cat([cloud.atoms[0].softmax(1)[:, None] @ cloud.masses for cloud in (start, end)], 1)
-        correction = -guide.log_likelihood(mass).diff().view(chains, -1)
+        gain = guide.log_likelihood(mass).diff().view(chains, -1)
         moved = dict(zip(ATOM_SITES, end.atoms.unflatten(1, (chains, -1)), strict=True))
         moved |= {CONCENTRATION: end.concentration.view(chains, -1), DEPTH: end.depth.view(chains, -1)}
         if with_total and "unseen" in values:
             assert self.model.abundance is not None
-            growth, seen = (mass[:, 0, -1] / mass[:, 1, -1]).view(chains, -1), self.model.abundance.seen
+            growth, seen = (mass[:, 0].sum(1) / mass[:, 1].sum(1)).view(chains, -1), self.model.abundance.seen
             unseen, transform = (values["unseen"] + seen) * growth - seen, space.transforms["unseen"]
             assert transform is not None
             allowed = transform.codomain.check(unseen)
             moved["unseen"] = unseen.where(allowed, values["unseen"])
-            correction = (correction + growth.log()).where(allowed, -torch.inf)
+            gain = (gain - growth.log()).where(allowed, torch.inf)
         position = position.clone()
         for name, value in moved.items():
             transform = space.transforms[name]
             position[:, space.slices[name]] = (transform.inv(value) if transform else value).flatten(1)
-        return Excursion(position, correction)
+        return Excursion(position, gain)

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import Values
-from torchcr.inference.kernels.additive import log_likelihood_of
+from torchcr.inference.kernels.surrogate import Surrogate
 from torchcr.model.arrival.gamma_process_arrival import GammaProcessArrival
 from torchcr.model.model import Model
 from torchcr.ops.arrival_integral import roughly_still_there
@@ -16,17 +16,13 @@ _LONGEST_RIDGE = 48
 _FLOOR = 1e-12  # keeps a cell's mass above the rounding error of the sums that update it
 
 
-class Guide:
-    """Π_cells (mass of the cell / mass of all)^count, where a cell's mass is linear in the atoms' weights.
-
-    The cells are first captures by occasion, then any counts of unmarked animals, and last the total. Where animals
-    are alike and N is summed out, this is all that the likelihood says about the atoms. Rows are chains × seasons.
-    """
+class Guide(Surrogate):
+    """Its cells are first captures by occasion and then any counts of unmarked animals. Rows are chains × seasons."""
 
     def __init__(self, edges: Tensor, hazard: Tensor, to_cells: Tensor, counts: Tensor, ridge_length: int) -> None:
+        super().__init__(to_cells, counts)
         self._opens, self._closes = edges
-        self._hazard, self._to_cells, self.counts = hazard, to_cells, counts  # counts is (row, cell, 1)
-        self.animals, self.ridge_length = -counts[:, -1], ridge_length
+        self._hazard, self.ridge_length = hazard, ridge_length
         # What passes over the end of each interval, less what survives from there to the end of the next.
         lasting = (hazard * (self._opens - self._closes)).clamp(min=-300).exp()[:, 0, 1:]
         self._over_edges = torch.diag_embed(torch.ones_like(hazard[:, 0])) - torch.diag_embed(lasting, 1)
@@ -36,7 +32,7 @@ class Guide:
         """What atoms of weight one, (row, atom), put in each cell: (row, atom, cell)."""
         sd = (-0.5 * log_precision).exp()[..., None]
         entering = roughly_still_there(self._opens, self._closes, mean[..., None], sd, self._hazard)
-        return torch.bmm(entering, self._to_cells).add_(_FLOOR)
+        return torch.bmm(entering, self.to_cells).add_(_FLOOR)
 
     def slope(self, atoms: Tensor) -> Tensor:
         """The gradient of the log likelihood, shaped as the atoms.
@@ -45,10 +41,9 @@ class Guide:
         """
         weight, sd, mean = atoms[0].exp(), (-0.5 * atoms[1]).exp(), atoms[2, ..., None]
         entering = roughly_still_there(self._opens, self._closes, mean, sd[..., None], self._hazard)
-        mass = torch.bmm(torch.bmm(weight[:, None], entering), self._to_cells).add_(
-            weight.sum(1)[:, None, None], alpha=_FLOOR
-        )
-        by_entry = torch.bmm(self._to_cells, self.counts / mass.mT) * self._powers
+        mass = (weight[:, None] @ entering @ self.to_cells)[:, 0] + _FLOOR * weight.sum(1, True)
+        by_cell = self.counts / mass - self.animals / mass.sum(1, True)
+        by_entry = torch.bmm(self.to_cells, by_cell[..., None]) * self._powers
         score = (self._closes - mean).div_(sd[..., None])
         density = score.square().clamp_(max=300).mul_(-0.5).exp_()
         by_edge = torch.bmm(self._over_edges, by_entry[..., :2])
@@ -57,10 +52,6 @@ class Guide:
         edge_slope = torch.bmm(density.mul_(score), by_edge[..., :1])[..., 0] * _ONE_OVER_ROOT_TWO_PI
         by_log_precision = torch.addcmul(edge_slope, edge_first - second, sd.square()).mul_(0.5)
         return torch.stack([level, by_log_precision, first - edge]).mul_(weight)
-
-    def log_likelihood(self, mass: Tensor) -> Tensor:
-        """(row, candidate, cell) -> (row, candidate)"""
-        return log_likelihood_of(mass, self.counts)
 
 
 class Guides:
@@ -71,7 +62,7 @@ class Guides:
         self._model, self._part, self._typical = model, part, TypicalAnimals(model)
         self._counted = np.isfinite(calendar.unmarked).any()
         counts = np.column_stack([counts, np.nan_to_num(calendar.unmarked)]) if self._counted else counts
-        self._counts = calendar.tensor(np.column_stack([counts, -counts.sum(1)]))
+        self._counts = calendar.tensor(counts)
         # In steps of what the data allow an atom by itself, which shrink as 1/√n.
         self._ridge_length = int(np.clip(np.sqrt(counts.sum(1).max()) / 5 + 4, 4, _LONGEST_RIDGE))
         self._has_count = calendar.tensor(np.isfinite(calendar.unmarked))[:, None]
@@ -96,14 +87,14 @@ class Guides:
         lasting = (unseen[..., None, :] - unseen[..., None]).clamp(-300, 0).exp() * weight[..., None]
         cells = [(lasting * each[..., None, :]).sum(2) * self._not_before * self._within for each in noticed]
         to_cells = torch.cat(torch.broadcast_tensors(*cells), 3)
-        to_cells = torch.cat([to_cells, to_cells.sum(3, keepdim=True)], 3)
 
         def rows(by_season: Tensor) -> Tensor:
             return by_season.expand(chains, -1, -1, -1).flatten(0, 1)
 
         edges = self._edges.repeat(1, chains, 1)[:, :, None]
         hazard = hazard * self._part.unit[:, None]
-        return Guide(edges, rows(hazard), rows(to_cells), rows((self._counts * power)[..., None]), self._ridge_length)
+        counts = rows((self._counts * power)[..., None])[..., 0]
+        return Guide(edges, rows(hazard), rows(to_cells), counts, self._ridge_length)
 
 
 def _outlasting(scaled_hazard: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchcr.design.sites import ParameterSpace, Values
+from torchcr.design.sites import Values
 from torchcr.model.arrival.gamma_process_arrival import (
     ATOM_SITES,
     DEPTH,
@@ -27,9 +27,11 @@ def left_out(model: Model, depth: Tensor) -> float:
     return float(((-depth).exp().mean(0) * model.calendar.tensor(model.histories.seen**0.5)).max())
 
 
-def is_too_short(model: Model, depth: Tensor, margin: float = 1.0) -> bool:
-    part = _part(model)
-    return part.may_grow and part.atoms < MOST_ATOMS and margin * left_out(model, depth) > _TOLERANCE
+def is_too_short(model: Model, values: Values, margin: float = 1.0) -> bool:
+    """Whether these draws call for more atoms than the model has, and it may have more."""
+    if not 0 < model.atoms < MOST_ATOMS:
+        return False
+    return _part(model).may_grow and margin * left_out(model, values[DEPTH]) > _TOLERANCE
 
 
 def truncation_cautions(model: Model, values: Values) -> Iterator[str]:
@@ -42,20 +44,20 @@ def truncation_cautions(model: Model, values: Values) -> Iterator[str]:
         )
 
 
-def truncate(model: Model, atoms: int) -> None:
-    _part(model).truncate(atoms)
-    model.space = ParameterSpace([site for part in model.parts for site in part.sites], model.device)
-
-
 def doubled(model: Model, position: Tensor, generator: torch.Generator) -> Tensor:
-    """Give the model twice the atoms, and continue each chain's series of weights as far again."""
-    part, values = _part(model), model.space.constrain(position)
-    depth = values[DEPTH][..., None].expand(-1, -1, part.atoms)
-    log_weight, *places = part.draw_atoms(depth, generator)
+    """The position with twice the atoms, each chain's series of weights continued as far again.
+
+    Any coordinates beyond the model's own stay at the end.
+    """
+    own, added = position.tensor_split([model.space.size], 1)
+    values = model.space.constrain(own)
+    depth = values[DEPTH][..., None].expand(-1, -1, model.atoms)
+    log_weight, *places = _part(model).draw_atoms(depth, generator)
     for name, more in zip(ATOM_SITES, (log_weight - depth, *places), strict=True):
         values[name] = torch.cat([values[name], more], 2)
-    truncate(model, 2 * part.atoms)
-    return model.space.unconstrain(values | {DEPTH: 2 * values[DEPTH]})
+    return torch.cat(
+        [model.truncated(2 * model.atoms).space.unconstrain(values | {DEPTH: 2 * values[DEPTH]}), added], 1
+    )
 
 
 def heaviest(values: Values) -> Values:

@@ -4,6 +4,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchcr.inference.gamma_process.atoms import Cloud, Target
+from torchcr.inference.kernels.metropolis import accepts
 from torchcr.model.arrival.gamma_process_prior import log_jump_density
 from torchcr.ops.random import categorical, gamma, uniform_like
 
@@ -15,7 +16,7 @@ def concentrate(cloud: Cloud, target: Target, generator: Generator) -> Cloud:
     """α is proposed from its conditional under a prior flat in log α."""
     proposed = gamma(torch.full_like(cloud.depth, cloud.atoms.shape[2] + 1), generator) / cloud.depth
     both = torch.cat([cloud.concentration, proposed], 1)
-    accepted = uniform_like(proposed, generator).log() < (target.log_concentration_prior(both) + both.log()).diff()
+    accepted = accepts((target.log_concentration_prior(both) + both.log()).diff(), generator)
     return cloud._replace(concentration=proposed.where(accepted, cloud.concentration))
 
 

@@ -6,6 +6,7 @@ import torch
 from pyro.ops.integrator import velocity_verlet
 from torch import Tensor
 
+from torchcr.inference.kernels.metropolis import accepts
 from torchcr.inference.records import saved
 from torchcr.inference.target import LogDensity, Target
 from torchcr.ops.random import normal_like, uniform_like
@@ -63,7 +64,7 @@ def hamiltonian_step(
     kinetic_gain = (end_momentum["z"].square() - momentum.square()).sum(1) / 2
     error = (start.log_density - log_densities[-1] + kinetic_gain).nan_to_num(torch.inf, torch.inf, torch.inf)
     acceptance = (-error).clamp(max=0).exp()
-    accept = uniform_like(acceptance, generator) < acceptance
+    accept = accepts(-error, generator)
     statistics = {
         "acceptance_rate": acceptance,
         "diverging": (error > _DIVERGENT_ENERGY).to(acceptance.dtype),

@@ -8,9 +8,10 @@ from torchcr.data.captures import Kind
 from torchcr.design.formulas.predictor import Predictor
 from torchcr.design.priors import is_inside
 from torchcr.inference.adaptation.smoothing import prior_precision
+from torchcr.inference.kernels.metropolis import accepts
 from torchcr.model.model import Model
 from torchcr.ops.polya_gamma import polya_gamma
-from torchcr.ops.random import gamma, normal_like, uniform_like
+from torchcr.ops.random import gamma, normal_like
 from torchcr.population.population import Census
 
 _MOST_COEFFICIENTS = 200
@@ -92,12 +93,12 @@ class PolyaGammaBlock:
         new = (effects.square().sum(1, True) / 2 / gamma(torch.full_like(old, effects.shape[1] / 2), generator)).sqrt()
         log_ratio = prior.log_prob(new) + new.log() - prior.log_prob(old) - old.log()
         allowed = is_inside(prior, new)
-        accept = allowed & (uniform_like(old, generator).log() < log_ratio)
+        accept = allowed & accepts(log_ratio, generator)
         position = position.clone()
         position[:, at] = torch.where(accept, transform.inv(new), position[:, at])
         return position
 
     def _accept(self, old: Tensor, new: Tensor, correction: Tensor, generator: torch.Generator) -> Tensor:
         before, after = self.space.log_prior(torch.cat([old, new]))[0].chunk(2)
-        accept = uniform_like(before, generator).log() < after - before + correction
+        accept = accepts(after - before + correction, generator)
         return torch.where(accept[:, None], new, old)

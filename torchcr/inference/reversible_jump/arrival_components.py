@@ -48,7 +48,7 @@ class FlockJumps:
             flocks = start = self.slots.read(position)
             for kind in self._order:
                 flocks = self._moves[kind](response, totals, flocks, generator=generator)
-            before, after = (stand_in(_rates(stand_in, *some))[..., 0] for some in (start, flocks))
+            before, after = (stand_in.log_likelihood(_rates(stand_in, *some))[..., 0] for some in (start, flocks))
             proposed = self.slots.write(position, flocks, after.isfinite(), generator)
             new = self.ridge.by_season(proposed)
             position, height = accepted(self.slots, new, height, proposed, position, before - after, generator)
@@ -61,7 +61,7 @@ class FlockJumps:
         share, parameters = options.pair
         own = (stand_in.rates(parameters.flatten(2, 3)).unflatten(2, (-1, 2)) * share[..., None]).sum(3)
         rates = torch.addcmul(own, _rates(stand_in, options.rest, flocks.parameters), 1 - share.sum(3, True))
-        return options.choose(stand_in(rates), generator)
+        return options.choose(stand_in.log_likelihood(rates), generator)
 
     def _move(
         self, kind: str, response: Tensor, totals: Tensor, flocks: Components, generator: torch.Generator

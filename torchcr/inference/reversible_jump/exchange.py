@@ -43,10 +43,10 @@ def exchange(
     base = (weights * others + held_weight * taken[:, :, 0])[:, :, None]
     base_rates = base @ theirs
 
-    scale = stand_in.total[..., None] / base_rates.sum(3, True).abs()
+    scale = stand_in.animals[..., None] / base_rates.sum(3, True).abs()
     pull = unexplained * scale * stand_in.precision[:, None]
     precision = (pull * unexplained * scale).sum(3) + 1
-    best = (pull * (stand_in.noticed[:, None] - scale * base_rates)).sum(3) / precision
+    best = (pull * (stand_in.counts[:, None] - scale * base_rates)).sum(3) / precision
     limit = base / taken
     least = limit.where(taken < 0, 0.0).amax(3).clamp(min=0)
     most = limit.where(taken > 0, torch.inf).amin(3)
@@ -59,7 +59,7 @@ def exchange(
         without, within = weight[..., :1] - torch.inf, source.log_weight_near(shapes)
     else:
         without, within = log_number[number], log_number[number + 1] + source.log_weight_anywhere(shapes)
-    log_weight = torch.cat([without, within - log_density], 2) - left.sum(3) - weight + stand_in(rates)
+    log_weight = torch.cat([without, within - log_density], 2) - left.sum(3) - weight + stand_in.log_likelihood(rates)
     allowed = ((left > 0) == others[:, :, None]).all(3)
     option = chosen(log_weight.where(allowed, -torch.inf), merging[..., 0], generator)[..., None]
 
@@ -101,7 +101,7 @@ class Shapes:
 def _regression(theirs: Tensor, own: Tensor, stand_in: StandIn) -> Tensor:
     """(chain, season, try, slot). The penalty is on the scale that rates would have if all the weights were one."""
     weighted = theirs * stand_in.precision[:, None]
-    penalty = _WEIGHT_PRECISION * (theirs.sum((2, 3), True) / stand_in.total[..., None]).square() + 1e-200
+    penalty = _WEIGHT_PRECISION * (theirs.sum((2, 3), True) / stand_in.animals[..., None]).square() + 1e-200
     identity = torch.eye(theirs.shape[2], dtype=own.dtype, device=own.device)
     root = torch.linalg.cholesky_ex(torch.addcmul(weighted @ theirs.mT, penalty, identity)).L
     return torch.cholesky_solve(weighted @ own.mT, root).mT

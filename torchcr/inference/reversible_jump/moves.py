@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcr.inference.compiled_move import CompiledMove
+from torchcr.inference.kernels.metropolis import delayed_acceptance
 from torchcr.inference.reversible_jump.multiple_try import propose
 from torchcr.inference.reversible_jump.proposals import Birth, Budding, Division, FlockSplit, Split
 from torchcr.inference.reversible_jump.slots import Slots
@@ -83,5 +84,5 @@ def accepted(
 ) -> tuple[Tensor, Tensor]:
     """The position and its height after the test of new − old + gain, in each row or in all of them together."""
     gain = gain if gain.shape == new.shape else gain.sum(1, True)
-    accept = uniform_like(new, generator).log() < new - old + gain
-    return slots.placed(position, proposed[:, slots.whole], accept), new.where(accept, old)
+    position, passed = delayed_acceptance(position, proposed, new - old, -gain, generator, slots.row_of)
+    return position, new.where(passed, old)

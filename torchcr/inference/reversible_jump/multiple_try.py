@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcr.inference.kernels.metropolis import accepts
 from torchcr.inference.reversible_jump.proposals import Division
 from torchcr.inference.reversible_jump.slots import Components
 from torchcr.ops.random import categorical, uniform_like
@@ -44,7 +45,7 @@ def chosen(log_weight: Tensor, merging: Tensor, generator: torch.Generator) -> T
     """Multiple-try Metropolis: leave or enter option 0 on the mean weight of the tries, and take one by its weight."""
     log_weight = log_weight.nan_to_num(-torch.inf, torch.inf, -torch.inf)
     gain = log_weight[..., 1:].logsumexp(2) - math.log(log_weight.shape[2] - 1) - log_weight[..., 0]
-    accept = uniform_like(gain, generator).log() < gain.where(~merging, -gain)
+    accept = accepts(gain.where(~merging, -gain), generator)
     picked = 1 + categorical(log_weight[..., 1:], generator)
     return picked.where(log_weight[..., 1:].amax(2) > -torch.inf, 1) * (accept != merging)
 

@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 from torchcr.design.priors import support_of, unchecked
 from torchcr.design.sites import ParameterSpace, Site
 from torchcr.model.mixture import FLAG, Mixture
-from torchcr.ops.random import drawn_by, exponential_like, normal_like
+from torchcr.ops.random import drawn_by, exponential_like, normal_like, uniform_like
 
 
 class Components(NamedTuple):
@@ -38,6 +38,7 @@ class Slots:
         self.index = torch.stack([every[space.slices[name]].view(self.shape) for name in names], -1)
         self.flags = every[space.slices[mixture.flags]].view(self.shape) if mixture.varies else None
         self.whole = self.index if self.flags is None else torch.cat([self.index, self.flags[..., None]], -1)
+        self.row_of = torch.zeros_like(every).index_put_((self.whole,), every[: mixture.rows, None, None])
         self.transforms = [space.transforms[name] or torch.distributions.identity_transform for name in names[1:]]
         sites = [space.sites[name] for name in mixture.parameters]
         self.priors = [_by_row(site.prior, mixture.rows, space.device) for site in sites]
@@ -75,11 +76,7 @@ class Slots:
         columns = [weights.log(), *free]
         if self.flags is not None:
             columns.append(normal_like(weights, generator) + torch.where(present, FLAG, -FLAG))
-        return self.placed(position, torch.stack(columns, -1), rows)
-
-    def placed(self, position: Tensor, whole: Tensor, rows: Tensor) -> Tensor:
-        """The position with new values for the `whole` of some rows."""
-        whole = whole.where(rows[..., None, None], position[:, self.whole])
+        whole = torch.stack(columns, -1).where(rows[..., None, None], position[:, self.whole])
         return position.index_copy(1, self.whole.flatten(), whole.flatten(1))
 
     def packed(self, position: Tensor) -> Tensor:
@@ -92,8 +89,13 @@ class Slots:
         """Parameters from their prior, (chain, row, count, parameter)."""
 
         def draw(chains: int, generator: torch.Generator) -> Tensor:
-            drawn = torch.cat(list(self._one_slot.draw(chains * count, generator).values()), -1)
-            return drawn.unflatten(0, (chains, count)).transpose(1, 2)
+            try:  # by inversion, which is many times quicker than lending a distribution the generator
+                like = self.log_number.new_empty(len(self.priors), chains, self.shape[0], count)
+                levels = uniform_like(like, generator).clamp_(min=1e-16)
+                return torch.stack([prior.icdf(level) for prior, level in zip(self.priors, levels, strict=True)], -1)
+            except NotImplementedError:
+                drawn = torch.cat(list(self._one_slot.draw(chains * count, generator).values()), -1)
+                return drawn.unflatten(0, (chains, count)).transpose(1, 2)
 
         return drawn_by(draw, chains, generator)
 

@@ -2,30 +2,22 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
-_LEAST_RATE = 1e-100
+from torchcr.inference.kernels.surrogate import Surrogate
 
 
-class StandIn:
-    """The numbers noticed are Poisson with rates linear in β, and N at its best value. Everything else is held fixed.
+class StandIn(Surrogate):
+    """Its cells are the occasions, and its rows (chain, season).
 
     `response` is (chain, season, arrival, occasion). `noticed` is (season, occasion), and so is `weight`, by which a
     binomial count is more informative than a Poisson one.
     """
 
     def __init__(self, masses: Callable[[Tensor, Tensor], Tensor], response: Tensor, noticed: Tensor, weight: Tensor):
-        self._masses, self._response, self._weight = masses, response, weight
-        self.noticed = noticed * weight
-        self.total = self.noticed.sum(1, True)
-        self.precision = 1 / (self.noticed + 1)
+        super().__init__(response, noticed * weight)
+        self._masses, self._weight, self.precision = masses, weight[:, None], 1 / (self.counts + 1)
 
     def rates(self, parameters: Tensor) -> Tensor:
         """Of each flock, (chain, season, flock, occasion)."""
-        return self._masses(*parameters.unbind(3)) @ self._response * self._weight[:, None]
-
-    def __call__(self, rates: Tensor) -> Tensor:
-        """The log likelihood, (chain, season, option), of rates on any scale, (chain, season, option, occasion)."""
-        rates = rates.clamp(min=_LEAST_RATE)
-        return torch.einsum("csot,st->cso", rates.log(), self.noticed) - rates.sum(3).log() * self.total
+        return self._masses(*parameters.unbind(3)) @ self.to_cells * self._weight

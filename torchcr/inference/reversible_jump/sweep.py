@@ -1,8 +1,10 @@
-"""The collapsed sweep for models with mixtures: jumps, one Hamiltonian move of everything, then the population."""
+"""The collapsed sweep for models with mixtures: reversible jumps, and one Hamiltonian move of everything."""
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchcr.design.sites import ParameterSpace
 from torchcr.inference.adaptation.hessian_blocks import layers_of
@@ -10,16 +12,18 @@ from torchcr.inference.adaptation.mode import Laplace, find_laplace
 from torchcr.inference.adaptation.transport import Transport
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.kernels.continuous import continuous_step, start_continuous
+from torchcr.inference.records import saved
 from torchcr.inference.reversible_jump.arrival_components import FlockJumps
 from torchcr.inference.reversible_jump.metric import Metric
 from torchcr.inference.reversible_jump.moves import JumpMoves, jump
 from torchcr.inference.reversible_jump.shear import Ridge
-from torchcr.inference.sampler import Draw, State
-from torchcr.inference.sweep import OnGrid
+from torchcr.inference.sampler import Block, Draw, Step, SweepState
+from torchcr.inference.subspace import Subspace
+from torchcr.inference.sweep import MarginalSweep
 from torchcr.model.model import Model
 
 _FEW_ROUNDS, _MANY_ROUNDS = 2, 6  # of jumps; large counts make those of the flocks far harder to accept
-_LARGE_COUNT, _MOST_GROUP_ROUNDS = 1000, 3
+_LARGE_COUNT, _MOST_GROUP_ROUNDS = 1000, 4
 _CAUTION = 0.85  # of the tuned step, since the odd anchor gives a metric much worse than is usual
 _REACH = 3.0  # standard deviations
 _SETTLING_ROUNDS, _SWEEPS_TO_ARRIVE = 12, 11
@@ -27,80 +31,85 @@ _SETTLING_ROUNDS, _SWEEPS_TO_ARRIVE = 12, 11
 _PATH_LENGTH, _WINDOWS = 2.3, 2
 
 
-class JumpSweep(OnGrid):
-    """The state's position is in the coordinates of `Ridge`. Its "reference" and rough "total" serve the proposals."""
+@saved
+class JumpReference(NamedTuple):
+    """What the proposals take the other parameters and N to be, whatever a chain's own."""
+
+    position: Tensor  # (dimension,)
+    total: Tensor  # (season,)
+
+
+class JumpSweep(MarginalSweep[JumpReference]):
+    """The position is in the coordinates of `Ridge`."""
 
     name = "jumps"
-    target_ess, target_r_hat = 400.0, 1.02
 
-    def __init__(self, model: Model, chains: int) -> None:
-        super().__init__(model, chains)
+    def lay_out(self, model: Model) -> None:
+        super().lay_out(model)
         self._moves = JumpMoves(model)
         self._rounds = _MANY_ROUNDS if np.nansum(model.calendar.unmarked) > _LARGE_COUNT else _FEW_ROUNDS
         self._built: tuple[Collapsed, Metric] | None = None
 
-    def start(self, generator: torch.Generator) -> State:
+    def start(self, generator: Generator) -> SweepState[JumpReference]:
         """Each chain's components, and their number, are drawn from the prior."""
         space = self.model.space
         self._collapsed, start = self._laid_out()
         metric = self._metric(self._collapsed)
         ridge, is_component = metric.ridge, metric.is_component
         laplace = find_laplace(ridge.log_posterior, space, ridge.upon(start), ridge.batch)
-        mode = laplace.mode
-
-        def given_components(position: Tensor) -> Tensor:
-            return ridge.log_posterior(position.where(~is_component, mode))
-
-        laplace = _without(laplace, is_component, space)
-        transport = Transport.from_laplace(space, laplace)
-        continuous = start_continuous(given_components, transport, self.chains, generator)
-        position = space.unconstrain(space.draw(self.chains, generator)).where(is_component, continuous.position)
+        mode, others = laplace.mode, Subspace(space, ~is_component)
+        transport = Transport.from_laplace(space, _without(laplace, is_component, space))
+        continuous = start_continuous(
+            lambda x: ridge.log_posterior(others.merged(mode, x)), transport, self.chains, generator
+        )
+        position = others.merged(space.unconstrain(space.draw(self.chains, generator)), continuous.position)
         total = ridge.seen + self.model.values_at(ridge.model_position(mode[None])).get("unseen", ridge.seen[None])[0]
         position = self._jumped(metric, position, _SETTLING_ROUNDS, total, generator)
-        state: State = {
-            "continuous": continuous.moved_to(position),
-            "resolution": self._collapsed.saved,
-            "reference": mode,
-            "total": total,
-        }
+        state = SweepState(position, (continuous,), JumpReference(mode, total), self._collapsed.saved)
         # The way down from the prior would mislead the tuning, which starts afresh once the chains have arrived.
         # Until then the coefficients stay near the mode, or they would bend to fit components that are still wrong.
         reach = (_REACH * transport.widths()).where(~is_component, torch.inf)
-        for site in space.sites.values():
-            if site.scale_site:  # its widths are those of straightened coordinates
-                reach[space.slices[site.name]] = torch.inf
+        reach[space.mask(name for name, site in space.sites.items() if site.scale_site)] = torch.inf  # not centred
         for _ in range(_SWEEPS_TO_ARRIVE):
-            position = state["continuous"].position.clamp(mode - reach, mode + reach)
-            state, draw = self.sweep(state | {"continuous": state["continuous"].moved_to(position)}, generator)
-        position = _without_stragglers(state["continuous"].position, draw.statistics["lp"])
-        return state | {"continuous": continuous.moved_to(position)}
+            state, draw = self.sweep(state.moved_to(state.position.clamp(mode - reach, mode + reach)), generator)
+        position = _without_stragglers(state.position, draw.statistics["lp"])
+        return state._replace(position=position, continuous=(continuous,))
 
-    def sweep(self, state: State, generator: torch.Generator) -> tuple[State, Draw]:
-        collapsed, continuous = self._at(state), state["continuous"]
-        metric, window = self._metric(collapsed), continuous.window
-        rounds = max(self._rounds // 3, 1) if window else self._rounds
-        position = self._jumped(metric, continuous.position, rounds, state["total"], generator)
-        frame = metric.frame(position, state["reference"], state["total"], generator)
-        continuous = continuous.moved_to(position.where(~metric.is_component, 0.0))
+    def moves(self) -> list[Block[JumpReference]]:
+        return [self._jump, self._hamiltonian]
+
+    def model_position(self, state: SweepState[JumpReference]) -> Tensor:
+        return self._metric(self.collapsed(state)).ridge.model_position(state.position)
+
+    def tuned(
+        self, before: SweepState[JumpReference], state: SweepState[JumpReference], draw: Draw, generator: Generator
+    ) -> Step[JumpReference]:
+        (continuous,), window = state.continuous, before.continuous[0].window
+        reference = state.own.position.lerp(state.position.quantile(0.5, 0), 0.1)
+        state = state._replace(own=state.own._replace(position=reference))
+        if window and window.number == 1 and not window.z:
+            state = state.moved_to(_without_stragglers(state.position, draw.statistics["lp"]))
+        if state.is_warm:
+            tuning = continuous.tuning._replace(step_size=_CAUTION * continuous.tuning.step_size)
+            state = state._replace(continuous=(continuous._replace(tuning=tuning),))
+            state = self.review(state, draw.values, generator) or state
+        return state, draw
+
+    def _jump(self, state: SweepState[JumpReference], draw: Draw, generator: Generator) -> Step[JumpReference]:
+        metric, rounds = self._metric(self.collapsed(state)), self._rounds if state.is_warm else self._rounds // 3 or 1
+        return state.moved_to(self._jumped(metric, state.position, rounds, state.own.total, generator)), draw
+
+    def _hamiltonian(self, state: SweepState[JumpReference], draw: Draw, generator: Generator) -> Step[JumpReference]:
+        metric, (continuous,) = self._metric(self.collapsed(state)), state.continuous
+        frame = metric.frame(state.position, *state.own, generator)
+        continuous = continuous.moved_to(state.position.where(~metric.is_component, 0.0))
         continuous = continuous._replace(tuning=continuous.tuning._replace(length=_PATH_LENGTH))
-        target = metric.target.given(frame)
         continuous, statistics = continuous_step(
-            target, self.model.space, continuous, generator, ~metric.is_component, _WINDOWS
+            metric.target.given(frame), self.model.space, continuous, generator, ~metric.is_component, _WINDOWS
         )
         position = metric.position(continuous.position, frame)
         statistics["lp"] = statistics["lp"] - metric.log_tether(position, frame)
-        state = state | {"continuous": continuous.moved_to(position)}
-        values = self.model.values_at(metric.ridge.model_position(position))
-        if not window:
-            return state, Draw(values, collapsed.census(values, generator), statistics)
-        if window.number == 1 and not window.z:
-            state["continuous"] = continuous.moved_to(_without_stragglers(position, statistics["lp"]))
-        state["reference"] = state["reference"].lerp(position.quantile(0.5, 0), 0.1)
-        if not continuous.window:
-            tuning = continuous.tuning._replace(step_size=_CAUTION * continuous.tuning.step_size)
-            state["continuous"] = state["continuous"]._replace(tuning=tuning)
-            state = self.review(state, values) or state
-        return state, Draw(values, None, statistics)
+        return state._replace(position=position, continuous=(continuous,)), draw._replace(statistics=statistics)
 
     def _laid_out(self) -> tuple[Collapsed, Tensor]:
         """The likelihood, and where to search from. Only the grid of a changing covariate needs a mode to be laid."""
@@ -110,9 +119,7 @@ class JumpSweep(OnGrid):
             return collapsed, laplace.mode
         return Collapsed.near(model, model.space.start), model.space.start
 
-    def _jumped(
-        self, metric: Metric, position: Tensor, rounds: int, total: Tensor, generator: torch.Generator
-    ) -> Tensor:
+    def _jumped(self, metric: Metric, position: Tensor, rounds: int, total: Tensor, generator: Generator) -> Tensor:
         ridge = metric.ridge
         if metric.flocks:
             position = metric.flocks(position, rounds, total, generator)

@@ -44,10 +44,12 @@ class _Inspected(Model):
     A history that ended earlier then has the probability of that history and of the animal having left.
     """
 
+    _inspected: Tensor
+
     def __init__(self, model: Model, occasion: int) -> None:
-        vars(self).update(vars(model))
-        self._inspected = model.calendar.by_occasion(model.calendar.within & False)
-        self._inspected[0, -1, 0, occasion] = True
+        inspected = model.calendar.by_occasion(model.calendar.within & False)
+        inspected[0, -1, 0, occasion] = True
+        vars(self).update(vars(model), _inspected=inspected)
 
     def detection_logits(self, values: Values, covariates: Covariates) -> dict[int, Tensor]:
         logits = super().detection_logits(values, covariates)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchcr.data.captures import Captures
 from torchcr.design.priors import without_seasons
 from torchcr.inference.collapsed import Collapsed
-from torchcr.inference.gamma_process.truncation import is_too_short, truncate
+from torchcr.inference.gamma_process.truncation import is_too_short
 from torchcr.inference.sampler import State
 from torchcr.inference.smc.carry import carried, guesses, in_place, places
 from torchcr.inference.smc.counts import draw_counts
@@ -20,7 +20,6 @@ from torchcr.inference.smc.stage import Stage
 from torchcr.inference.smc.start import starts
 from torchcr.inference.smc.tempering import Departure, resampled, shuffled, temper
 from torchcr.inference.smc.weights import log_evidence
-from torchcr.model.arrival.gamma_process_arrival import DEPTH, GammaProcessArrival
 from torchcr.model.families import Family
 from torchcr.model.model import Model
 
@@ -51,14 +50,14 @@ class Filter:
             cloud = stage.mover(stage.log_posterior, resampled(cloud, self.generator), self.generator, ALONG_THE_RIDGE)
             counts = self._counts(stage, cloud, moment)
         cloud |= {"moment": moment, "resolution": stage.collapsed.saved, "approximation": stage.approximation}
-        cloud["atoms"] = _atoms_of(stage.model)
+        cloud["atoms"] = stage.model.atoms
         self.clouds = [*self.clouds[: len(self.clouds) - continues], cloud]
         self.source, self._stage = data, stage
         return counts
 
     def finish(self, model: Model) -> tuple[Stage, State, tuple[float, float]]:
         """An evenly weighted cloud from the whole study's posterior, and the log evidence with its standard error."""
-        model = _with_atoms(model, self._atoms)
+        model = model.truncated(self._atoms)
         if len(self.clouds) > 1:
             old = [self._restored(cloud) for cloud in self.clouds]
             if (shared := places([stage.model for stage in old], model)) is not None:
@@ -106,8 +105,8 @@ class Filter:
         while True:
             cloud = temper(ways, stage.log_posterior, step_size, stage.mover, self.generator)
             values = stage.model.values_at(resampled(cloud, self.generator)["position"])
-            if (atoms := _atoms_of(stage.model)) and is_too_short(stage.model, values[DEPTH]):
-                return self._settled(Stage.near(_with_atoms(stage.model, 2 * atoms), None), [])
+            if is_too_short(stage.model, values):
+                return self._settled(Stage.near(stage.model.truncated(2 * stage.model.atoms), None), [])
             if (finer := stage.collapsed.refined(values)) is None:
                 return stage, cloud
             origin = stage.log_posterior
@@ -122,18 +121,8 @@ class Filter:
         known = known_at(data, moment, self.spec.separate_seasons)
         absent = {season.label for season in data.seasons} - {season.label for season in known.seasons}
         spec = replace(self.spec, fixed=without_seasons(self.spec.fixed, absent))
-        return _with_atoms(Model(spec, known, self.generator.device), atoms)
+        return Model(spec, known, self.generator.device).truncated(atoms)
 
     def _restored(self, cloud: State) -> Stage:
         model = self._model(self.source, cloud["moment"], cloud["atoms"])
         return Stage(Collapsed(model, cloud["resolution"]), cloud["approximation"])
-
-
-def _atoms_of(model: Model) -> int:
-    return model.arrival.atoms if isinstance(model.arrival, GammaProcessArrival) else 0
-
-
-def _with_atoms(model: Model, atoms: int) -> Model:
-    if atoms:
-        truncate(model, atoms)
-    return model

@@ -12,6 +12,7 @@ from torchcr.inference.adaptation.transport import Transport, Transporting
 from torchcr.inference.kernels.hamiltonian import QUARTER_TURN, Point, hamiltonian_step
 from torchcr.inference.sampler import State
 from torchcr.inference.structure import StructureMoves
+from torchcr.inference.subspace import Subspace
 from torchcr.inference.target import LogDensity, Target, gradient
 
 FIRST_STEP_SIZE = 0.5
@@ -41,6 +42,7 @@ class Mover:
         self._free = torch.ones_like(space.start, dtype=torch.bool)
         for moves in structure:
             self._free &= ~moves.frozen
+        self._moving = Subspace(space, self._free)
 
     def __call__(self, log_density: LogDensity, cloud: State, generator: torch.Generator, effort: Effort) -> State:
         """Move until no coordinate remembers much of where it began. The cloud gains the last move's "statistics"."""
@@ -53,12 +55,12 @@ class Mover:
         for round_ in range(effort.most):
             if round_ and self._structure:
                 point = _pulled_back(metric, position, *self._gradient(log_density, position))
-            conditional = target.restricted(self._put, position) if self._structure else target
+            conditional = target.restricted(self._moving.merged, position) if self._structure else target
             transported = conditional.through(Transporting(self.space), metric.tensors)
             steps = min(_MOST_STEPS, math.ceil(effort.length / step_size))
             point, path = hamiltonian_step(transported, point, min(step_size, effort.length / steps), steps, generator)
             moved, log_jacobian = metric(point.z)
-            position, height = self._put(position, moved), point.log_density - log_jacobian
+            position, height = self._moving.merged(position, moved), point.log_density - log_jacobian
             for moves in self._structure:
                 position = moves(log_density, position, generator)
             if self._structure:
@@ -71,9 +73,6 @@ class Mover:
                 break
         tuned = {"position": position, "log_density": height, "metric": metric.tensors, "step_size": step_size}
         return cloud | tuned | {"statistics": path.statistics | {"lp": height}}
-
-    def _put(self, position: Tensor, moved: Tensor) -> Tensor:
-        return torch.where(self._free, moved, position)
 
     def _gradient(self, log_density: LogDensity, position: Tensor) -> tuple[Tensor, Tensor]:
         height, slope = gradient(log_density, position)

@@ -20,6 +20,11 @@ from torchcr.model.part import LOG_ZERO, Part, Study
 
 class Arrival(Part):
     covers_everyone = True  # false where some animals are present on no occasion, so that Σβ < 1
+    atoms = 0  # at which an infinite mixture is cut
+
+    def truncated(self, atoms: int) -> "Arrival":
+        """The same process with so many atoms."""
+        raise NotImplementedError
 
     def log_shares(self, values: Values, covariates: Covariates, log_survival: Tensor) -> Tensor:
         """log β: the share of N first present on each occasion, over (chain, season, animal, occasion, 1)."""

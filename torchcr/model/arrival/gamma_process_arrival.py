@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from copy import copy
 from itertools import count, takewhile
 from typing import Any, NamedTuple
 
@@ -66,7 +67,7 @@ class GammaProcessArrival(Arrival):
         before = np.minimum(np.arange(-1, calendar.occasions), calendar.lengths[:, None] - 2).clip(0)
         self._hazard_from = calendar.by_occasion(before)
         self._prefixes = [f"{label}," for axis in calendar.season_axes for label in axis.labels] or [""]
-        self.truncate(atoms or FIRST_ATOMS)
+        self._lay_out(atoms or FIRST_ATOMS)
         study.priors.described["arrival waves"] = "; ".join(
             dict.fromkeys(
                 f"1/sd² ~ Gamma({base.shape:.4g}, {unit**2:.4g}), mean ~ Normal({centre:.4g}, sd / √{kappa:.3g})"
@@ -74,8 +75,13 @@ class GammaProcessArrival(Arrival):
             )
         )
 
-    def truncate(self, atoms: int) -> None:
-        """Lay out the sites for so many atoms in each season."""
+    def truncated(self, atoms: int) -> "GammaProcessArrival":
+        part = copy(self)
+        part._lay_out(atoms)
+        return part
+
+    def _lay_out(self, atoms: int) -> None:
+        """The sites for so many atoms in each season."""
         tensor, seasons = self.calendar.tensor, self.calendar.seasons
         self.atoms, shape = atoms, tensor(float(self.base.shape))
 

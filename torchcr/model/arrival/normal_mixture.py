@@ -18,7 +18,7 @@ from torchcr.design.quantities import Quantity
 from torchcr.design.sites import Values
 from torchcr.errors import InputError
 from torchcr.model.arrival.arrival import Arrival, ArrivalProcess
-from torchcr.model.mixture import MOST_COMPONENTS, Mixture, number_prior
+from torchcr.model.mixture import MOST_COMPONENTS, Mixture, MixturePart, number_prior
 from torchcr.model.part import LOG_ZERO, Study
 
 MEAN, SD = "arrival_group_mean", "arrival_group_sd"
@@ -50,11 +50,8 @@ class NormalMixture(ArrivalProcess):
         return FlockArrival(self.groups and int(self.groups), study)
 
 
-class FlockArrival(Arrival):
+class FlockArrival(Arrival, MixturePart):
     """β_t = Σ_m w_m [Φ((t − μ_m) / σ_m) − Φ((t⁻ − μ_m) / σ_m)], with the first and last intervals open."""
-
-    structure = "jumps"
-    mixture: Mixture
 
     def __init__(self, groups: int | None, study: Study) -> None:
         super().__init__()

@@ -12,18 +12,16 @@ from torchcr.design.quantities import Quantity
 from torchcr.design.sites import Values
 from torchcr.model.covariates.constant import STAYERS, Trait
 from torchcr.model.linear import Linear
-from torchcr.model.mixture import Mixture, number_prior
+from torchcr.model.mixture import Mixture, MixturePart, number_prior
 from torchcr.model.part import Study
 from torchcr.ops.random import categorical
 
 _STARTING_GROUPS, _MORE_GROUPS, _MOST_GROUPS = 2, 1, 6
 
 
-class LatentGroups(Trait):
+class LatentGroups(Trait, MixturePart):
     """An animal's slot in a mixture. The groups' intercepts are coefficients of the formula for `role`."""
 
-    structure = "jumps"
-    mixture: Mixture
     part: Linear  # whose formula has the groups; the model sets it
 
     def __init__(self, role: str, study: Study) -> None:

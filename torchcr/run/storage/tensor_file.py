@@ -75,7 +75,7 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return ["float", value.hex()]
     if isinstance(value, Mapping):
         return ["dict", [[_encode(key, arrays), _encode(item, arrays)] for key, item in value.items()]]
-    if RECORDS.get(type(value).__name__) is value.__class__:
+    if RECORDS.get(type(value).__name__) is type(value) and hasattr(value, "_asdict"):
         return ["record", type(value).__name__, _encode(value._asdict(), arrays)]
     if isinstance(value, list | tuple):
         return ["list" if isinstance(value, list) else "tuple", [_encode(item, arrays) for item in value]]

@@ -1,21 +1,17 @@
-"""Many proposals at once, each accepted or not by itself, under a likelihood Π_cells mass^count that they add to."""
+"""Many proposals at once, each accepted or not by itself, under a surrogate whose masses they add to."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcr.inference.kernels.surrogate import Surrogate
 from torchcr.ops.random import uniform_like
 
 _AT_ONCE = 5
 
 
-def log_likelihood_of(mass: Tensor, counts: Tensor) -> Tensor:
-    """(row, candidate, cell) and (row, cell, 1) -> (row, candidate)"""
-    return torch.bmm(mass.clamp(min=1e-300).log_(), counts)[..., 0]
-
-
 def accepted_changes(
-    mass: Tensor, changes: Tensor, log_ratio: Tensor, counts: Tensor, generator: torch.Generator
+    mass: Tensor, changes: Tensor, log_ratio: Tensor, surrogate: Surrogate, generator: torch.Generator
 ) -> Tensor:
     """Which of the `changes`, (row, proposal, cell), to make to `mass`, (row, 1, cell): (row, proposal).
 
@@ -33,6 +29,6 @@ def accepted_changes(
         pad(changes, (0, 0, 0, spare))[:, order].split(_AT_ONCE, 1), scores.unbind(1), strict=True
     ):
         candidates = torch.baddbmm(mass, each_row, change)
-        chosen.append((log_likelihood_of(candidates, counts) + score).argmax(1, keepdim=True))
+        chosen.append((surrogate.log_likelihood(candidates) + score).argmax(1, keepdim=True))
         mass = candidates.gather(1, chosen[-1][..., None].expand_as(mass))
     return subsets[torch.cat(chosen, 1)].flatten(1)[:, order.argsort()[:size]] > 0
