@@ -88,6 +88,7 @@ def test_closed_studies_give_their_truth_and_no_warning_about_the_model(name, ca
     assert [warning for warning in fit.warnings if "converged" not in warning] == []
 
 
+@pytest.mark.long
 def test_huggins_gives_n_with_the_full_model_s_uncertainty_by_every_sampler():
     full = fitted(cr.Closed(capture="~ mass + sex"), "sex-and-mass").summary()
     model = cr.Closed(capture="~ mass + sex", conditional=True)
@@ -128,6 +129,7 @@ def test_sexes_that_differ_in_a_changing_mass():
     assert not any("does not fit" in warning for warning in fit.warnings)
 
 
+@pytest.mark.long
 def test_refuelling_is_noticed_and_then_fitted():
     assert any("ou:arrival" in each for each in fitted(cr.JollySeber(survival="~ mass"), "refuelling").warnings)
     fit = fitted(cr.JollySeber(survival="~ mass", covariates={"mass": "ou:arrival"}), "refuelling")
@@ -159,6 +161,7 @@ def test_the_sparrows_fat_has_no_effect(shared):
     assert any("first recorded value" in warning for warning in fit.warnings)
 
 
+@pytest.mark.long
 def test_stays_of_sparsely_caught_residents_lean_on_the_prior():
     rng = np.random.default_rng(2)
     animal, day = np.nonzero(rng.random((250, 30)) < 0.012)

@@ -17,7 +17,7 @@ from torchcr.results.fit import Fit
 
 _FEWEST_DRAWS = 100
 _DISTANCE = 3.2  # standard deviations; more than a flag needs, since sound data should seldom draw any warning
-_TRANSIENT_SCORE = 2.33  # which is standard normal, so 1% of sound studies exceed it
+_TRANSIENT_SCORE = 2.0  # which 2% of sound studies exceed; the test is weak, and transients bias stays badly
 _ANSWERS, _MOST_ANSWERS = ("N", "passage", "stay", "survival_probability"), 60
 _MOST_LEVELS, _LEAST_EXPLAINED = 8, 0.1
 
@@ -42,7 +42,7 @@ def _on_failed_checks(fit: Fit) -> Iterator[str]:
     failed = table[table["flagged"] & ((table["observed"] - table["expected"]).abs() > _DISTANCE * table["sd"])]
     if "transients" in table.index and not model.closed:
         row = table.loc["transients"]
-        if row["observed"] > max(_TRANSIENT_SCORE, row["expected"] + _TRANSIENT_SCORE * row["sd"]):
+        if row["observed"] > _TRANSIENT_SCORE + max(0.0, row["expected"]):
             yield f"The check for transients is high ({_figures(row)}). {row['meaning']}"
     for label in used if not model.from_marking else ():
         # Dependence left out, or a process that starts at the wrong time, also spoils the shape. One cause is named.
