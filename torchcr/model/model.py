@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchcr.data.captures import Captures
 from torchcr.design.calendar import Calendar
+from torchcr.design.formulas.cases import SinceArrival
 from torchcr.design.formulas.formula import Formula
 from torchcr.design.formulas.predictor import Covariates, Predictor
 from torchcr.design.histories import Histories
@@ -18,6 +19,7 @@ from torchcr.design.sites import ParameterSpace, Values
 from torchcr.errors import InputError
 from torchcr.model.abundance import Abundance
 from torchcr.model.arrival.arrival import Arrival, ArrivalProcess, FixedArrival, FormulaArrival
+from torchcr.model.contradictions import refuse_contradictions
 from torchcr.model.covariates.constant import PoissonTrait
 from torchcr.model.covariates.individuals import Individuals
 from torchcr.model.detection import Detection
@@ -49,7 +51,7 @@ class Model:
         self.conditional = isinstance(spec, Closed) and spec.conditional and not simulated  # Huggins's likelihood
         self.calendar, self.histories = Calendar(data, device, spec.separate_seasons), Histories(data)
         self.dense_dtype = torch.float64  # of the recursions; the driver may lower it once the mode is found
-        self.priors = Priors(spec.priors, device)
+        self.priors = Priors(spec.priors, device, spec.fixed)
         study = Study(self.calendar, self.histories, self.priors)
         self._refuse_unusable_data()
         formulas = spec.formulas()
@@ -74,6 +76,14 @@ class Model:
         self.mixtures = [part.mixture for part in self.parts if part.mixture]
         self.individuals.link_groups([part for part in self.parts if isinstance(part, Linear)])
         self.priors.refuse_unused()
+        observed = {trait.name: trait.observed for trait in self.traits if trait.name not in self.individuals.ageing}
+        refuse_contradictions(
+            self.predictors, observed, self.calendar, self.histories, self.from_marking, self.detection.effort
+        )
+        if not any(part.sites for part in self.parts):
+            if not self.abundance:
+                raise InputError("Every parameter of this model is fixed, so there is nothing to estimate.")
+            self.abundance.stop_summing_out(study)
         self.space = ParameterSpace([site for part in self.parts for site in part.sites], device)
         self.notes = [*self.individuals.notes, *(note for part in self.parts for note in part.notes)]
         self.warnings = self.individuals.warnings  # about the data, so known before sampling
@@ -159,7 +169,10 @@ class Model:
 
     def _refuse_misplaced_names(self, formulas: Mapping[str, Formula]) -> None:
         behaviour = dict.fromkeys(("caught_before", "caught_last"), "only detection responds to earlier captures")
-        after_arrival = ("age", *(covariate.name for covariate in self.changing))
+        timed = [name for name, variable in self.individuals.variables.items() if isinstance(variable, SinceArrival)]
+        if self.closed and "cohort" in timed:
+            raise InputError("A closed population is one cohort, present from the start. Leave 'cohort' out.")
+        after_arrival = (*timed, *(covariate.name for covariate in self.changing))
         if isinstance(process := getattr(self.spec, "arrival", None), ArrivalProcess):
             process.refuse(formulas, (*after_arrival, *self.individuals.ageing))
         reasons = {

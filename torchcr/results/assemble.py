@@ -11,8 +11,9 @@ from torchcr.inference.trace import Trace
 from torchcr.results.cautions import on_model
 from torchcr.results.fit import Fit
 from torchcr.results.given_number import given_number
+from torchcr.results.pradel import derived
 from torchcr.results.sampling_cautions import on_sampling
-from torchcr.results.summary import as_dataset, summarise
+from torchcr.results.summary import as_dataset, diagnostics, side_by_side, summarise
 
 _SAVED_VALUES = 1000
 
@@ -26,6 +27,11 @@ def assemble(
     """`details` has the sampler's "target_ess", "target_r_hat" and "notes"; `known` is as `diagnostics` gives it."""
     model, quantities, statistics = trace.model, given_number(trace.quantities()), trace.statistics()
     known = None if model.mixtures else known  # their rows have just changed
+    every_draw = trace.values(quantities[0].draws.shape[:2].numel())
+    more, notes = derived(model, every_draw, {quantity.name: quantity for quantity in quantities})
+    if known is not None and more:
+        known = np.hstack([known, diagnostics(side_by_side(more)[1])])
+    quantities += more
     summary, posterior, values = summarise(quantities, known), as_dataset(quantities), trace.values(_SAVED_VALUES)
     standards = Standards.of(quantities, details["target_ess"], details["target_r_hat"])
     total = posterior["N"].to_numpy().reshape(-1, model.calendar.seasons) if "N" in posterior else None
@@ -35,7 +41,7 @@ def assemble(
             *on_model(model, values, total),
             *details.get("cautions", []),
         ],
-        "notes": [*model.data.notes, *model.notes, *details["notes"]],
+        "notes": [*model.data.notes, *model.notes, *details["notes"], *notes],
         "priors": model.priors.described,
         "headline_rows": sum(len(quantity.rows) for quantity in quantities if quantity.headline),
     }

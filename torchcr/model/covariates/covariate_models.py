@@ -28,10 +28,11 @@ class NumberModel(CovariateModel):
             return None
         formula = parse_formula(self.mean, "mean")
         latent = any(factor.function == "mixture" for factor in formula.factors)
-        if formula.splines or formula.random_effects or latent or not formula.intercept:
+        computed = formula.lags or any(factor.expression for factor in formula.factors)
+        if formula.splines or formula.random_effects or latent or computed or not formula.intercept:
             raise InputError(
                 f'mean="{self.mean}" cannot be used: a covariate\'s mean has an intercept and fixed terms, as in '
-                '"~ sex + wing", and no spline, random effect or mixture.'
+                '"~ sex + wing", and no spline, random effect, mixture, offset or comparison.'
             )
         return formula
 

@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from torchcr.data.captures import Column
+from torchcr.design.formulas.cases import SinceArrival, since_arrival
 from torchcr.design.formulas.formula import BUILT_IN_NAMES, Factor, Formula
 from torchcr.design.formulas.predictor import Covariates
 from torchcr.design.formulas.season_variables import season_variable
@@ -17,6 +18,7 @@ from torchcr.model.covariates.groups import LatentGroups
 from torchcr.model.covariates.joint import JointModel
 from torchcr.model.covariates.measurements import Measurements
 from torchcr.model.covariates.outliers import far_values, far_warning
+from torchcr.model.covariates.thresholds import banded
 from torchcr.model.families import Closed, CormackJollySeber, Family, JollySeber
 from torchcr.model.linear import Linear
 from torchcr.model.part import Study
@@ -44,6 +46,7 @@ class Individuals:
         self.notes: list[str] = []
         self.warnings: list[str] = []
         factors = self._factors(formulas, models)
+        self._in_formulas = [factor for formula in formulas.values() for factor in formula.factors]
         groupings = [effect.group for formula in formulas.values() for effect in formula.random_effects]
         if groupings.count("animal") > 1:
             raise InputError("A model can have only one random effect by animal. Use mixture(k) for the other.")
@@ -91,6 +94,8 @@ class Individuals:
         covariates = {name: value[..., None, None] for name, value in traits.items()}
         if self.arrival_occasion and "age" in traits:
             covariates["age"] = self.arrival_occasion.age(traits["age"])
+            if isinstance(self.variables.get("cohort"), SinceArrival):
+                covariates["cohort"] = traits["age"][..., None, None]
             for name, ageing in self.ageing.items():
                 covariates[name] = ageing.classes(traits[name], traits["age"])[..., None]
         return covariates
@@ -126,13 +131,16 @@ class Individuals:
         calendar, data = study.calendar, study.calendar.data
         if factor.function == "mixture":
             return self._latent_groups(factor)
+        if name == "age" or (name == "cohort" and name not in (*data.animal_columns, *data.occasion_columns)):
+            refuse_shadowed(name, calendar)
+            if not self.arrival_occasion:
+                self._add_arrival_occasion()
+            return since_arrival(name, calendar, isinstance(self._spec, CormackJollySeber))
         if name in BUILT_IN_NAMES:
             refuse_shadowed(name, calendar)
             variable = built_in_variable(name, calendar)
             if name == "animal":
                 self.traits.append(AnimalEffect(variable, study))
-            elif name == "age":
-                self._add_arrival_occasion()
             return variable
         column = name.strip("`")
         if model is None and (of_seasons := season_variable(name, calendar, categorical)):
@@ -142,7 +150,8 @@ class Individuals:
         if column in data.animal_columns:
             if column in data.occasion_columns:
                 raise InputError(f"'{column}' is a column of both the captures and the occasions. Rename one.")
-            return data.animal_column(column, categorical=categorical or isinstance(model, Categorical | AgeClass))
+            found = data.animal_column(column, categorical=categorical or isinstance(model, Categorical | AgeClass))
+            return banded(name, found, self._in_formulas, model, study.histories)
         variable, notes = occasion_variable(name, calendar, categorical)
         self.notes += notes
         if not (variable.levels or variable.individual):

@@ -37,6 +37,7 @@ def pilot_study(model: Family, design: Captures, named: Parameters) -> tuple[Cap
     formulas = (*model.formulas().values(), *means)
     variables = [factor.variable for formula in formulas for factor in formula.factors if factor.function != "mixture"]
     columns = [name.strip("`") for name in variables if name not in (*BUILT_IN_NAMES, "day", "year", "trend")]
+    columns = [name for name in columns if name != "cohort" or any(other.startswith(name) for other in named)]
     columns = [name for name in dict.fromkeys([*columns, *covariates]) if name not in design.occasion_columns]
     covariates = {name: _simulated_model(name, covariates.get(name), named, design) for name in columns}
     samples = {name: _sample(name, covariate, named) for name, covariate in covariates.items()}
