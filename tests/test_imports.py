@@ -22,7 +22,6 @@ def circle_in(imports):
 
 def test_no_modules_import_each_other_in_a_circle():
     imports = imports_of("torchcr")
-    imports["torchcr.model.part"] -= {"torchcr.model.mixture"}  # the annotation of Part.mixture
     assert "torchcr.results.record" in imports["torchcr.run.fit"]
     assert not circle_in(imports)
 
