@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcr.design.histories import by_season
 from torchcr.design.sites import Values
+from torchcr.likelihood.latent_state import GridState
 from torchcr.likelihood.segments import cut_segments, share_rows
 from torchcr.likelihood.sufficient_statistics import Readers, Reads, detection_state
 from torchcr.likelihood.tables import Tables, Tabulator
@@ -32,7 +33,7 @@ class Bridges:
     """One scan carries every open stretch as a row: v ← (v ⊙ s ⊙ chance of what was detected) @ kernel."""
 
     def __init__(self, model: Model, tabulator: Tabulator, readers: Readers, example: Tables) -> None:
-        assert tabulator.grid is not None
+        assert tabulator.grid and isinstance(tabulator.state, GridState)
         self.model, self.grid, self.nodes = model, tabulator.grid, tabulator.nodes
         self._profiles, self._occasions, calendar = tabulator.profiles.size, tabulator.occasions, model.calendar
         self._dtype = tabulator.dtype
@@ -43,7 +44,9 @@ class Bridges:
             survival.varies_by_occasion or not model.individuals.by_arrival.isdisjoint(survival.individual)
         )
         self._homogeneous = (
-            tabulator.equal_intervals and not self._detection_on_grid and not (self._survival_on_grid and by_occasion)
+            tabulator.state.equal_intervals
+            and not self._detection_on_grid
+            and not (self._survival_on_grid and by_occasion)
         )
         # Each table of chances missed is followed by its chances caught; the last entry is certainty.
         self._states = [state for state, table in example.log_missed.items() if table.shape[-1] > 1]
@@ -140,7 +143,7 @@ class Bridges:
     def _openings(self, values: Values, tables: Tables) -> Tensor:
         """Each row's masses on its first step, (chain, season, row, node): one step on from a measurement, or λ."""
         shift = tables.tilts.shift.take_along_dim(self._start_profile, 2)[..., None] if tables.tilts else 0.0
-        mean, variance = self.model.changing[0].step(values, self._start_x - shift, self._start_interval)
+        mean, variance = self.model.latent.step(values, self._start_x - shift, self._start_interval)
         masses = normal_on_nodes(self.nodes, mean + shift, variance)
         if not len(self._unmeasured_place):
             return masses
@@ -156,8 +159,7 @@ class Bridges:
         model, animal, occasion = self.model, np.asarray(animal), np.asarray(occasion)
         slot = np.array([2 * self._states.index(state) if state in self._states else -1 for state in range(3)])
         missed = slot[detection_state(model, animal, occasion)]
-        modelled = (missed >= 0) & ~(model.from_marking & (occasion == model.histories.first[animal]))
-        return np.where(modelled, missed + (model.histories.detection(animal, occasion) >= 0), self._certain)
+        return np.where(missed >= 0, missed + (model.histories.detection(animal, occasion) >= 0), self._certain)
 
     def _plan(self, rows: pd.DataFrame) -> None:
         """Lay the rows out by season, and note at each step which of them open, are read and are dropped."""

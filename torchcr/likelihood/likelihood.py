@@ -14,6 +14,7 @@ from torchcr.likelihood.bridges import Bridges
 from torchcr.likelihood.huggins import Huggins
 from torchcr.likelihood.profiles import Profiles
 from torchcr.likelihood.resolution import Resolution
+from torchcr.likelihood.seasons import IndependentSeasons
 from torchcr.likelihood.sufficient_statistics import HistoryReads, Readers, Reads
 from torchcr.likelihood.tables import Tables, Tabulator
 from torchcr.model.model import Model
@@ -57,6 +58,7 @@ class Likelihood:
             self._uncertain_options = self._sparse_map(weights[1:])
             self._uncertain_slots = self._slots(profiles.option_count[self.uncertain])
             self._uncertain_count = tensor(profiles.count[self.uncertain].astype(float))
+        self.seasons = IndependentSeasons(model.abundance, self.tabulator) if model.abundance else None
         self._huggins = Huggins(profiles) if model.conditional else None
 
     def __call__(self, values: Values, tables: Tables | None = None) -> Tensor:
@@ -68,19 +70,14 @@ class Likelihood:
             total = total + self._by_option(entries).logsumexp(2) @ self._uncertain_count
         if self._huggins:
             total = total - self._huggins.total(values)
-        if model.abundance:
-            total = total + self._factor_for_n(values, tables, self.tabulator.ever_seen(tables)).sum(1)
+        if self.seasons:
+            total = total + self.seasons.log_factor(values, tables).sum(1)
         return total + model.marked_share.log_likelihood(values) if model.marked_share else total
 
     def log_posterior(self, position: Tensor) -> Tensor:
         """(chain, dimension) -> (chain,), not normalised."""
         log_prior, values = self.model.space.log_prior(position)
         return log_prior + self(self.model.complete(values))
-
-    def counted(self, values: Values, tables: Tables) -> Tensor:
-        """ζ: the share of N that is present, unmarked and counted, (chain, season, occasion)."""
-        chance = self.model.detection.counted(values, tables.rates.covariates)
-        return self.tabulator.population_sum(tables, tables.unmarked * chance)
 
     def option_log_weights(self, values: Values, tables: Tables) -> Tensor:
         """Unnormalised, for each of the `uncertain` patterns: (chain, pattern, option), padded with -inf."""
@@ -100,15 +97,10 @@ class Likelihood:
         model = self.model
         if model.calendar.seasons == 1:
             return self(values)[:, None]
-        assert model.abundance is not None
+        assert model.abundance and self.seasons and self.seasons.factorises
         ever_seen = self.tabulator.ever_seen(tables := self.tabulator(values))
-        total = self._factor_for_n(values, tables, ever_seen) + model.abundance.seen * ever_seen.log()
+        total = self.seasons.log_factor(values, tables) + model.abundance.seen * ever_seen.log()
         return total.index_add(1, model.calendar.tensor(model.histories.season), self.by_animal(values, tables))
-
-    def _factor_for_n(self, values: Values, tables: Tables, ever_seen: Tensor) -> Tensor:
-        abundance = self.model.abundance
-        assert abundance is not None
-        return abundance.log_factor(values, ever_seen, self.counted(values, tables) if abundance.has_counts else None)
 
     @cached_property
     def _every_option(self) -> SparseMap:

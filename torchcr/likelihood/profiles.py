@@ -10,7 +10,7 @@ from torchcr.design.histories import ranges
 from torchcr.design.sites import Values
 from torchcr.likelihood.quadrature import Masses, TraitAxis
 from torchcr.likelihood.resolution import CannotCollapse
-from torchcr.model.covariates.constant import ArrivalOccasion
+from torchcr.model.covariates.constant import ARRIVAL, ArrivalOccasion
 from torchcr.model.covariates.covariate import Covariate
 from torchcr.model.model import Model
 
@@ -65,10 +65,10 @@ class Profiles:
 
         # Each profile's grid of the changing covariate lies where its constant covariates put the measurements.
         self.offset, self.option_offset = np.zeros((1, 1)), np.zeros(len(options.owner))
-        if model.changing and model.changing[0].parents:
-            self.offset = model.changing[0].offset(traits, _seasons(model.changing[0]))
+        if model.changing and model.latent.parents:
+            self.offset = model.latent.offset(traits, _seasons(model.latent))
             season = model.histories.season[self.example[options.owner]]
-            self.option_offset = model.changing[0].offset(options.traits, season)
+            self.option_offset = model.latent.offset(options.traits, season)
 
     def evaluate(self, values: Values) -> tuple[dict[str, Tensor], Tensor]:
         """Each profile's traits and log mass, over (chain, season, profile)."""
@@ -119,7 +119,7 @@ class Profiles:
 
     def _agree(self, animal: np.ndarray, traits: dict[str, np.ndarray]) -> np.ndarray:
         """Whether each option's arrival and age classes lead to the classes recorded."""
-        kept, arrival = np.ones(len(animal), dtype=bool), traits["age"].astype(int)
+        kept, arrival = np.ones(len(animal), dtype=bool), traits[ARRIVAL].astype(int)
         for name, ageing in self.model.individuals.ageing.items():
             kept &= ageing.agrees(np.arange(self.model.histories.size))[animal, arrival, traits[name].astype(int)]
         return kept

@@ -26,7 +26,7 @@ def resolution_at(model: Model, values: Values, level: int) -> Resolution:
         raise CannotCollapse("it has more than one changing covariate")
     if not model.changing:
         return Resolution(level)
-    grid = model.changing[0].grid(values, level)
+    grid = model.latent.grid(values, level)
     if grid.size > _MOST_NODES:
-        raise CannotCollapse(f"'{model.changing[0].label}' changes in steps too small for a grid over its range")
+        raise CannotCollapse(f"'{model.latent.label}' changes in steps too small for a grid over its range")
     return Resolution(level, grid)

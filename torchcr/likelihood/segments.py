@@ -15,7 +15,7 @@ def cut_segments(model: Model, readers: Readers) -> pd.DataFrame:
     Where the first detection is unmeasured a stretch starts there, with `start_x` NaN; likewise `end_x` at the last.
     `entry` is the first occasion on which the stretch holds a distribution over the nodes.
     """
-    histories, measured = model.histories, model.changing[0].measured
+    histories, measured = model.histories, model.latent.measured
     known = ~np.isnan(measured)
     position = np.arange(len(known))
     last = histories.last_detection[histories.animal]

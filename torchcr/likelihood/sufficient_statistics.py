@@ -70,7 +70,7 @@ class HistoryReads:
         detection = histories.detection(cells.animal, occasion)
         x = None
         if self.grid:
-            x = np.where(detection >= 0, model.changing[0].measured[detection] - cells.offset, np.nan)
+            x = np.where(detection >= 0, model.latent.measured[detection] - cells.offset, np.nan)
             x = x.clip(self.grid.low, self.grid.high)
         is_first, is_last = occasion == first[reader], occasion == last[reader]
         state = detection_state(model, cells.animal, occasion)
@@ -84,7 +84,7 @@ class HistoryReads:
             if (section := f"known {trait.name}") in self.shapes:
                 masks[section] = is_first & ~np.isnan(trait.observed[cells.animal])
         for table in set(model.table_of_state):
-            modelled = (state == table) & ~(is_first & model.from_marking)
+            modelled = state == table
             masks[f"caught {table}"] = modelled & (detection >= 0)
             masks[f"missed {table}"] = modelled & (detection < 0)
         for section, mask in masks.items():

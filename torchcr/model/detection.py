@@ -21,16 +21,24 @@ from torchcr.model.site_effort import SiteEffort
 
 
 class Detection:
-    """The capture formula on capture occasions, and for marked animals the resight formula on resight occasions."""
+    """The capture formula on capture occasions, and for marked animals the resight formula on resight occasions.
+
+    To condition on first capture, an animal arrives when it is marked and is then caught for certain. The likelihood,
+    the draws of stays and the simulator need to know no more.
+    """
 
     def __init__(
-        self, formulas: Mapping[str, Formula], variables: Mapping[str, Variable], study: Study, recaptures_only: bool
+        self,
+        formulas: Mapping[str, Formula],
+        variables: Mapping[str, Variable],
+        study: Study,
+        given_first_capture: bool,
     ) -> None:
         calendar = self.calendar = study.calendar
         self.effort = SiteEffort(formulas, variables, study) if calendar.data.site_column else None
         after_capture = np.pad(calendar.kinds == Kind.CAPTURE, ((0, 0), (1, 0)))[:, :-1]
         self._after_capture = calendar.by_occasion(after_capture.astype(float))
-        applies, planned = (_cells(kinds, recaptures_only) for kinds in (calendar.kinds, calendar.planned))
+        applies, planned = (_cells(kinds, given_first_capture) for kinds in (calendar.kinds, calendar.planned))
 
         def built(role: str, cells: np.ndarray) -> Linear:
             intercept = Intercept(UniformProbability(calendar.tensor(1.0)), _starting_logit(study, cells))
@@ -54,6 +62,7 @@ class Detection:
         if not self.parts:
             raise InputError("No occasion could detect a marked animal: the study needs at least two sampled ones.")
         self._applies = {role: calendar.by_occasion(applies[role]) for role in self.parts}
+        self._given_first_capture = given_first_capture
         self._impossible = calendar.tensor(LOG_ZERO)
         self.individual = {name for part in self.parts.values() for name in part.predictor.individual}
         if self.effort:
@@ -77,7 +86,9 @@ class Detection:
             applies = at(self._applies[role], occasion)
             applies = applies & (marked > 0) if role == "resight" else applies
             logit = torch.where(applies, part.predictor(values, covariates, occasion), logit)
-        return torch.where(self.effort.sampled(covariates, occasion), logit, self._impossible) if self.effort else logit
+        if self.effort:
+            logit = torch.where(self.effort.sampled(covariates, occasion), logit, self._impossible)
+        return torch.where(marked > 0, logit, -self._impossible) if self._given_first_capture else logit
 
     def counted(self, values: Values, covariates: Covariates) -> Tensor:
         """The chance that an unmarked animal present on a resight occasion is counted."""
@@ -89,9 +100,9 @@ class Detection:
         return logit.sigmoid() * applies
 
 
-def _cells(kinds: np.ndarray, recaptures_only: bool) -> dict[str, np.ndarray]:
+def _cells(kinds: np.ndarray, given_first_capture: bool) -> dict[str, np.ndarray]:
     catching = kinds == Kind.CAPTURE
-    if recaptures_only:
+    if given_first_capture:
         catching &= catching.cumsum(1) > 1
     return {"capture": catching, "resight": kinds == Kind.RESIGHT}
 

@@ -21,7 +21,8 @@ from torchcr.errors import InputError
 from torchcr.model.abundance import Abundance
 from torchcr.model.arrival.arrival import Arrival, ArrivalProcess, FixedArrival, FormulaArrival
 from torchcr.model.contradictions import refuse_contradictions
-from torchcr.model.covariates.constant import PoissonTrait
+from torchcr.model.covariates.changing import ChangingCovariate
+from torchcr.model.covariates.constant import ARRIVAL
 from torchcr.model.covariates.individuals import Individuals
 from torchcr.model.detection import Detection
 from torchcr.model.families import Closed, CormackJollySeber, Family, JollySeber
@@ -70,7 +71,7 @@ class Model:
         variables = self.individuals.variables
         self.arrival = self._arrival(formulas, study)
         self.survival = Survival(study) if self.closed else FormulaSurvival(formulas["survival"], variables, study)
-        self.detection = Detection(formulas, variables, study, recaptures_only=self.from_marking)
+        self.detection = Detection(formulas, variables, study, self.from_marking)
         has_total = not (self.from_marking or self.conditional)
         self.abundance = Abundance(study, getattr(spec, "max_N", None)) if has_total else None
         self.marked_share = MarkedShare(formulas["marked"], variables, study) if "marked" in formulas else None
@@ -98,7 +99,8 @@ class Model:
 
         # States that detection cannot tell apart share one table.
         uses = self.detection.individual
-        marked = MARKED if "caught_before" in uses or "resight" in self.detection.parts else UNMARKED
+        differs = "caught_before" in uses or "resight" in self.detection.parts or self.from_marking
+        marked = MARKED if differs else UNMARKED
         self.table_of_state = (UNMARKED, JUST_SEEN if "caught_last" in uses else marked, marked)
         self._flags = self.calendar.tensor([0.0, 1.0]).reshape(2, 1, 1, 1, 1, 1)
         self._occasion = torch.arange(self.calendar.occasions, device=device)[:, None]
@@ -108,6 +110,12 @@ class Model:
         if "_is_built" in vars(self):
             raise AttributeError(f"A Model is immutable, so its {name} cannot be set.")
         super().__setattr__(name, value)
+
+    @property
+    def latent(self) -> ChangingCovariate:
+        """The covariate that the collapsed likelihood carries as its latent state, in a model with just one."""
+        (covariate,) = self.changing
+        return covariate
 
     @property
     def atoms(self) -> int:
@@ -130,7 +138,7 @@ class Model:
     @property
     def has_quadrature(self) -> bool:
         """Whether a covariate is summed over nodes, which are laid for plausible values of the parameters alone."""
-        return bool(self.changing) or any(not t.discrete or isinstance(t, PoissonTrait) for t in self.traits)
+        return bool(self.changing) or not all(trait.finite for trait in self.traits)
 
     @property
     def structures(self) -> set[str]:
@@ -160,8 +168,8 @@ class Model:
         log_survival = self.survival.log_survival(values, covariates)
         on_arrival = {name: traits[name][..., None, None] for name in self.individuals.ageing}
         log_entry = self.arrival.log_shares(values, covariates | on_arrival, log_survival)
-        if "age" in traits:
-            log_entry = torch.where(self._occasion == traits["age"][..., None, None], log_entry, LOG_ZERO)
+        if ARRIVAL in traits:
+            log_entry = torch.where(self._occasion == traits[ARRIVAL][..., None, None], log_entry, LOG_ZERO)
         return Rates(covariates, log_entry, log_survival)
 
     def detection_logits(self, values: Values, covariates: Covariates) -> dict[int, Tensor]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcr.design.formulas.predictor import Covariates
 from torchcr.design.sites import Values
-from torchcr.model.covariates.constant import ArrivalOccasion
+from torchcr.model.covariates.constant import ARRIVAL, ArrivalOccasion
 from torchcr.model.model import JUST_SEEN, MARKED, UNMARKED, Model
 from torchcr.ops.random import categorical, uniform_like
 
@@ -79,7 +79,7 @@ def generate_animals(
     came, arrival = (marked_on < calendar.occasions).expand(like.shape), marked_on.expand(like.shape)
     arrival = arrival * came
     if model.individuals.arrival_occasion:
-        traits["age"] = arrival.to(like.dtype)
+        traits[ARRIVAL] = arrival.to(like.dtype)
     changing = {c.name: c.draw(values, arrival, generator, c.design(traits))[..., None] for c in model.changing}
 
     rates = model.rates(values, traits, changing)
@@ -92,8 +92,6 @@ def generate_animals(
     logits = model.detection_logits(values, rates.covariates)
     hits = {table: present & (level < logit[..., 0].sigmoid()) for table, logit in logits.items()}
     unmarked, just_seen, marked = (hits[model.table_of_state[state]] for state in (UNMARKED, JUST_SEEN, MARKED))
-    if model.from_marking:
-        unmarked = present & (occasion == arrival[..., None])
     history, ever = [unmarked[..., 0]], unmarked[..., 0]
     for t in range(1, calendar.occasions):
         history.append(torch.where(ever, torch.where(history[-1], just_seen[..., t], marked[..., t]), unmarked[..., t]))

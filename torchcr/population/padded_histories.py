@@ -40,8 +40,7 @@ class Roster:
 
     @cached_property
     def may_arrive(self) -> Tensor:
-        first = self.first[..., None]
-        return self.occasion == first if self.model.from_marking else self.occasion <= first
+        return self.occasion <= self.first[..., None]
 
     @cached_property
     def may_depart(self) -> Tensor:
@@ -57,5 +56,4 @@ def log_detection(model: Model, values: Values, covariates: Covariates, detected
     seen = detected[..., None].double()
     marked = (seen.cumsum(3) > seen).double()
     just_seen = torch.nn.functional.pad(seen, (0, 0, 1, -1))
-    log_chance = logsigmoid(model.detection.logit(values, covariates, marked, just_seen) * (2 * seen - 1))
-    return log_chance * marked if model.from_marking else log_chance
+    return logsigmoid(model.detection.logit(values, covariates, marked, just_seen) * (2 * seen - 1))

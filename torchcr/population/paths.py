@@ -45,9 +45,9 @@ def stay_log_weights(values: Values, roster: Roster, rates: Rates) -> tuple[Tens
 def _on_grid(
     tabulator: Tabulator, values: Values, roster: Roster, traits: dict[str, Tensor], generator: torch.Generator
 ) -> Paths:
-    model, nodes, kernel = roster.model, tabulator.nodes, tabulator.kernel(values)
+    model, nodes, kernel = roster.model, tabulator.nodes, tabulator.state.transition(values)
     assert kernel is not None
-    covariate, occasions = model.changing[0], model.calendar.occasions
+    covariate, occasions = model.latent, model.calendar.occasions
     # Less each animal's shift, the covariate follows one process, and all animals share its kernel.
     measured, shift = roster.measured(covariate.measured), covariate.shift(values, covariate.design(traits))[..., None]
     is_measured, measured = ~measured.isnan(), (measured - shift).nan_to_num(float(nodes[len(nodes) // 2]))

@@ -7,6 +7,7 @@ from torch import Tensor
 from torchcr.design.sites import Values
 from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.tables import Tables
+from torchcr.model.covariates.constant import ARRIVAL
 from torchcr.model.model import JUST_SEEN, UNMARKED
 from torchcr.ops.precision import lowered
 from torchcr.ops.random import categorical, multinomial_counts
@@ -44,7 +45,7 @@ class PopulationSampler:
         self._from_tables = not model.closed and model.table_of_state[JUST_SEEN] != JUST_SEEN
         self._ends = SeenEnds(likelihood, roster) if self._from_tables and model.changing else None
         ends = np.stack([histories.first_detection, histories.last_detection])
-        unmeasured = np.isnan(model.changing[0].measured[ends]).any(0) if model.changing else np.zeros(0, bool)
+        unmeasured = np.isnan(model.latent.measured[ends]).any(0) if model.changing else np.zeros(0, bool)
         self._unmeasured = None
         if self._ends and unmeasured.any():
             self._unmeasured = UnmeasuredEnds(likelihood, np.flatnonzero(unmeasured))
@@ -55,7 +56,7 @@ class PopulationSampler:
         self._class_of_profile, self._classes = tensor(class_of_profile.ravel()), len(classes)
         self._class_traits = {name: tensor(column) for name, column in zip(counted, classes.T[1:], strict=True)}
         self._own_arrival = (
-            tensor(profiles.population_nodes["age"]).long() if model.individuals.arrival_occasion else None
+            tensor(profiles.population_nodes[ARRIVAL]).long() if model.individuals.arrival_occasion else None
         )
         kinds = profiles.population if self._own_arrival is None else len(classes)
         self._stay_cells = kinds * calendar.occasions * (calendar.occasions + 1) // 2
@@ -135,10 +136,10 @@ class PopulationSampler:
         stays = None
         if self._from_tables:
             reading = self._option_profile[option], self._option_weight[option]
-            arrival = roster.first if self.model.from_marking else search.arrival(roster.first, *reading, generator)
+            arrival = search.arrival(roster.first, *reading, generator)
             end = torch.where(roster.lost, roster.last, self._season_end)
             departure = search.departure(roster.last, end, *reading, generator)
-            stays = arrival.expand_as(departure), departure
+            stays = arrival, departure
         if total is None:
             return stays, None
         if total.max() > self._stay_cells / _CELLS_PER_ANIMAL:

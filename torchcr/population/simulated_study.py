@@ -73,7 +73,7 @@ def _counts(model: Model, values: Values, totals: Tensor, generator: torch.Gener
         likelihood = Likelihood(model, resolution_at(model, values, 1))
     except CannotCollapse as cause:
         raise InputError(f"This model cannot simulate counts, because {cause}. Leave out `unmarked`.") from None
-    share = likelihood.counted(values, likelihood.tabulator(values))[0]
+    share = likelihood.tabulator.counted(values, likelihood.tabulator(values))[0]
     counts = torch.binomial(totals[:, None].to(share).expand_as(share), share, generator).cpu().numpy()
     counts = np.where(np.isnan(model.calendar.unmarked), np.nan, counts)
     return [row[:length] for row, length in zip(counts, model.calendar.lengths, strict=True)]

@@ -27,12 +27,10 @@ class SeenEnds:
             :, profiles.example[profiles.option_pattern]
         ]
         assert grid is not None
-        x = (model.changing[0].measured[ends] - profiles.option_offset).clip(grid.low, grid.high)
+        x = (model.latent.measured[ends] - profiles.option_offset).clip(grid.low, grid.high)
         node, share = grid.stencil(np.nan_to_num(x, nan=grid.low), points=6)
         self._node, self._share = tensor(node)[:, :, None], tensor(share)[:, :, None].float()  # by option
-        self._unknown = torch.stack([roster.real & (not model.from_marking), roster.real & ~roster.lost])[
-            ..., None, None
-        ]
+        self._unknown = torch.stack([roster.real, roster.real & ~roster.lost])[..., None, None]
         self._option_profile = tensor(profiles.option_profile)
         self._option_weight = tensor(profiles.option_weight).float()
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchcr.design.formulas.predictor import Covariates
 from torchcr.design.sites import Values
 from torchcr.likelihood.profiles import Profiles
+from torchcr.model.covariates.constant import ARRIVAL
 from torchcr.model.model import UNMARKED, Model
 from torchcr.model.part import LOG_ZERO
 
@@ -41,7 +42,7 @@ class TypicalAnimals:
         traits = {name: x[:, :, :population] for name, x in traits.items()}
         log_weight = log_weight[:, :, :population, None]
         if model.individuals.arrival_occasion:
-            log_weight = torch.where(traits["age"][..., None] == self._occasion, log_weight, LOG_ZERO)
+            log_weight = torch.where(traits[ARRIVAL][..., None] == self._occasion, log_weight, LOG_ZERO)
         covariates = model.individuals.covariates(traits)
         for each in model.changing:
             means = each.on_arrival(values)[0][:, :, None] + each.shift(values, each.design(traits))[..., None]

@@ -25,7 +25,7 @@ class UnmeasuredEnds:
     def __init__(self, likelihood: Likelihood, animals: np.ndarray) -> None:
         model, profiles = likelihood.model, likelihood.profiles
         histories, calendar, tensor = model.histories, model.calendar, model.calendar.tensor
-        self._covariate, self._nodes = model.changing[0], likelihood.tabulator.nodes
+        self._covariate, self._nodes = model.latent, likelihood.tabulator.nodes
         stretches = cut_segments(model, Readers(animals, animals, animals, animals, 0.0 * animals))
         stretches = stretches[stretches["start_x"].isna() | stretches["end_x"].isna()]
         stretches = stretches.assign(length=stretches["exit"] - stretches["entry"] + stretches["end_x"].isna())
@@ -41,7 +41,6 @@ class UnmeasuredEnds:
         self._last_cell = tensor(np.flatnonzero(occasion == final[row])[np.argsort(row[occasion == final[row]])])
         detected, self._lost = histories.detection(animal[row], occasion) >= 0, tensor(histories.lost[animal])
         state = detection_state(model, animal[row], occasion)
-        state[model.from_marking & (occasion == histories.first[animal[row]])] = -1
         self._events = {
             (table, caught): tensor((state == table) & (detected == caught))[:, None, None]
             for table in set(model.table_of_state)

@@ -93,7 +93,7 @@ def _of_like_animals(model: Model) -> tuple[Callable[[Values], Flows], int]:
             staying.append((staying[-1] + entry[..., t]) * survival[..., t])
         return Flows(*(each[:, :, 0] for each in (entry, torch.stack(staying, 3), _entering(entry, log_survival))))
 
-    return flows, model.calendar.within.size * getattr(model.arrival, "atoms", 1)
+    return flows, model.calendar.within.size * max(1, model.atoms)
 
 
 def _over_profiles(model: Model, values: Values) -> tuple[Callable[[Values], Flows], int]:

@@ -17,6 +17,7 @@ from torchcr.inference.augmented.unmarked import Unmarked
 from torchcr.inference.memory import require_room
 from torchcr.inference.sampler import State
 from torchcr.model.abundance import Abundance
+from torchcr.model.covariates.constant import ARRIVAL
 from torchcr.model.model import Model
 from torchcr.ops.precision import SMALLEST
 from torchcr.ops.random import categorical, gamma, poisson, uniform_like
@@ -85,7 +86,7 @@ class Pools:
             groups = {trait.name: trait.draw(values, like, generator) for trait in latent_groups(model)}
             covariates = model.individuals.covariates(self.rows.traits(values, latents) | groups)
             log_shares = model.arrival.log_shares(values, covariates, like.new_zeros(()))[..., 0]
-            latents["age"] = categorical(log_shares.expand(*like.shape, -1), generator).to(like.dtype)
+            latents[ARRIVAL] = categorical(log_shares.expand(*like.shape, -1), generator).to(like.dtype)
         return latents
 
     def smooth(self, values: Values, pools: State) -> Tensor:

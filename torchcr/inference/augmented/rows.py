@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchcr.design.sites import Values
 from torchcr.inference.augmented.bridge import Bridge
-from torchcr.model.covariates.constant import ArrivalOccasion, NormalTrait, PoissonTrait, Trait
+from torchcr.model.covariates.constant import ARRIVAL, ArrivalOccasion, NormalTrait, Trait
 from torchcr.model.model import Model, Rates
 from torchcr.model.part import LOG_ZERO
 from torchcr.ops.random import normal_like
@@ -53,7 +53,7 @@ def summed_traits(model: Model) -> list[Trait]:
 
 def has_few_kinds(model: Model) -> bool:
     """Whether every animal is one of a short list of kinds."""
-    finite = all(trait.discrete and not isinstance(trait, PoissonTrait) for trait in model.traits)
+    finite = all(trait.finite for trait in model.traits)
     return finite and not model.changing and _combinations(model.traits) <= _MOST_KINDS
 
 
@@ -140,7 +140,7 @@ class Rows:
         for bridge in self.bridges.values():
             total = total + bridge.log_density(values, *self._placed(bridge, values, traits))
         for name, table in self._agreement.items():
-            cell = (traits["age"] * table.shape[3] + traits[name]).long()
+            cell = (traits[ARRIVAL] * table.shape[3] + traits[name]).long()
             total = total + table.flatten(2)[None].take_along_dim(cell[..., None], 3)[..., 0]
         return total
 
@@ -167,8 +167,8 @@ class Rows:
     def _placed(self, bridge: Bridge, values: Values, traits: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         """The occasion on which each option's path starts, and its shift."""
         covariate, start = bridge.covariate, self._marked_on
-        if covariate.starts_on_arrival and "age" in traits:
-            start = traits["age"].long()
+        if covariate.starts_on_arrival and ARRIVAL in traits:
+            start = traits[ARRIVAL].long()
         return start, covariate.shift(values, covariate.design(traits))
 
     def _each_option(self, x: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torchcr.inference.augmented.rows import Described, Latents, Rows, summed_tr
 from torchcr.inference.kernels.metropolis import accepts
 from torchcr.likelihood.huggins import Huggins
 from torchcr.likelihood.profiles import Profiles
+from torchcr.model.covariates.constant import ARRIVAL
 from torchcr.model.model import Model
 from torchcr.ops.random import categorical, uniform_like
 from torchcr.population.padded_histories import Roster
@@ -42,7 +43,7 @@ class Seen:
         like = self.model.space.start.new_empty(len(next(iter(values.values()))), *self.roster.animals.shape)
         latents = self.rows.draw(values, like, generator, jointly=False)
         if self.rows.holds_arrival:
-            latents["age"] = categorical(self._log_proposal.expand(*like.shape, -1), generator).to(like.dtype)
+            latents[ARRIVAL] = categorical(self._log_proposal.expand(*like.shape, -1), generator).to(like.dtype)
         return latents
 
     def refresh(self, values: Values, latents: Latents, generator: torch.Generator) -> Latents:
@@ -89,7 +90,7 @@ class Seen:
                 proposed = trait.log_density(values, latents[trait.name])
                 height = height - proposed * self._missing[trait.name]
         if self.rows.holds_arrival:
-            return height - self._log_proposal.take_along_dim(latents["age"].long()[..., None], 3)[..., 0]
+            return height - self._log_proposal.take_along_dim(latents[ARRIVAL].long()[..., None], 3)[..., 0]
         return height
 
     def _weights(self, values: Values, latents: Latents) -> tuple[Described, Tensor, tuple[Tensor, Tensor]]:

@@ -8,7 +8,7 @@ from torch.nn.functional import logsigmoid, pad
 from torchcr.design.sites import Values
 from torchcr.inference.reversible_jump.readings import Reader, Reading
 from torchcr.likelihood.likelihood import Likelihood
-from torchcr.model.covariates.constant import STAYERS
+from torchcr.model.covariates.constant import ARRIVAL, STAYERS
 from torchcr.model.model import MARKED, UNMARKED, Model
 from torchcr.ops.precision import SMALLEST
 
@@ -47,7 +47,7 @@ class StayReader(Reader):
         in_arrival = "arrival" in model.predictors and model.predictors["arrival"].individual
         simple = model.arrival.covers_everyone and not (model.changing or model.from_marking or in_arrival)
         simple &= "cohort" not in model.individuals.variables
-        return simple and names - {STAYERS} == {"age"} and model.detection.individual <= {"caught_before"}
+        return simple and names - {STAYERS} == {ARRIVAL} and model.detection.individual <= {"caught_before"}
 
     def __call__(self, values: Values) -> Reading:
         model, staying = self.model, self._staying(values)

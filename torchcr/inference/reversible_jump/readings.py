@@ -12,6 +12,7 @@ from torchcr.design.sites import Values
 from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.tables import Recurrence, Tables
 from torchcr.model.arrival.normal_mixture import LOG_SHARES
+from torchcr.model.covariates.constant import ARRIVAL
 from torchcr.model.model import UNMARKED
 from torchcr.ops.precision import SMALLEST
 from torchcr.ops.scan import scan
@@ -68,7 +69,7 @@ class Reader:
         occasions = shape[3]
         if self.model.individuals.arrival_occasion:  # each profile already has one arrival
             rates = (tables.unmarked[:, :, :population] * chance).sum(4)
-            arrival = tables.traits["age"][0, 0, :population].long()
+            arrival = tables.traits[ARRIVAL][0, 0, :population].long()
             return rates.new_zeros(*shape[:2], occasions, occasions).index_add_(2, arrival, rates)
         alone = torch.eye(occasions, dtype=chance.dtype, device=chance.device)[..., None]
         entry = tables.entry.expand(shape)[:, :, :population, None] * alone

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
@@ -15,6 +16,7 @@ from torchcr.design.quantities import Axis, Quantity
 from torchcr.design.sites import Site, Values
 from torchcr.errors import InputError
 from torchcr.model.covariates.covariate import Covariate
+from torchcr.model.covariates.covariate_models import NumberModel
 from torchcr.model.covariates.regression import Regression
 from torchcr.model.part import Study
 from torchcr.ops.gaussian import normal_log_density
@@ -23,6 +25,9 @@ from torchcr.ops.random import categorical, normal_like, poisson
 STAYERS = "survival_group"
 """The latent groups whose stays are reported."""
 
+ARRIVAL = "age"
+"""The trait that holds an animal's occasion of arrival, in a model whose formulas depend on that."""
+
 _TABLE_PRIOR = 0.5  # for each cell of a table of categories, which leaves both margins of a 2 × 2 table uniform
 
 
@@ -30,6 +35,7 @@ class Trait(Covariate):
     """`observed` is (n,), NaN where unknown. Tensors are (chain, season, animal), or broadcast over those axes."""
 
     discrete = True  # its nodes are the very values that animals can have
+    finite = True  # and there are no others, so that a sum over them is exact
     counted = False  # the census reports it for the whole population
     conditioned = False  # the likelihood takes each animal's value as given
     levels: tuple[str, ...] = ()  # of a category
@@ -60,10 +66,19 @@ class Trait(Covariate):
         raise NotImplementedError
 
 
+@dataclass(frozen=True)
+class OwnLaw(NumberModel):
+    """What a user passes in `covariates=` for a new kind of constant covariate. Subclasses are frozen dataclasses."""
+
+    def build(self, variable: Variable, observed: np.ndarray, study: Study, regression: Regression) -> Trait:
+        """The covariate for one study. `regression` has the covariates that its law may depend on."""
+        raise NotImplementedError
+
+
 class Continuous(Trait):
     """Its nodes are standard scores: its value is `fitted.at(design) + fitted.sd × node`."""
 
-    discrete = False
+    discrete = finite = False
 
     def __init__(
         self, variable: Variable, observed: np.ndarray, study: Study, by_season: bool, regression: Regression | None
@@ -126,7 +141,7 @@ class NormalTrait(Continuous):
 class AnimalEffect(Trait):
     """The standard normal behind (1|animal)."""
 
-    discrete = False
+    discrete = finite = False
 
     def __init__(self, variable: Variable, study: Study) -> None:
         super().__init__(variable, np.full(study.histories.size, np.nan), study)
@@ -144,7 +159,7 @@ class AnimalEffect(Trait):
 class PoissonTrait(Trait):
     """x − least ~ Poisson(rate · exp(shift)). Counts above `usual` have no node, unless the rate calls for one."""
 
-    counted = True
+    counted, finite = True, False
 
     def __init__(
         self,

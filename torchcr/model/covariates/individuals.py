@@ -12,7 +12,7 @@ from torchcr.design.formulas.predictor import Covariates
 from torchcr.design.formulas.season_variables import season_variable
 from torchcr.design.formulas.variables import Variable, built_in_variable, occasion_variable, refuse_shadowed
 from torchcr.errors import InputError, suggest
-from torchcr.model.covariates.constant import AnimalEffect, ArrivalOccasion, CategoricalTrait, Trait
+from torchcr.model.covariates.constant import ARRIVAL, AnimalEffect, ArrivalOccasion, CategoricalTrait, Trait
 from torchcr.model.covariates.covariate_models import AgeClass, Categorical, CovariateModel, NumberModel
 from torchcr.model.covariates.groups import LatentGroups
 from torchcr.model.covariates.joint import JointModel
@@ -89,15 +89,15 @@ class Individuals:
     def covariates(self, traits: Mapping[str, Tensor]) -> Covariates:
         """What the formulas see of animals with these traits, each (chain, season, animal).
 
-        The trait named "age" is the arrival occasion. Without it, an age class is the one on arrival.
+        Without the trait `ARRIVAL`, an age class is the one on arrival.
         """
         covariates = {name: value[..., None, None] for name, value in traits.items()}
-        if self.arrival_occasion and "age" in traits:
-            covariates["age"] = self.arrival_occasion.age(traits["age"])
+        if self.arrival_occasion and ARRIVAL in traits:
+            covariates["age"] = self.arrival_occasion.age(traits[ARRIVAL])
             if isinstance(self.variables.get("cohort"), SinceArrival):
-                covariates["cohort"] = traits["age"][..., None, None]
+                covariates["cohort"] = traits[ARRIVAL][..., None, None]
             for name, ageing in self.ageing.items():
-                covariates[name] = ageing.classes(traits[name], traits["age"])[..., None]
+                covariates[name] = ageing.classes(traits[name], traits[ARRIVAL])[..., None]
         return covariates
 
     def link_groups(self, parts: list[Linear]) -> None:

@@ -13,7 +13,7 @@ from torchcr.data.wording import counted, listing, quote
 from torchcr.design.formulas.formula import Factor, Term
 from torchcr.errors import InputError
 from torchcr.model.covariates.changing import ChangingCovariate
-from torchcr.model.covariates.constant import CategoricalTrait, NormalTrait, PoissonTrait, Trait
+from torchcr.model.covariates.constant import CategoricalTrait, NormalTrait, OwnLaw, PoissonTrait, Trait
 from torchcr.model.covariates.covariate import Covariate
 from torchcr.model.covariates.covariate_models import Categorical, NumberModel, OrnsteinUhlenbeck, Poisson
 from torchcr.model.covariates.known import KnownCategory, KnownCount, KnownNumber, MarkedSample
@@ -47,7 +47,7 @@ class JointModel:
     def _written(self, column: Measurements) -> tuple[Term, ...] | None:
         """The terms of the user's mean=."""
         formula = column.model.formula() if isinstance(column.model, NumberModel) else None
-        return formula and formula.terms
+        return formula.terms if formula else None
 
     def _is_known(self, column: Measurements) -> bool:
         """In a model that can take it as given. A prior on its parameters asks for its law."""
@@ -110,6 +110,9 @@ class JointModel:
         # A known value must still be modelled where it says something of a missing one before it.
         if self._huggins or (self._is_known(column) and all(parent.conditioned for parent in parents)):
             self.traits[column.name] = self._known(column)
+        elif isinstance(model, OwnLaw):
+            regression = Regression(terms, self.traits)
+            self.traits[column.name] = model.build(variable, observed, study, regression)
         elif isinstance(model, Categorical):
             later = self._cells(self._table[len(parents) + 1 :]) if column.name in self._table else 0
             self.traits[column.name] = CategoricalTrait(variable, observed, study, model.by_season, parents, later)

@@ -90,7 +90,9 @@ class Predictive:
         for name, statistic in history_statistics(replicate, self._sampled).items():
             self._simulated[name].append(statistic)
         if likelihood and tables and self._has_counts:
-            counts = binomial(values["N"][..., None], likelihood.counted(values, tables).clamp(0, 1), generator)
+            counts = binomial(
+                values["N"][..., None], likelihood.tabulator.counted(values, tables).clamp(0, 1), generator
+            )
             self._simulated["unmarked counts"].append(counts.numpy() * np.isfinite(model.calendar.unmarked))
             self._real["unmarked counts"] = [np.nan_to_num(model.calendar.unmarked)[None]]
 

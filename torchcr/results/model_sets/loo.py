@@ -66,7 +66,7 @@ def _log_likelihoods(likelihood: Likelihood, given: HistoriesGiven | None, value
     records, counts = record.numpy()[:, example], np.zeros((len(record), 0))
     if model.abundance and model.abundance.has_counts:
         total, counted = (model.abundance.seen + values["unseen"].floor()).numpy(), np.isfinite(model.calendar.unmarked)
-        share = likelihood.counted(values, tables).numpy().clip(1e-300, 1 - 1e-15)
+        share = likelihood.tabulator.counted(values, tables).numpy().clip(1e-300, 1 - 1e-15)
         counts = binom.logpmf(np.nan_to_num(model.calendar.unmarked), total[..., None], share)[:, counted]
     return records, records if history is record else history.numpy()[:, example], counts
 
