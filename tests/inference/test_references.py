@@ -37,9 +37,8 @@ def test_simulated_mallards(shared, name):
 @pytest.mark.long
 def test_hummingbirds_of_2009(shared):
     data = cr.read_captures(shared / "data/hummingbirds/captures.csv", id="band", where={"year": 2009})
-    with pytest.warns(cr.FitWarning, match="not converged"):  # the full run takes minutes; see scripts/benchmark.py
-        model = cr.JollySeber(arrival="~ first + time", survival="~ mass")
-        summary = cr.fit(model, data, seed=1, chains=16, draws=200, progress=False).summary()
+    with pytest.warns(cr.FitWarning, match="transients|skewness of mass"):
+        summary = converged(cr.JollySeber(arrival="~ first + time", survival="~ mass"), data)
     reference = {
         "N": (959, 38),
         "capture[Intercept]": (-2.424, 0.054),

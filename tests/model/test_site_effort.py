@@ -65,6 +65,8 @@ def test_likelihood_equals_enumeration(family, given_as):
     )
     expected = np.log([process.stays(animal).sum() for animal in animals])
     expected -= 0 if family == "cjs" else np.log1p(-process.never_seen().sum())
+    if family == "cjs" and given_as == "dots":  # every site is known, and so is taken as given
+        expected -= np.log([SHARES[animal.traits["site"]] for animal in animals])
     model = Model(spec, data, CPU)
     values = model.given(PARAMETERS | {"capture[effort]": slope}, torch.Generator())
     likelihood = Likelihood(model, resolution_at(model, values, 0))
@@ -135,7 +137,7 @@ def test_replicates_are_marked_at_each_site_when_the_real_animals_were():
     assert simulated.occasion[simulated.measured["station"] == 1].max() == 3
     from_tables = SeenAnimals(likelihood, values, likelihood.tabulator(values), np.random.default_rng(1))
     one, other = simulated.count(), from_tables.released(real.count(real.is_first)).count()
-    assert (abs(one.mean(0) - other.mean(0)) < 4 * np.sqrt((one.var(0) + other.var(0)) / 400)).all()
+    assert (abs(one.mean(0) - other.mean(0)) <= 4 * np.sqrt((one.var(0) + other.var(0)) / 400)).all()
 
 
 def random_captures(seed, is_sampled):

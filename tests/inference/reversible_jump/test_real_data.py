@@ -7,7 +7,7 @@ import pytest
 
 import torchcr as cr
 
-MODELS = Path(__file__).parents[2] / "models"
+MODELS = Path(__file__).parents[3] / "models"
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcr.errors.FitWarning")
 

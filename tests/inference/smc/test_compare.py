@@ -53,8 +53,9 @@ def test_leaving_out_agrees_with_refitting_by_quadrature():
 
 def test_an_animal_that_sways_the_fit_is_reported(station):
     captures, occasions = station
-    odd = captures.assign(mass=captures["mass"].mask(captures["id"] == captures["id"].iloc[0], 60.0))
-    model, data = cr.Closed(covariates={"mass": "normal"}), cr.read_captures(odd, occasions=occasions)
+    # A count is used as given, however far it is from the others.
+    odd = captures.assign(mass=(captures["mass"].round() % 3).mask(captures["id"] == captures["id"].iloc[0], 60.0))
+    model, data = cr.Closed(covariates={"mass": "poisson"}), cr.read_captures(odd, occasions=occasions)
     fit = cr.fit(model, data, seed=1, draws=50, progress=False)
     with pytest.warns(cr.FitWarning, match="1 of .* animals sway"):
         assert list(cr.compare(fit, fit)["high_pareto_k"]) == [1, 1]

@@ -122,7 +122,7 @@ _CHECKS = {
 OF_COVARIATES = ("gain", "skewness", "kurtosis", "dispersion", "outliers", "residuals")
 """The kinds of check of one covariate, those that can cause the others to fail first."""
 _GAIN_FROM_ARRIVAL = "First measurements follow the calendar and not the arrival: choose ou in place of ou:arrival."
-_BLAMED_WRONGLY = ("trap response", "lasting trap response", "captures per animal", "m-array", "transients")
+_BLAMED_WRONGLY = ("trap response", "lasting trap response", "captures per animal")
 _MEANING_IF_CLOSED = {
     "first captures": "New animals turn up at other times than expected: let capture vary over time, or fit a "
     "Jolly–Seber model if animals arrive during the study.",
