@@ -9,6 +9,7 @@ from torchcr.inference.collapsed import SavedResolution
 from torchcr.inference.stopping import Standards
 from torchcr.inference.trace import Trace
 from torchcr.results.cautions import on_model
+from torchcr.results.checks.fit_warnings import check_warnings
 from torchcr.results.fit import Fit
 from torchcr.results.given_number import given_number
 from torchcr.results.pradel import derived
@@ -58,4 +59,6 @@ def assemble(
         "tallies": trace.tallies.state,
         "resolution": resolution,
     }
-    return Fit(model.spec, model.data, posterior, sample_stats, details, arrays)
+    fit = Fit(model.spec, model.data, posterior, sample_stats, details, arrays)
+    fit.warnings += check_warnings(fit)
+    return fit

@@ -16,7 +16,7 @@ def effort_cautions(model: Model) -> Iterator[str]:
     """A site that closes looks like the death of its animals, and one that opens like their arrival."""
     data, effort = model.data, model.detection.effort
     for trait in model.traits:
-        levels = getattr(trait, "levels", ())
+        levels = () if trait.name in model.individuals.ageing else trait.levels  # an animal leaves its age class
         if len(levels) > 1 and trait.label in data.animal_columns and trait.label != data.site_column:
             gaps = [gap for season in range(len(data.seasons)) for gap in _gaps(model, trait.observed, levels, season)]
             if gaps:

@@ -137,7 +137,7 @@ def save_fit(fit: Fit, out: str | Path, overwrite: bool) -> None:
 def saved_model(run: RunFolder, model: Family | None) -> Family:
     """The run's model, which must be `model` if that is given."""
     record = run.record()
-    if model is not None and model_file.encode(model) != record["model"]:
+    if model is not None and (model := model_file.as_saved(model, record["model"])) is None:
         raise InputError(f"This model differs from the one that the run in {run.path} began with. Fit it afresh.")
     if model is None and not model_file.is_whole(record["model"]):
         raise InputError(f"A prior of the run in {run.path} could not be saved. Pass the same model as model=.")
@@ -148,7 +148,10 @@ def build_model(spec: Family, data: Captures, device: str) -> Model:
     require_family(spec)
     if not isinstance(data, Captures):
         raise InputError(f"The data must come from read_captures, and these are a {type(data).__name__}.")
-    return Model(spec, data, usable_device(device))
+    model = Model(spec, data, usable_device(device))
+    for caution in model.warnings:  # now, while stopping to correct the data costs nothing
+        warnings.warn(caution, FitWarning, stacklevel=_level_of_caller())
+    return model
 
 
 def _drive(
@@ -182,7 +185,8 @@ def carried_out(
         if folder or writer is not None:
             publish(result, folder, board)
     for caution in result.warnings:
-        warnings.warn(caution, FitWarning, stacklevel=_level_of_caller())
+        if caution not in result._built.warnings:
+            warnings.warn(caution, FitWarning, stacklevel=_level_of_caller())
     return result
 
 

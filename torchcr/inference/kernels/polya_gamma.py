@@ -53,6 +53,8 @@ class PolyaGammaBlock:
             return False
         if model.detection.effort:  # only the animals at the sampled sites are trials
             return False
+        if model.conditional:  # whose census has no animals unseen
+            return False
         if model.calendar.separate and model.calendar.seasons > 1:  # its one dense system would span the seasons
             return False
         unbounded = not any(model.space.transforms[name] for name in predictor.coefficients.site_names)

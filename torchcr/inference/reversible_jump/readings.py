@@ -73,9 +73,11 @@ class Reader:
         alone = torch.eye(occasions, dtype=chance.dtype, device=chance.device)[..., None]
         entry = tables.entry.expand(shape)[:, :, :population, None] * alone
         staying = (tables.log_missed[UNMARKED].exp() * tables.survival).expand(shape)[:, :, :population, None]
-        source, decay = (x.expand_as(entry).flatten(2, 3).movedim(3, 0)[:, None] for x in (entry * staying, staying))
+        before, after = (x[:, :, :population, None] for x in tables.tilts[1:]) if tables.tilts else (1.0, 1.0)
+        terms = entry * staying * before, staying * before * after
+        source, decay = (x.expand_as(entry).flatten(2, 3).movedim(3, 0)[:, None] for x in terms)
         carried = scan(*Recurrence(source, decay, tables.kernel).batched(torch.float64))
-        unmarked = entry + carried.view(source.shape)[:, 0].movedim(0, 3).unflatten(2, (population, occasions))
+        unmarked = entry + carried.view(source.shape)[:, 0].movedim(0, 3).unflatten(2, (population, occasions)) * after
         return (unmarked * chance[:, :, :, None]).sum((2, 5))
 
     def _counted(self, values: Values, tables: Tables) -> Tensor:

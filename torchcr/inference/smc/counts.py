@@ -11,6 +11,7 @@ from torchcr.inference.memory import batch_size, in_batches
 from torchcr.likelihood.likelihood import Likelihood
 from torchcr.model.model import UNMARKED, Model
 from torchcr.ops.random import multinomial_counts, uniform_like
+from torchcr.population.horvitz_thompson import with_unseen
 
 _CERTAIN = 60.0  # a logit
 _LEVELS = {"q2.5": 0.025, "q5": 0.05, "q50": 0.5, "q95": 0.95, "q97.5": 0.975}
@@ -22,6 +23,9 @@ def draw_counts(collapsed: Collapsed, occasion: int, values: Values, generator: 
     A whole census would give the same, at the cost of every animal's arrival and departure to the end of the season.
     """
     likelihood, model = collapsed.likelihood, collapsed.model
+    if model.conditional:
+        census = with_unseen(model, values, collapsed.census(values, generator), generator)
+        return {"N": (census.seen.total() + census.unseen.total())[:, -1]}
     inspected = None if model.closed else Likelihood(_Inspected(model, occasion), likelihood.resolution)
     size = min(
         collapsed.batch,

@@ -49,6 +49,8 @@ def evidence_obstacle(fits: Mapping[str, Fit]) -> str | None:
                 f"the evidence covers the animals' covariates too, and {name} and {other_name} do not model the same "
                 "ones. Name each in both under covariates= (--covariate), which gives it no effect."
             )
+        if fit._built.conditional != other._built.conditional:
+            return f"only one of {name} and {other_name} explains the number of animals seen."
         if _unnormalised_prior(fit._built) != _unnormalised_prior(other._built):
             return (
                 f"{name} and {other_name} have different priors on N, and one of them (1/N, or a prior that max_N cuts "
@@ -63,11 +65,11 @@ def _besides_captures(model: Model) -> set[str]:
 
 
 def _modelled(model: Model) -> dict[str, tuple[object, ...]]:
-    """For each measured covariate: its values, and whether they have a chance or a density, or are taken as given."""
+    """For each measured covariate that is not taken as given: its values, and whether they have a chance."""
     found: dict[str, tuple[object, ...]] = {each.label: (each.measured.tobytes(),) for each in model.changing}
     for trait in model.traits:
-        if trait.label in model.data.animal_columns and trait is not model.individuals.arrival_occasion:
-            found[trait.label] = (trait.observed.tobytes(), trait.discrete, bool(trait.sites))
+        if trait.name in model.individuals.measurements and not trait.conditioned:
+            found[trait.label] = (trait.observed.tobytes(), trait.discrete)
     return found
 
 

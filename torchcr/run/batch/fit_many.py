@@ -110,6 +110,7 @@ def _prepare(folder: RunFolder, job: Job, settings: Settings, any_seed: bool, ov
             return False
     record = folder.record()
     asked = asdict(settings) | ({"seed": record["settings"].get("seed")} if any_seed else {})
+    encoded = record["model"] if model_file.as_saved(job.model, record["model"]) else encoded
     for name, value in (("data", job.data.fingerprint), ("model", encoded), ("settings", asked)):
         if record[name] != value:
             raise InputError(
