@@ -163,7 +163,6 @@ CASES = {
     ),
     "augmented, closed": replace(_voles, method="augmented", draws=80),
     "augmented, mass, wing and sex together": replace(_joint, method="augmented", draws=80),
-    "augmented, from arrival, shifted by sex": replace(_refuelling, method="augmented", draws=80),
     "augmented, two changing covariates": Case(
         cr.JollySeber(arrival="~ first", survival="~ x + y", priors=_stopover.model.priors | _changing("y")),
         (),

@@ -20,7 +20,8 @@ _MOST_LEVELS = 60  # of a category whose dependence is checked
 
 def covariate_statistics(model: Model, values: Values, detections: Detections) -> dict[str, np.ndarray]:
     """They compare residuals, (x − E x) / sd, with those of replicates, which capture has selected in the same way."""
-    animals, statistics = _Animals(model, values, detections), {}
+    animals = _Animals(model, values, detections)
+    statistics: dict[str, np.ndarray] = {}
     columns: dict[Covariate, np.ndarray] = {}  # (animal, column), NaN where unknown
     for trait in (trait for trait in model.traits if trait.name in detections.measured):
         x = animals.of(trait)
