@@ -31,7 +31,8 @@ def test_its_covariates_stay_independent_when_it_is_opened_resumed_and_saved_aga
     assert list(fit._built.space.sites)[-3:] == ["mass[mean]", "mass[sd]", "sex_share"]
     assert fit._built.priors.described == fit.priors
     resumed = cr.resume(folder, draws=8, model=cr.JollySeber(survival="~ mass + sex"), progress=False)
-    assert resumed.summary().index.equals(fit.summary().index)
+    rows = resumed.summary().index
+    assert fit.summary().index.isin(rows).all() and not rows.str.contains("_slope").any()
     fit.save(tmp_path / "again")
     assert cr.load(tmp_path / "again").model == fit.model != cr.JollySeber(survival="~ mass + sex")
     with pytest.raises(cr.InputError, match="This model differs"):
