@@ -10,6 +10,7 @@ from torchcr.inference.trace import Trace
 from torchcr.likelihood.resolution import SavedResolution
 from torchcr.results.cautions.model import on_model
 from torchcr.results.cautions.sampling import on_sampling
+from torchcr.results.checks.fit_warnings import check_warnings
 from torchcr.results.given_number import given_number
 from torchcr.results.pradel import derived
 from torchcr.results.record import FitData
@@ -65,4 +66,6 @@ def assemble(
     }
     if in_season:
         arrays["in_season"] = in_season
-    return FitData(model.spec, model.data, posterior, sample_stats, details, arrays)
+    fit = FitData(model.spec, model.data, posterior, sample_stats, details, arrays)
+    fit.warnings.extend(check_warnings(fit))
+    return fit
