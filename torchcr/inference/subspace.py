@@ -1,5 +1,7 @@
 """Some of a position's coordinates, and their conditional density while the others are held fixed."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,12 @@ class Subspace:
 
     def __init__(self, whole: ParameterSpace, mask: Tensor) -> None:
         self.index, self.is_whole = mask.nonzero()[:, 0], bool(mask.all())
-        self.space = whole if self.is_whole else ParameterSpace(whole.sites_in(mask), whole.device)
+        self._whole, self._mask = whole, mask
+
+    @cached_property
+    def space(self) -> ParameterSpace:
+        whole = self._whole
+        return whole if self.is_whole else ParameterSpace(whole.sites_in(self._mask), whole.device)
 
     def take(self, position: Tensor) -> Tensor:
         return position if self.is_whole else position.index_select(-1, self.index)

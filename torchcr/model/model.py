@@ -125,10 +125,15 @@ class Model:
         """The same model with its gamma process cut at so many atoms. Zero leaves it as it is."""
         if atoms in (0, self.atoms):
             return self
-        arrival, model = self.arrival.truncated(atoms), copy(self)
+        arrival = self.arrival.truncated(atoms)
         parts = [arrival if part is self.arrival else part for part in self.parts]
         space = ParameterSpace([site for part in parts for site in part.sites], self.device)
-        vars(model).update(arrival=arrival, parts=parts, space=space)
+        return self.replaced(arrival=arrival, parts=parts, space=space)
+
+    def replaced(self, **members: Any) -> "Model":
+        """A copy with other members, which the caller must keep consistent with the rest."""
+        model = copy(self)
+        vars(model).update(members)
         return model
 
     @property

@@ -29,7 +29,7 @@ def history_rows(model: Model, tables: Tables, population: int) -> Tensor:
     )
     step = missed[MARKED] + tables.rates.log_survival
     before = step.cumsum(3) - step
-    first = tables.log_weight[..., None, None] + tables.log_first + caught[UNMARKED] * (not model.from_marking)
+    first = tables.log_weight[..., None, None] + tables.log_first + caught[UNMARKED]
     leaving = -before - missed[MARKED]
     into = [first, before + caught[JUST_SEEN], before + caught[MARKED]]
     out = [(tables.vanishing + SMALLEST).log(), leaving, leaving + (missed[JUST_SEEN] - missed[MARKED]).roll(-1, 3)]

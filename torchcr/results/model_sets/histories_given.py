@@ -42,7 +42,7 @@ class HistoriesGiven:
         if likelihood is not self._whole:
             tables = likelihood.tabulator(values)
             history = likelihood.by_animal(values, tables)
-        first = _ending_at_first_capture(tables, model.from_marking)
+        first = _ending_at_first_capture(tables)
         if not (self._in_two_steps or model.from_marking):
             ever = first.unmarked.sum(3, keepdim=True)
             first = first._replace(log_first=(ever + SMALLEST).log().expand_as(first.log_first))
@@ -54,9 +54,9 @@ class HistoriesGiven:
         return record - log_covariates, history - log_covariates
 
 
-def _ending_at_first_capture(tables: Tables, from_marking: bool) -> Tables:
+def _ending_at_first_capture(tables: Tables) -> Tables:
     """Tables in which whatever follows an animal's first capture is certain, and that capture is part of λ."""
-    log_caught = tables.log_caught[UNMARKED] * (not from_marking)
+    log_caught = tables.log_caught[UNMARKED]
     return tables._replace(
         log_first=tables.log_first + log_caught,
         unmarked=tables.unmarked * log_caught.exp(),
@@ -69,8 +69,7 @@ def _ending_at_first_capture(tables: Tables, from_marking: bool) -> Tables:
 
 
 def _without_later_measurements(model: Model) -> Model:
-    masked, covariate, first = copy.copy(model), copy.copy(model.changing[0]), model.histories.first_detection
+    covariate, first = copy.copy(model.latent), model.histories.first_detection
     covariate.measured = np.full_like(covariate.measured, np.nan)
-    covariate.measured[first] = model.changing[0].measured[first]
-    masked.changing = [covariate]
-    return masked
+    covariate.measured[first] = model.latent.measured[first]
+    return model.replaced(changing=[covariate])
