@@ -21,8 +21,8 @@ import torchcr as cr
 from torchcr.design.sites import Values
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.reversible_jump.moves import JumpMoves, accepted, jump
-from torchcr.inference.reversible_jump.proposals import Budding
-from torchcr.inference.reversible_jump.shear import Ridge
+from torchcr.inference.reversible_jump.proposals import PartialBirth
+from torchcr.inference.reversible_jump.shear import ShearedPosterior
 from torchcr.inference.reversible_jump.slots import Components, Slots
 from torchcr.inference.reversible_jump.sweep import JumpSweep
 from torchcr.model.model import Model
@@ -36,9 +36,9 @@ QUANTITIES = ("N", "arrival_groups", "survival_groups")
 class PaperMoves:
     """A random walk of one parameter at a time, transfers between two shares, and births from the prior."""
 
-    def __init__(self, ridge: Ridge, position: Tensor, generator: torch.Generator) -> None:
-        self.model, self._reader, self._generator = ridge.model, ridge.reader, generator
-        self._slots, self.position = JumpMoves(ridge.model).slots, position
+    def __init__(self, sheared: ShearedPosterior, position: Tensor, generator: torch.Generator) -> None:
+        self.model, self._reader, self._generator = sheared.model, sheared.evaluator, generator
+        self._slots, self.position = JumpMoves(sheared.model).slots, position
         self._log_prior, self._height = self._evaluate(position)
         self._steps: dict[str, float] = {}
         self.tuning = True
@@ -65,7 +65,12 @@ class PaperMoves:
             every = torch.ones_like(self._height, dtype=torch.bool)
             self._settle(
                 *jump(
-                    Budding(slots), lambda x: self._evaluate(x)[1], self.position, self._height, every, self._generator
+                    PartialBirth(slots),
+                    lambda x: self._evaluate(x)[1],
+                    self.position,
+                    self._height,
+                    every,
+                    self._generator,
                 )
             )
         return self.model.values_at(self.position)
@@ -151,8 +156,8 @@ def main(arguments: argparse.Namespace) -> None:
     while not state.is_warm:
         sweep()
     ours = measured(model, sweep, arguments.seconds)
-    ridge = Ridge(Collapsed(model, state.resolution))
-    paper = PaperMoves(ridge, ridge.model_position(state.position), generator)
+    sheared = ShearedPosterior(Collapsed(model, state.resolution))
+    paper = PaperMoves(sheared, sheared.model_position(state.position), generator)
     for _ in range(TUNING_SWEEPS):
         paper.sweep()
     paper.tuning = False

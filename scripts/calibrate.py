@@ -41,8 +41,8 @@ def simulated(case: Case, labels: list[str], seed: int) -> tuple[cr.Captures, pd
     model = Model(replace(spec, covariates=covariates), pilot, torch.device("cpu"), simulated=True)
     values = model.complete(model.space.draw(1, generator))
     totals = FEWEST + torch.multinomial(1 / torch.arange(FEWEST, MOST + 1.0), len(labels), True, generator=generator)
-    data, census = simulate_study(model, values, totals.double(), generator)
-    return data, truth_of(model, values, census, generator)
+    data, population = simulate_study(model, values, totals.double(), generator)
+    return data, truth_of(model, values, population, generator)
 
 
 def ranks(case: Case, replicates: int, seed: int) -> pd.DataFrame:

@@ -102,9 +102,14 @@ def coverage(seasons: int, seed: int) -> Iterator[bool]:
     design = read_occasions(table.set_axis(["replicate", "time", "wind"], axis=1), "replicate")
     model = Model(spec, pilot_study(spec, design, Parameters({}))[0], torch.device("cpu"))
     totals = torch.tensor(np.exp(random.uniform(np.log(100), np.log(1000), seasons)).round())  # 1/N, over a range
-    data, census = simulate_study(model, model.complete(model.space.draw(1, generator)), totals, generator)
-    arrived = sum(cohort.tally(cohort.arrival, occasions) for cohort in (census.seen, census.unseen)).cumsum(2)[0]
-    truth = {"present": (census.seen.present(occasions) + census.unseen.present(occasions))[0], "arrived": arrived}
+    data, population = simulate_study(model, model.complete(model.space.draw(1, generator)), totals, generator)
+    arrived = sum(cohort.tally(cohort.arrival, occasions) for cohort in (population.seen, population.unseen)).cumsum(2)[
+        0
+    ]
+    truth = {
+        "present": (population.seen.present(occasions) + population.unseen.present(occasions))[0],
+        "arrived": arrived,
+    }
     truth["N"] = totals[:, None].expand(-1, occasions)
     found = cr.smc(spec, data, until=occasions - 1, seed=seed, chains=4, draws=100, progress=False).in_season
     for quantity, rows in found.groupby("quantity"):

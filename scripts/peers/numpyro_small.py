@@ -37,12 +37,12 @@ def dippers(caught):
     def model():
         survival, capture = (numpyro.sample(name, dist.Uniform(0, 1)) for name in ("survival", "capture"))
         arrival = numpyro.sample("arrival", dist.Dirichlet(np.ones(years)))
-        unmarked, vanishing = [arrival[0]], [1.0]
+        unmarked, backward = [arrival[0]], [1.0]
         for year in range(1, years):
             unmarked.append(arrival[year] + unmarked[-1] * (1 - capture) * survival)
-            vanishing.insert(0, 1 - survival + survival * (1 - capture) * vanishing[0])
-        unmarked, vanishing = jnp.array(unmarked), jnp.array(vanishing)
-        total = np.bincount(first, minlength=years) @ jnp.log(unmarked) + np.bincount(last) @ jnp.log(vanishing)
+            backward.insert(0, 1 - survival + survival * (1 - capture) * backward[0])
+        unmarked, backward = jnp.array(unmarked), jnp.array(backward)
+        total = np.bincount(first, minlength=years) @ jnp.log(unmarked) + np.bincount(last) @ jnp.log(backward)
         total += intervals * jnp.log(survival) + catches * jnp.log(capture)
         total += (intervals + seen - catches) * jnp.log1p(-capture)
         ever_seen = numpyro.deterministic("ever_seen", unmarked.sum() * capture)

@@ -16,7 +16,7 @@ from tests.support.monte_carlo import assert_same_posterior
 from torchcr.cli.main import main
 from torchcr.inference.kernels.polya_gamma import PolyaGammaBlock
 from torchcr.model.model import Model
-from torchcr.population.population import Census, Cohort
+from torchcr.population.population import AnimalRows, Population
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data say next to nothing:torchcr.FitWarning")  # of tight priors
 
@@ -91,10 +91,10 @@ def test_the_polya_gamma_block_alone_finds_the_posterior_given_the_population():
     spec = cr.Closed(capture=FORMULAS["capture"], fixed={"capture[wind]": -0.3, "capture_probability[2]": 0.9})
     model, generator, chains = Model(spec, data, torch.device("cpu")), torch.Generator().manual_seed(1), 2000
     ends = torch.zeros(chains, 1, 1, dtype=torch.long)
-    half = Cohort(torch.full((chains, 1, 1), 75.0).double(), ends, ends + 5)
+    half = AnimalRows(torch.full((chains, 1, 1), 75.0).double(), ends, ends + 5)
     block, position = PolyaGammaBlock(model), model.space.start.repeat(chains, 1)
     for _ in range(8):
-        position = block(position, Census(half, half, ends[..., 0]), generator)
+        position = block(position, Population(half, half, ends[..., 0]), generator)
     drawn = model.values_at(position)["capture"][:, 0].numpy()
 
     free, grid = np.arange(6) != 1, np.linspace(-3, 2, 2001)

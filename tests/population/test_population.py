@@ -39,8 +39,8 @@ def test_stays_follow_their_enumerated_posterior(name, route, monkeypatch):
     monkeypatch.setattr(sampler, "_CELLS_PER_ANIMAL", 1e-9 if route == "one by one" else 1e9)
     monkeypatch.setattr(scan, "LAGS_AT_ONCE", 2 if route == "one by one" else 5)
     tiny = STUDIES[name]
-    census, process = drawn(tiny), tiny.process
-    seen, unseen = census.seen, census.unseen
+    population, process = drawn(tiny), tiny.process
+    seen, unseen = population.seen, population.unseen
     for i, animal in enumerate(tiny.animals):
         counts = stay_table(seen.arrival[..., i], seen.departure[..., i], torch.ones(DRAWS, 1))
         assert agreement(counts, process.stays(animal)) > FALSE_ALARM, animal
@@ -63,12 +63,12 @@ def test_stays_from_other_parameters_fail_that_comparison():
 @pytest.mark.parametrize("name", ["changing covariate in capture too", "open, with resightings"])
 def test_every_animal_enters_once_and_is_present_whenever_caught(name):
     tiny = STUDIES[name]
-    census = drawn(tiny)
-    for cohort in (census.seen, census.unseen):
+    population = drawn(tiny)
+    for cohort in (population.seen, population.unseen):
         assert torch.equal(cohort.tally(cohort.arrival, 5).sum(2), cohort.total().expand(DRAWS, 1))
         assert (cohort.arrival <= cohort.departure).all()
     caught = torch.tensor([[code != "0" for code in animal.history] for animal in tiny.animals])
     occasion = torch.arange(5)
-    present = (census.seen.arrival[..., None] <= occasion) & (occasion <= census.seen.departure[..., None])
+    present = (population.seen.arrival[..., None] <= occasion) & (occasion <= population.seen.departure[..., None])
     assert present[:, 0, caught].all()
-    assert torch.equal(census.seen.present(5), present.sum(2).double())
+    assert torch.equal(population.seen.present(5), present.sum(2).double())

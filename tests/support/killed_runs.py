@@ -29,7 +29,7 @@ def fit_until(moment, count, signal, folder, model, data, options, in_turns=Fals
     calls, add, sync = itertools.count(1), Trace.add, atomic._sync
 
     def add_or_die(trace, draw, generator):
-        if moment == ("sampling" if draw.census else "warm-up") and next(calls) == count:
+        if moment == ("sampling" if draw.population else "warm-up") and next(calls) == count:
             os.kill(os.getpid(), signal)
         add(trace, draw, generator)
 

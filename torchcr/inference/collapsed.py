@@ -18,7 +18,7 @@ from torchcr.inference.target import Target
 from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.resolution import CannotCollapse, Resolution, SavedResolution, resolution_at
 from torchcr.model.model import Model
-from torchcr.population.population import Census, Cohort
+from torchcr.population.population import AnimalRows, Population
 from torchcr.population.sampler import PopulationSampler
 
 _FINEST_LEVEL = 6
@@ -45,8 +45,8 @@ class Collapsed:
         is_short = (
             sampled < _WORTH_CUTTING * model.calendar.occasions and not np.isfinite(model.calendar.unmarked).any()
         )
-        so_far = Likelihood(model, self.likelihood.resolution, sampled, dtype) if is_short else self.likelihood
-        self.log_posterior = Target(so_far.log_posterior, batch_size(4 * so_far.numbers_per_chain, model.device))
+        as_of = Likelihood(model, self.likelihood.resolution, sampled, dtype) if is_short else self.likelihood
+        self.log_posterior = Target(as_of.log_posterior, batch_size(4 * as_of.numbers_per_chain, model.device))
 
     @classmethod
     def near(cls, model: Model, position: Tensor) -> "Collapsed":
@@ -72,7 +72,7 @@ class Collapsed:
         return collapsed, laplace
 
     @cached_property
-    def population(self) -> PopulationSampler:
+    def population_sampler(self) -> PopulationSampler:
         sampler = PopulationSampler(self.likelihood)
         require_room(sampler.numbers_per_chain, self.model.device, "Drawing the population of one chain")
         return sampler
@@ -85,14 +85,14 @@ class Collapsed:
     def log_likelihood(self, values: Values) -> Tensor:
         return torch.cat([self.likelihood(some) for some in in_batches(values, self.batch)])
 
-    def census(self, values: Values, generator: torch.Generator) -> Census:
-        size = batch_size(self.population.numbers_per_chain, self.model.device)
-        parts = [self.population(some, generator) for some in in_batches(values, size)]
+    def population(self, values: Values, generator: torch.Generator) -> Population:
+        size = batch_size(self.population_sampler.numbers_per_chain, self.model.device)
+        parts = [self.population_sampler(some, generator) for some in in_batches(values, size)]
         if len(parts) == 1:
             return parts[0]
         chains = [len(part.never_present) for part in parts]
         seen, unseen = _joined([part.seen for part in parts], chains), _joined([part.unseen for part in parts], chains)
-        return Census(seen, unseen, torch.cat([part.never_present for part in parts]))
+        return Population(seen, unseen, torch.cat([part.never_present for part in parts]))
 
     def refined(self, values: Values) -> "Collapsed | None":
         """A finer likelihood if this one is too coarse for these draws.
@@ -106,13 +106,13 @@ class Collapsed:
         stride = math.ceil(len(next(iter(values.values()))) / _CONFIRMING_DRAWS)
         values = {name: value[::stride] for name, value in values.items()}
         typical = {name: value.median(0, keepdim=True).values for name, value in values.items()}
-        current, heights = self, self.log_likelihood(values)
+        current, log_ps = self, self.log_likelihood(values)
         for level in range(self.likelihood.resolution.level + 1, _FINEST_LEVEL + 2):
             finer = Collapsed(model, resolution_at(model, typical, level), self.dtype)
-            finer_heights = finer.log_likelihood(values)
-            if (finer_heights - heights).std(correction=0) < _TOLERANCE * math.sqrt(model.calendar.seasons):
+            finer_log_ps = finer.log_likelihood(values)
+            if (finer_log_ps - log_ps).std(correction=0) < _TOLERANCE * math.sqrt(model.calendar.seasons):
                 return None if current is self else current
-            current, heights = finer, finer_heights
+            current, log_ps = finer, finer_log_ps
         raise CannotCollapse("the sum over its individual covariates does not settle as its nodes are refined")
 
 
@@ -124,9 +124,9 @@ def _serves(grid: Grid | None, wanted: Grid | None) -> bool:
     return covers and grid.spacing < 1.1 * wanted.spacing and grid.size < 1.4 * wanted.size
 
 
-def _joined(cohorts: list[Cohort], chains: list[int]) -> Cohort:
+def _joined(every_rows: list[AnimalRows], chains: list[int]) -> AnimalRows:
     """Chains side by side. Where their rows differ in number, the padding counts no animals."""
-    widths = [cohort.count.shape[2] for cohort in cohorts]
+    widths = [animal_rows.count.shape[2] for animal_rows in every_rows]
 
     def join(tensors: list[Tensor]) -> Tensor:
         if all(tensor is tensors[0] for tensor in tensors):
@@ -134,8 +134,8 @@ def _joined(cohorts: list[Cohort], chains: list[int]) -> Cohort:
         each = zip(tensors, chains, widths, strict=True)
         return torch.cat([pad(x.expand(size, -1, width), (0, max(widths) - width)) for x, size, width in each])
 
-    traits = {name: join([cohort.traits[name] for cohort in cohorts]) for name in cohorts[0].traits}
+    traits = {name: join([animal_rows.traits[name] for animal_rows in every_rows]) for name in every_rows[0].traits}
     count, arrival, departure = (
-        join([getattr(c, name) for c in cohorts]) for name in ("count", "arrival", "departure")
+        join([getattr(c, name) for c in every_rows]) for name in ("count", "arrival", "departure")
     )
-    return Cohort(count, arrival, departure, traits)
+    return AnimalRows(count, arrival, departure, traits)

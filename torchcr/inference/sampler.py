@@ -13,7 +13,7 @@ from torchcr.inference.kernels.polya_gamma import PolyaGammaBlock
 from torchcr.inference.records import saved
 from torchcr.likelihood.resolution import SavedResolution
 from torchcr.model.model import Model
-from torchcr.population.population import Census
+from torchcr.population.population import Population
 
 State = dict[str, Any]
 """Tensors, numbers, text and saved records, in dictionaries and lists: what a checkpoint can hold."""
@@ -46,7 +46,7 @@ class Draw(NamedTuple):
     """One sweep's result on every chain."""
 
     values: Values  # completed
-    census: Census | None  # None during warm-up
+    population: Population | None  # None during warm-up
     statistics: dict[str, Tensor]  # each (chain,): lp, acceptance_rate, diverging, step_size, n_steps
 
 
@@ -81,7 +81,7 @@ class Sweep(Generic[Own]):
         """The blocks that move the parameters."""
         raise NotImplementedError
 
-    def population(self, state: SweepState[Own], values: Values, generator: Generator) -> Census:
+    def population(self, state: SweepState[Own], values: Values, generator: Generator) -> Population:
         raise NotImplementedError
 
     def model_position(self, state: SweepState[Own]) -> Tensor:
@@ -121,15 +121,15 @@ class Sweep(Generic[Own]):
 
     def _draw_population(self, state: SweepState[Own], draw: Draw, generator: Generator) -> Step[Own]:
         return state._replace(draws=state.draws + 1), draw._replace(
-            census=self.population(state, draw.values, generator)
+            population=self.population(state, draw.values, generator)
         )
 
     def _redraw_capture(self, state: SweepState[Own], draw: Draw, generator: Generator) -> Step[Own]:
         if not self._polya_gamma or state.draws % self.sweeps_per_polya_gamma:
             return state, draw
-        assert draw.census is not None
+        assert draw.population is not None
         before = self.model_position(state)
-        after, size = self._polya_gamma(before, draw.census, generator), before.shape[1]
+        after, size = self._polya_gamma(before, draw.population, generator), before.shape[1]
         changed = torch.where(after == before, state.position[:, :size], after)
         state = state.moved_to(torch.cat([changed, state.position[:, size:]], 1))
         return state, draw._replace(values=self.model.values_at(after))

@@ -13,7 +13,7 @@ from torchcr.inference.sampler import Block, Draw, Own, Step, Sweep, SweepState
 from torchcr.inference.subspace import Subspace
 from torchcr.inference.target import Target, compiles
 from torchcr.model.model import Model
-from torchcr.population.population import Census
+from torchcr.population.population import Population
 
 _MOST_TRANSITIONS = 4
 _COSTLY = 60_000  # numbers in a chain's tables
@@ -37,8 +37,8 @@ class MarginalSweep(Sweep[Own]):
             known = self._collapsed = Collapsed(self.model, state.resolution, self._dtype)
         return known
 
-    def population(self, state: SweepState[Own], values: Values, generator: Generator) -> Census:
-        return self.collapsed(state).census(values, generator)
+    def population(self, state: SweepState[Own], values: Values, generator: Generator) -> Population:
+        return self.collapsed(state).population(values, generator)
 
     def review(
         self, state: SweepState[Own], values: Values, generator: Generator, margin: float = 1.0

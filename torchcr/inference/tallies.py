@@ -8,7 +8,7 @@ from torchcr.inference.sampler import State
 from torchcr.model.covariates.constant import CategoricalTrait
 from torchcr.model.model import Model
 from torchcr.population.continuous_times import ContinuousTimes
-from torchcr.population.population import Census, Cohort
+from torchcr.population.population import AnimalRows, Population
 from torchcr.population.stay_tables import occupied_cells
 
 _MOST_STAY_NUMBERS = 1_500_000
@@ -27,12 +27,12 @@ class Tallies:
             trait for trait in model.traits if isinstance(trait, CategoricalTrait) and np.isnan(trait.observed).any()
         ]
 
-    def add(self, census: Census, values: Values) -> None:
-        state, seen, chains = self.state, census.seen, len(census.never_present)
+    def add(self, population: Population, values: Values) -> None:
+        state, seen, chains = self.state, population.seen, len(population.never_present)
         for name, value in self._of_each_animal(seen, values).items():
             state["sums"][name] = state["sums"].get(name, 0) + value.sum(0) * (chains / len(value))
         if not self.model.closed and state["sweeps"] % state["stride"] == 0:
-            state["stays"].append(occupied_cells(census, self.model.calendar.occasions))
+            state["stays"].append(occupied_cells(population, self.model.calendar.occasions))
             tables, numbers = len(state["stays"]) * chains, sum(sweep.numel() for sweep in state["stays"])
             is_too_many = tables > _MOST_STAY_DRAWS or (numbers > _MOST_STAY_NUMBERS and tables > _FEWEST_STAY_DRAWS)
             if is_too_many and len(state["stays"]) > 1:
@@ -40,7 +40,7 @@ class Tallies:
         state["sweeps"] += 1
         state["draws"] += chains
 
-    def _of_each_animal(self, seen: Cohort, values: Values) -> dict[str, Tensor]:
+    def _of_each_animal(self, seen: AnimalRows, values: Values) -> dict[str, Tensor]:
         each = {
             f"P({trait.label}={level})": (seen.traits[trait.name] == code).double()
             for trait in self._unknown_levels

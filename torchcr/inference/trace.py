@@ -11,14 +11,14 @@ from torchcr.design.sites import Values
 from torchcr.inference.sampler import Draw, State
 from torchcr.inference.tallies import Tallies
 from torchcr.model.model import Model
-from torchcr.population.report import CensusReport
+from torchcr.population.report import PopulationReport
 
 
 class Trace:
     """Its `state` is plain, and so can be saved. Draws wait there until `flush` reports on them as one batch."""
 
     def __init__(self, model: Model, state: State | None = None) -> None:
-        self.model, self._census_report = model, CensusReport(model)
+        self.model, self._population_report = model, PopulationReport(model)
         self.tallies = Tallies(model, state and state["tallies"])
         empty: State = {"waiting": [], "values": [], "statistics": [], "reported": [], "labels": {}, "draws": 0}
         self.state = state or empty | {"tallies": self.tallies.state}
@@ -39,24 +39,26 @@ class Trace:
         return sum(tensor[0].numel() for block in blocks for tensor in block.values())
 
     def add(self, draw: Draw, generator: torch.Generator) -> None:
-        population = {}
-        if draw.census is not None:
-            quantities = self._census_report(draw.values, draw.census, generator)
-            population = self._labelled(quantities, len(draw.census.never_present))
-            self.tallies.add(draw.census, draw.values)
+        of_population = {}
+        if draw.population is not None:
+            quantities = self._population_report(draw.values, draw.population, generator)
+            of_population = self._labelled(quantities, len(draw.population.never_present))
+            self.tallies.add(draw.population, draw.values)
             self.state["draws"] += 1
-        self.state["waiting"].append({"values": draw.values, "statistics": draw.statistics, "population": population})
+        self.state["waiting"].append(
+            {"values": draw.values, "statistics": draw.statistics, "population": of_population}
+        )
 
     def flush(self) -> tuple[list[Quantity], dict[str, Tensor]]:
         """The waiting sweeps' quantities and statistics, as (sweep, chain, ...). Those of warm-up are not kept."""
         waiting, self.state["waiting"] = self.state["waiting"], []
-        values, statistics, population = (
+        values, statistics, of_population = (
             _joined([sweep[name] for sweep in waiting], torch.stack) for name in ("values", "statistics", "population")
         )
         shape = next(iter(values.values())).shape[:2]
         flat = self._labelled(self.model.report({k: v.flatten(0, 1) for k, v in values.items()}), shape.numel())
-        reported = population | {name: draws.unflatten(0, shape) for name, draws in flat.items()}
-        if population:
+        reported = of_population | {name: draws.unflatten(0, shape) for name, draws in flat.items()}
+        if of_population:
             for name, block in (("values", values), ("statistics", statistics), ("reported", reported)):
                 self.state[name].append({key: tensor.cpu() for key, tensor in block.items()})
         return self._quantities(reported), statistics

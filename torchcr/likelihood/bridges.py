@@ -12,7 +12,7 @@ from torchcr.design.histories import by_season
 from torchcr.design.sites import Values
 from torchcr.likelihood.latent_state import GridState
 from torchcr.likelihood.segments import cut_segments, share_rows
-from torchcr.likelihood.sufficient_statistics import Readers, Reads, detection_state
+from torchcr.likelihood.sufficient_statistics import Contributions, SufficientStatistics, detection_state
 from torchcr.likelihood.tables import Tables, Tabulator
 from torchcr.model.model import Model
 from torchcr.ops.gaussian import normal_on_nodes
@@ -32,7 +32,7 @@ class _Step(NamedTuple):
 class Bridges:
     """One scan carries every open stretch as a row: v ← (v ⊙ s ⊙ chance of what was detected) @ kernel."""
 
-    def __init__(self, model: Model, tabulator: Tabulator, readers: Readers, example: Tables) -> None:
+    def __init__(self, model: Model, tabulator: Tabulator, contributions: Contributions, example: Tables) -> None:
         assert tabulator.grid and isinstance(tabulator.state, GridState)
         self.model, self.grid, self.nodes = model, tabulator.grid, tabulator.nodes
         self._profiles, self._occasions, calendar = tabulator.profiles.size, tabulator.occasions, model.calendar
@@ -51,7 +51,7 @@ class Bridges:
         # Each table of chances missed is followed by its chances caught; the last entry is certainty.
         self._states = [state for state, table in example.log_missed.items() if table.shape[-1] > 1]
         self._certain = 2 * len(self._states)
-        segments = cut_segments(model, readers)
+        segments = cut_segments(model, contributions)
         self.empty = segments.empty
         if self.empty:
             return
@@ -72,7 +72,7 @@ class Bridges:
     def sections(self, values: Values, tables: Tables) -> dict[str, Tensor]:
         """Log densities of ending at each node, and log probabilities of the stretches that end unmeasured."""
         assert tables.kernel is not None
-        shape = tables.vanishing.shape
+        shape = tables.backward.shape
         events = [table[state].exp() for state in self._states for table in (tables.log_missed, tables.log_caught)]
         events = [*events, tables.survival.new_ones(())]
         after = None
@@ -81,24 +81,26 @@ class Bridges:
         masses = self._scan(self._openings(values, tables), tables.kernel, self._factors(tables, events), after)
         sections = {"bridge": (masses + SMALLEST).log() - np.log(self.grid.spacing)}
         if len(self._end_place):
-            after = torch.where(self._end_lost, 1.0, tables.vanishing.flatten(1, 3).index_select(1, self._end_cell))
+            after = torch.where(self._end_lost, 1.0, tables.backward.flatten(1, 3).index_select(1, self._end_cell))
             if self._detection_on_grid:
                 every = torch.stack([event.expand(shape) for event in events], 1).flatten(2, 4)
                 after = after * every[:, self._end_event, self._end_cell]
             sections["bridge end"] = ((masses.index_select(1, self._end_place) * after).sum(2) + SMALLEST).log()
         return sections
 
-    def reads(self) -> Iterator[Reads]:
+    def statistics(self) -> Iterator[SufficientStatistics]:
         segments = self._segments
         measured = segments["end_x"].notna().to_numpy()
         option, weight = segments["option"].to_numpy(), segments["weight"].to_numpy()
         node, share = self.grid.stencil(segments["end_x"].to_numpy()[measured])
         index = self._read_places[measured, None] * self.grid.size + node
-        yield Reads(
+        yield SufficientStatistics(
             "bridge", option[measured].repeat(node.shape[1]), index.ravel(), (weight[measured, None] * share).ravel()
         )
         if not measured.all():
-            yield Reads("bridge end", option[~measured], self._end_of_segment.to_numpy(), weight[~measured])
+            yield SufficientStatistics(
+                "bridge end", option[~measured], self._end_of_segment.to_numpy(), weight[~measured]
+            )
 
     def _scan(self, openings: Tensor, kernel: Kernels, factor: Tensor | None, after: Tensor | None) -> Tensor:
         """The rows' masses at each step on which they are read, (chain, read, node). `after` follows the kernel."""
@@ -133,7 +135,7 @@ class Bridges:
         if tables.tilts:
             factor = tables.tilts.before if factor is None else factor * tables.tilts.before
         if self._detection_on_grid or (factor is not None and self._profiles > 1):
-            shape = tables.vanishing.shape
+            shape = tables.backward.shape
             factor = torch.cat([(event if factor is None else event * factor).expand(shape) for event in events], 2)
         return None if factor is None else self._by_step(factor)
 
@@ -147,7 +149,7 @@ class Bridges:
         masses = normal_on_nodes(self.nodes, mean + shift, variance)
         if not len(self._unmeasured_place):
             return masses
-        unmarked = tables.unmarked.flatten(1, 3).index_select(1, self._unmeasured_cell)
+        unmarked = tables.forward.flatten(1, 3).index_select(1, self._unmeasured_cell)
         return masses.flatten(1, 2).index_copy(1, self._unmeasured_place, unmarked).view(masses.shape)
 
     def _cells(self, frame: pd.DataFrame, occasion: str) -> Tensor:
@@ -167,7 +169,7 @@ class Bridges:
         season, opens, closes, animal, profile = (
             rows[name].to_numpy() for name in ("season", "step", "read", "animal", "profile")
         )
-        reads = self._segments.groupby("read")["row"].unique()
+        statistics = self._segments.groupby("read")["row"].unique()
         places = np.zeros((calendar.seasons, 0), dtype=np.int64)
         self._steps, openings = [], []
         self.numbers = 0  # that one chain's gradient keeps in memory
@@ -177,7 +179,7 @@ class Bridges:
             self.numbers += 3 * places.size * self.grid.size
             place_of_row = np.zeros(len(rows) + 1, dtype=np.int64)
             place_of_row[places.ravel()] = np.arange(places.size)
-            read = tensor(place_of_row[np.sort(reads[t])]) if t in reads.index else None
+            read = tensor(place_of_row[np.sort(statistics[t])]) if t in statistics.index else None
             going_on = np.flatnonzero((places >= 0) & (closes[places] > t))
             kept, factor = by_season(going_on, going_on // max(places.shape[1], 1), calendar.seasons), None
             drop = kept.shape[1] < _WORTH_DROPPING * places.shape[1]

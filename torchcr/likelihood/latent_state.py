@@ -75,7 +75,7 @@ class GridState(LatentState):
         self.nodes, self._offset = calendar.tensor(grid.nodes), calendar.tensor(profiles.offset)[None]
         self.on_nodes = {self._covariate.name: self.nodes + self._offset[..., None, None]}
         self._design = self._covariate.design(profiles.traits)
-        self._all_newcomers = occasions if model.from_marking else 1
+        self._all_newcomers = occasions if model.given_first_capture else 1
 
     def initial(self, values: Values, entry: Tensor, tilts: Tilts | None) -> Tensor:
         return entry * normal_on_nodes(self.nodes, *self._on_arrival(values, tilts, self._occasions))

@@ -15,7 +15,7 @@ from torchcr.likelihood.huggins import Huggins
 from torchcr.likelihood.profiles import Profiles
 from torchcr.likelihood.resolution import Resolution
 from torchcr.likelihood.seasons import IndependentSeasons
-from torchcr.likelihood.sufficient_statistics import HistoryReads, Readers, Reads
+from torchcr.likelihood.sufficient_statistics import Contributions, HistoryStatistics, SufficientStatistics
 from torchcr.likelihood.tables import Tables, Tabulator
 from torchcr.model.model import Model
 from torchcr.ops.precision import SMALLEST
@@ -35,15 +35,15 @@ class Likelihood:
         self.model, self.resolution = model, resolution
         profiles = self.profiles = Profiles(model, resolution.level)
         self.tabulator = Tabulator(model, profiles, resolution.grid, occasions or model.calendar.occasions, dtype)
-        self._readers, tensor = Readers.of(profiles), model.calendar.tensor
+        self._contributions, tensor = Contributions.of(profiles), model.calendar.tensor
         values = model.values_at(model.space.start[None])
         tables = self.tabulator(values)
-        bridges = Bridges(model, self.tabulator, self._readers, tables) if resolution.grid else None
+        bridges = Bridges(model, self.tabulator, self._contributions, tables) if resolution.grid else None
         self._bridges = bridges if bridges and not bridges.empty else None
         self._shapes = {name: tuple(table.shape[1:]) for name, table in self._sections(values, tables).items()}
         sizes = [int(np.prod(shape)) for shape in self._shapes.values()]
         self._offsets, self._size = dict(zip(self._shapes, np.cumsum([0, *sizes]), strict=False)), sum(sizes)
-        self.numbers_per_chain = self._size + 8 * tables.vanishing.numel() + len(profiles.option_pattern)
+        self.numbers_per_chain = self._size + 8 * tables.backward.numel() + len(profiles.option_pattern)
         if tables.kernel is not None:
             self.numbers_per_chain += 2 * tables.kernel.kind.numel() * tables.kernel.distinct[0].numel() + (
                 self._bridges.numbers if self._bridges else 0
@@ -114,7 +114,7 @@ class Likelihood:
         sections = {
             "weight": tables.log_weight[..., None, None],
             "first": tables.log_first,
-            "last": (tables.vanishing + SMALLEST).log(),
+            "last": (tables.backward + SMALLEST).log(),
             "stay": tables.rates.log_survival,
             **self.profiles.sections(values),
         }
@@ -123,18 +123,18 @@ class Likelihood:
         return sections | (self._bridges.sections(values, tables) if self._bridges else {})
 
     def _entries(self, values: Values, tables: Tables) -> Tensor:
-        chains = len(tables.vanishing)
+        chains = len(tables.backward)
         return torch.cat([table.flatten(1).expand(chains, -1) for table in self._sections(values, tables).values()], 1)
 
-    def _reads(self) -> Iterator[Reads]:
-        yield from HistoryReads(self.model, self._shapes, self.resolution.grid)(self._readers)
+    def _statistics(self) -> Iterator[SufficientStatistics]:
+        yield from HistoryStatistics(self.model, self._shapes, self.resolution.grid)(self._contributions)
         if self._bridges:
-            yield from self._bridges.reads()
+            yield from self._bridges.statistics()
 
     def _weights(self, row: np.ndarray, multiplier: np.ndarray) -> sparse.csr_array:
         """Each option's reads, multiplied and added into its row."""
         total = sparse.csc_array((row.max() + 1, self._size))
-        for section, option, index, weight in self._reads():
+        for section, option, index, weight in self._statistics():
             weight, column = weight * multiplier[option], index + self._offsets[section]
             if total.shape[0] == 1:  # no sorting is then needed
                 total += sparse.csc_array(np.bincount(column, weight, self._size)[None])

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import Values
-from torchcr.model.covariates.constant import Continuous, Trait
+from torchcr.model.covariates.constant import ContinuousTrait, Trait
 
 
 class TraitAxis:
@@ -13,7 +13,7 @@ class TraitAxis:
 
     def __init__(self, trait: Trait, level: int) -> None:
         self.trait, self.nodes = trait, trait.nodes(level)
-        self._scored = trait if isinstance(trait, Continuous) else None
+        self._scored = trait if isinstance(trait, ContinuousTrait) else None
         self._log_widths = np.log(self._scored.widths(level)) if self._scored else np.zeros(len(self.nodes))
         # A number that is taken as given has no population to sum over, and its mean stands in.
         self.in_population = float(trait.observed.mean()) if trait.conditioned and self._scored else np.nan
@@ -61,7 +61,7 @@ class Masses:
         self._log_width = tensor(axis.log_width(coordinate))
         if trait.discrete:
             return
-        if trait.conditioned or not isinstance(trait, Continuous):
+        if trait.conditioned or not isinstance(trait, ContinuousTrait):
             standard = coordinate**2 / 2 + np.logaddexp.reduce(-(axis.nodes**2) / 2)
             self._fixed = tensor(0 * standard if trait.conditioned else -standard)[None, None]
             return
@@ -81,7 +81,7 @@ class Masses:
 
     @property
     def needs_correction(self) -> bool:
-        return self.trait.conditioned or isinstance(self.trait, Continuous)
+        return self.trait.conditioned or isinstance(self.trait, ContinuousTrait)
 
     def correction(self, values: Values) -> Tensor:
         """What turns the log mass into the log density of a measured value, or into nothing for one that is given."""

@@ -5,11 +5,11 @@ import pandas as pd
 
 from torchcr.design.grid import Grid
 from torchcr.design.histories import ranges
-from torchcr.likelihood.sufficient_statistics import Readers
+from torchcr.likelihood.sufficient_statistics import Contributions
 from torchcr.model.model import Model
 
 
-def cut_segments(model: Model, readers: Readers) -> pd.DataFrame:
+def cut_segments(model: Model, contributions: Contributions) -> pd.DataFrame:
     """A row for each reader's stretch from one measurement to the next.
 
     Where the first detection is unmeasured a stretch starts there, with `start_x` NaN; likewise `end_x` at the last.
@@ -23,16 +23,18 @@ def cut_segments(model: Model, readers: Readers) -> pd.DataFrame:
     marks = np.append(np.flatnonzero(known), len(known))
     end = np.minimum(marks[np.searchsorted(marks, start, side="right")], last[start])
     per_animal = np.bincount(histories.animal[start], minlength=histories.size)
-    reader, piece = ranges((per_animal.cumsum() - per_animal)[readers.animal], per_animal[readers.animal])
+    contribution, piece = ranges(
+        (per_animal.cumsum() - per_animal)[contributions.animal], per_animal[contributions.animal]
+    )
     start, end = start[piece], end[piece]
     return pd.DataFrame(
-        {name: column[reader] for name, column in readers._asdict().items()}
+        {name: column[contribution] for name, column in contributions._asdict().items()}
         | {
-            "season": histories.season[readers.animal[reader]],
+            "season": histories.season[contributions.animal[contribution]],
             "entry": histories.occasion[start] + known[start],
             "exit": histories.occasion[end],
-            "start_x": measured[start] - readers.offset[reader],
-            "end_x": measured[end] - readers.offset[reader],
+            "start_x": measured[start] - contributions.offset[contribution],
+            "end_x": measured[end] - contributions.offset[contribution],
             "eventful": (end - start > 1) | ~known[start],  # it holds a detection before its end
         }
     )

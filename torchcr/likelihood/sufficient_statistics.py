@@ -13,7 +13,7 @@ from torchcr.model.model import JUST_SEEN, MARKED, UNMARKED, Model
 _CELLS_AT_ONCE = 1_000_000
 
 
-class Readers(NamedTuple):
+class Contributions(NamedTuple):
     """Each option of each pattern, once for every profile that it is interpolated from."""
 
     option: np.ndarray
@@ -23,14 +23,14 @@ class Readers(NamedTuple):
     offset: np.ndarray  # of the option's grid of the changing covariate
 
     @classmethod
-    def of(cls, profiles: Profiles) -> "Readers":
+    def of(cls, profiles: Profiles) -> "Contributions":
         option, corner = np.nonzero(profiles.option_weight)
         animal = profiles.example[profiles.option_pattern[option]]
         profile, weight = profiles.option_profile[option, corner], profiles.option_weight[option, corner]
         return cls(option, animal, profile, weight, profiles.option_offset[option])
 
 
-class Reads(NamedTuple):
+class SufficientStatistics(NamedTuple):
     """An option's log probability gains weight × the entry at `place` of the flattened section."""
 
     section: str
@@ -46,7 +46,7 @@ def detection_state(model: Model, animal: np.ndarray, occasion: np.ndarray) -> n
     return np.array(model.table_of_state)[np.where(occasion > histories.first[animal], state, UNMARKED)]
 
 
-class HistoryReads:
+class HistoryStatistics:
     """log P(h) = log λ_f + Σ_{f ≤ t < l} log s_t + Σ_{f ≤ t ≤ l} log(p_t or 1 − p_t) + log χ_l.
 
     A table that depends on the changing covariate is read only where that was measured; bridges carry the rest.
@@ -55,24 +55,24 @@ class HistoryReads:
     def __init__(self, model: Model, shapes: Mapping[str, tuple[int, ...]], grid: Grid | None) -> None:
         self.model, self.shapes, self.grid = model, shapes, grid
 
-    def __call__(self, readers: Readers) -> Iterator[Reads]:
+    def __call__(self, contributions: Contributions) -> Iterator[SufficientStatistics]:
         histories = self.model.histories
-        cells = (histories.last - histories.first + 1)[readers.animal].cumsum()
+        cells = (histories.last - histories.first + 1)[contributions.animal].cumsum()
         cuts = np.searchsorted(cells, np.arange(_CELLS_AT_ONCE, cells[-1], _CELLS_AT_ONCE))
-        for chunk in zip(*(np.split(column, cuts) for column in readers), strict=True):
-            yield from self._reads(Readers(*chunk))
+        for chunk in zip(*(np.split(column, cuts) for column in contributions), strict=True):
+            yield from self._statistics(Contributions(*chunk))
 
-    def _reads(self, readers: Readers) -> Iterator[Reads]:
+    def _statistics(self, contributions: Contributions) -> Iterator[SufficientStatistics]:
         model, histories = self.model, self.model.histories
-        first, last = histories.first[readers.animal], histories.last[readers.animal]
-        reader, occasion = ranges(first, last - first + 1)
-        cells = Readers(*(column[reader] for column in readers))
+        first, last = histories.first[contributions.animal], histories.last[contributions.animal]
+        contribution, occasion = ranges(first, last - first + 1)
+        cells = Contributions(*(column[contribution] for column in contributions))
         detection = histories.detection(cells.animal, occasion)
         x = None
         if self.grid:
             x = np.where(detection >= 0, model.latent.measured[detection] - cells.offset, np.nan)
             x = x.clip(self.grid.low, self.grid.high)
-        is_first, is_last = occasion == first[reader], occasion == last[reader]
+        is_first, is_last = occasion == first[contribution], occasion == last[contribution]
         state = detection_state(model, cells.animal, occasion)
         masks = {
             "weight": is_first,
@@ -97,4 +97,4 @@ class HistoryReads:
             if on_grid and self.grid and x is not None:
                 node, share = self.grid.stencil(x[keep])
                 option, index, weight = option.repeat(node.shape[1]), index[:, None] + node, weight[:, None] * share
-            yield Reads(section, option, index.ravel(), weight.ravel())
+            yield SufficientStatistics(section, option, index.ravel(), weight.ravel())

@@ -42,9 +42,9 @@ class Tables(NamedTuple):
     entry: Tensor  # β times the covariate's mass on arrival
     survival: Tensor
     leaving: Tensor  # 1 - s
-    unmarked: Tensor  # λ: present, and not caught before
+    forward: Tensor  # λ: present, and not caught before
     log_first: Tensor  # log λ as a density of the covariate
-    vanishing: Tensor  # χ: never seen after a detection
+    backward: Tensor  # χ: never seen after a detection
     kernel: Kernels | None  # over (chain, season or 1)
     tilts: Tilts | None
     recurrence: Recurrence
@@ -94,18 +94,18 @@ class Tabulator:
         scanned = scan(*recurrence.batched(self.dtype)).double()
         carried, unseen_later = scanned.view(recurrence.source.shape).movedim(0, 4).unbind()
         carried, moving_on = (carried * tilts.after, survival * tilts.before) if tilts else (carried, survival)
-        unmarked = entry.expand(shape) if model.from_marking else entry + carried
-        vanishing = torch.addcmul(leaving, moving_on, unseen_later.flip(3))
+        forward = entry.expand(shape) if model.given_first_capture else entry + carried
+        backward = torch.addcmul(leaving, moving_on, unseen_later.flip(3))
         if state[JUST_SEEN] == JUST_SEEN:
-            following = (missed[JUST_SEEN] * (vanishing * tilts.after if tilts else vanishing))[:, :, :, 1:]
+            following = (missed[JUST_SEEN] * (backward * tilts.after if tilts else backward))[:, :, :, 1:]
             if kernel is not None:
                 following = (following.movedim(3, 0) @ kernel.distinct[kernel.kind].mT).movedim(0, 3)
-            vanishing = leaving + moving_on * torch.nn.functional.pad(following, (0, 0, 0, 1))
+            backward = leaving + moving_on * torch.nn.functional.pad(following, (0, 0, 0, 1))
 
-        log_first = self.state.log_first(values, unmarked, rates.log_entry, tilts)
+        log_first = self.state.log_first(values, forward, rates.log_entry, tilts)
         return Tables(
             traits, log_weight, rates, log_caught, log_missed, entry, survival, leaving,
-            unmarked, log_first, vanishing, kernel, tilts, recurrence, scanned,
+            forward, log_first, backward, kernel, tilts, recurrence, scanned,
         )  # fmt: skip
 
     def population_sum(self, tables: Tables, table: Tensor) -> Tensor:
@@ -116,12 +116,12 @@ class Tabulator:
 
     def ever_seen(self, tables: Tables) -> Tensor:
         """p* = Σ_t λ_t p_t, (chain, season)."""
-        return self.population_sum(tables, tables.unmarked * tables.log_caught[UNMARKED].exp()).sum(2)
+        return self.population_sum(tables, tables.forward * tables.log_caught[UNMARKED].exp()).sum(2)
 
     def counted(self, values: Values, tables: Tables) -> Tensor:
         """ζ: the share of N that is present, unmarked and counted, (chain, season, occasion)."""
         return self.population_sum(
-            tables, tables.unmarked * self.model.detection.counted(values, tables.rates.covariates)
+            tables, tables.forward * self.model.detection.counted(values, tables.rates.covariates)
         )
 
     def _cut(self, table: Tensor) -> Tensor:

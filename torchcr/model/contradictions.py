@@ -18,7 +18,7 @@ def refuse_contradictions(
     traits: Mapping[str, np.ndarray],
     calendar: Calendar,
     histories: Histories,
-    from_marking: bool,
+    given_first_capture: bool,
     effort: SiteEffort | None,
 ) -> None:
     """`traits` are (animal,), NaN where unknown. An animal whose class is unknown is taken to escape a fixed value."""
@@ -29,7 +29,7 @@ def refuse_contradictions(
     detected = np.zeros((histories.size, calendar.occasions), dtype=bool)
     detected[histories.animal, histories.occasion] = True
     given = {name: values[:, None] for name, values in traits.items()} | _histories(calendar, histories, detected)
-    given |= _since(first * from_marking, calendar, histories, closed or from_marking, "cohort" in traits)
+    given |= _since(first * given_first_capture, calendar, histories, closed or given_first_capture, "cohort" in traits)
     cell = histories.season[:, None] * calendar.occasions + t
 
     def fixed_at(probability: float, *roles: str) -> np.ndarray:
@@ -51,7 +51,7 @@ def refuse_contradictions(
     present = ((t > first) | closed) & ((t <= last) | ~(may_have_left | histories.lost[:, None]))
     faults = {
         "was seen on {}, when its chance of that is fixed at 0": (
-            fixed_at(0, "capture", "resight") & detected & ((t > first) | (not from_marking))
+            fixed_at(0, "capture", "resight") & detected & ((t > first) | (not given_first_capture))
         ),
         "was there but not seen on {}, when its chance of being seen is fixed at 1": sure & present,
         "was seen after {}, when its survival is fixed at 0": fixed_at(0, "survival") & (t >= first) & (t < last),

@@ -53,7 +53,7 @@ class Model:
 
     def __init__(self, spec: Family, data: Captures, device: torch.device, simulated: bool = False) -> None:
         self.spec, self.data, self.device = spec, data, device
-        self.closed, self.from_marking = isinstance(spec, Closed), isinstance(spec, CormackJollySeber)
+        self.closed, self.given_first_capture = isinstance(spec, Closed), isinstance(spec, CormackJollySeber)
         self.conditional = isinstance(spec, Closed) and spec.conditional and not simulated  # Huggins's likelihood
         self.calendar, self.histories = Calendar(data, device, spec.separate_seasons), Histories(data)
         self.priors = Priors(spec.priors, device, spec.fixed)
@@ -71,8 +71,8 @@ class Model:
         variables = self.individuals.variables
         self.arrival = self._arrival(formulas, study)
         self.survival = Survival(study) if self.closed else FormulaSurvival(formulas["survival"], variables, study)
-        self.detection = Detection(formulas, variables, study, self.from_marking)
-        has_total = not (self.from_marking or self.conditional)
+        self.detection = Detection(formulas, variables, study, self.given_first_capture)
+        has_total = not (self.given_first_capture or self.conditional)
         self.abundance = Abundance(study, getattr(spec, "max_N", None)) if has_total else None
         self.marked_share = MarkedShare(formulas["marked"], variables, study) if "marked" in formulas else None
         optional = (self.abundance, self.marked_share)
@@ -83,7 +83,7 @@ class Model:
         self.priors.refuse_unused()
         observed = {trait.name: trait.observed for trait in self.traits if trait.name not in self.individuals.ageing}
         refuse_contradictions(
-            self.predictors, observed, self.calendar, self.histories, self.from_marking, self.detection.effort
+            self.predictors, observed, self.calendar, self.histories, self.given_first_capture, self.detection.effort
         )
         if not any(part.sites for part in self.parts):
             if not self.abundance:
@@ -99,7 +99,7 @@ class Model:
 
         # States that detection cannot tell apart share one table.
         uses = self.detection.individual
-        differs = "caught_before" in uses or "resight" in self.detection.parts or self.from_marking
+        differs = "caught_before" in uses or "resight" in self.detection.parts or self.given_first_capture
         marked = MARKED if differs else UNMARKED
         self.table_of_state = (UNMARKED, JUST_SEEN if "caught_last" in uses else marked, marked)
         self._flags = self.calendar.tensor([0.0, 1.0]).reshape(2, 1, 1, 1, 1, 1)
@@ -190,7 +190,7 @@ class Model:
     def _arrival(self, formulas: Mapping[str, Formula], study: Study) -> Arrival:
         within = self.calendar.within
         if not isinstance(self.spec, JollySeber):
-            return FixedArrival(study, within if self.from_marking else within.cumsum(1) == 1)
+            return FixedArrival(study, within if self.given_first_capture else within.cumsum(1) == 1)
         if isinstance(self.spec.arrival, ArrivalProcess):
             return self.spec.arrival.build(study, formulas)
         return FormulaArrival(formulas["arrival"], self.individuals.variables, study)
@@ -215,7 +215,7 @@ class Model:
         reasons = {
             "arrival": behaviour | dict.fromkeys(after_arrival, "it has no value until the animal has arrived"),
             "survival": behaviour,
-            "capture": {"caught_before": "every animal in this model is marked"} if self.from_marking else {},
+            "capture": {"caught_before": "every animal in this model is marked"} if self.given_first_capture else {},
         }
         for role, formula in formulas.items():
             for factor in formula.factors:

@@ -8,28 +8,28 @@ from torchcr.design.sites import Values
 from torchcr.model.covariates.constant import CategoricalTrait
 from torchcr.ops.random import gamma, normal_like
 from torchcr.population.continuous_times import ContinuousTimes, Moments
-from torchcr.population.population import Census, Cohort
+from torchcr.population.population import AnimalRows, Population
 
 _LONGEST_LISTED = 7
 
 
 def continuous_report(
-    times: ContinuousTimes, values: Values, census: Census, generator: torch.Generator
-) -> tuple[list[Quantity], Cohort]:
+    times: ContinuousTimes, values: Values, population: Population, generator: torch.Generator
+) -> tuple[list[Quantity], AnimalRows]:
     """Its rows, and the animals present on no occasion.
 
     A sum of the animals' times is drawn with its exact mean and variance, from a gamma law for stays and a normal
     for arrivals, so that the cost does not grow with N.
     """
-    seasons, seen = times.model.calendar.season_axes, census.seen
-    each, (unseen_stays, passed) = times.seen(values, seen), times.unseen(values, census, generator)
+    seasons, seen = times.model.calendar.season_axes, population.seen
+    each, (unseen_stays, passed) = times.seen(values, seen), times.unseen(values, population, generator)
     stays = [_positive(total, generator) for total in (each["stay"].total(seen.count), unseen_stays)]
-    available, unseen = seen.total() + census.unseen.total(), census.unseen.total() + census.never_present
+    available, unseen = seen.total() + population.unseen.total(), population.unseen.total() + population.never_present
     stay = torch.stack([stays[0] / seen.total(), stays[1] / unseen, sum(stays) / (seen.total() + unseen)], 2)
     quantities = [
         Quantity("N_available", available, seasons),
         Quantity("stay", stay, (*seasons, Axis("animals", ("seen", "unseen", "all")))),
-        _occasions_present(census, seasons),
+        _occasions_present(population, seasons),
     ]
     for trait in times.model.traits:
         if isinstance(trait, CategoricalTrait) and trait.counted:
@@ -37,13 +37,15 @@ def continuous_report(
     return quantities, passed
 
 
-def _occasions_present(census: Census, seasons: tuple[Axis, ...]) -> Quantity:
+def _occasions_present(population: Population, seasons: tuple[Axis, ...]) -> Quantity:
     """The paper's Table 1: shares of the seen and of the unseen by d − b, the occasions that they were there for."""
     seen, unseen = (
-        cohort.tally((cohort.departure - cohort.arrival + 1).clamp(0, _LONGEST_LISTED), _LONGEST_LISTED + 1)
-        for cohort in (census.seen, census.unseen)
+        animal_rows.tally(
+            (animal_rows.departure - animal_rows.arrival + 1).clamp(0, _LONGEST_LISTED), _LONGEST_LISTED + 1
+        )
+        for animal_rows in (population.seen, population.unseen)
     )
-    unseen[..., 0] += census.never_present
+    unseen[..., 0] += population.never_present
     counts = torch.stack(torch.broadcast_tensors(seen, unseen), 2)
     lengths = Axis("occasions", (*map(str, range(_LONGEST_LISTED)), f"{_LONGEST_LISTED}+"))
     axes = (*seasons, Axis("whether_seen", ("seen", "unseen")), lengths)
@@ -52,7 +54,7 @@ def _occasions_present(census: Census, seasons: tuple[Axis, ...]) -> Quantity:
 
 def _compared(
     trait: CategoricalTrait,
-    seen: Cohort,
+    seen: AnimalRows,
     each: dict[str, Moments],
     seasons: tuple[Axis, ...],
     generator: torch.Generator,

@@ -15,8 +15,8 @@ from torchcr.model.arrival.gamma_process_arrival import GammaProcessArrival
 from torchcr.model.model import Model
 from torchcr.ops.arrival_integral import exponential_moments, lead_moments
 from torchcr.ops.random import multinomial_counts
-from torchcr.population.padded_histories import Roster
-from torchcr.population.population import Census, Cohort
+from torchcr.population.padded_histories import PaddedHistories
+from torchcr.population.population import AnimalRows, Population
 from torchcr.population.typical_animals import TypicalAnimals
 
 
@@ -40,7 +40,7 @@ class ContinuousTimes:
     def __init__(self, model: Model, part: GammaProcessArrival) -> None:
         calendar = model.calendar
         self.model, self._part, self._typical = model, part, TypicalAnimals(model)
-        self._times, self._lost = calendar.tensor(calendar.times)[None], Roster(model).lost
+        self._times, self._lost = calendar.tensor(calendar.times)[None], PaddedHistories(model).lost
         self._gap_after = calendar.tensor(np.where(calendar.has_next, calendar.interval, np.inf))[None]
         self._within = calendar.tensor(calendar.within)[:, None]
 
@@ -48,7 +48,7 @@ class ContinuousTimes:
     def of(cls, model: Model) -> "ContinuousTimes | None":
         return cls(model, model.arrival) if isinstance(model.arrival, GammaProcessArrival) else None
 
-    def seen(self, values: Values, seen: Cohort) -> dict[str, Moments]:
+    def seen(self, values: Values, seen: AnimalRows) -> dict[str, Moments]:
         """Each animal's arrival, departure and stay, (chain, season, animal). A loss on capture ends a stay."""
         log_survival = self.model.survival.log_survival(values, self.model.individuals.covariates(seen.traits))
         hazards, first, last = self._part.hazards(log_survival)[..., 0], seen.arrival, seen.departure
@@ -75,9 +75,9 @@ class ContinuousTimes:
             "stay": departure.plus(arrival._replace(mean=-arrival.mean)),
         }
 
-    def unseen(self, values: Values, census: Census, generator: torch.Generator) -> tuple[Moments, Cohort]:
+    def unseen(self, values: Values, population: Population, generator: torch.Generator) -> tuple[Moments, AnimalRows]:
         """The summed stays of all animals never seen, (chain, season); and those present on no occasion, by traits."""
-        typical, unseen, occasions = self._typical(values), census.unseen, self.model.calendar.occasions
+        typical, unseen, occasions = self._typical(values), population.unseen, self.model.calendar.occasions
         hazards = self._part.hazards(typical.log_survival[..., None])[..., 0]
         log_entry, *lead = self._leads(values, hazards[..., :-1])
         lag = exponential_moments(hazards[..., 1:], self._gap_after[:, :, None])
@@ -95,9 +95,9 @@ class ContinuousTimes:
 
         chance, stay = self._never_present(values, hazards, log_entry.exp() * self._within, *lead)
         weight = typical.log_weight[..., 0].exp() * chance
-        count = multinomial_counts(census.never_present, weight, generator)
+        count = multinomial_counts(population.never_present, weight, generator)
         nowhere = torch.zeros_like(count, dtype=torch.long)
-        return total.plus(stay.total(count)), Cohort(count, nowhere, nowhere, typical.traits)
+        return total.plus(stay.total(count)), AnimalRows(count, nowhere, nowhere, typical.traits)
 
     def _leads(self, values: Values, hazard: Tensor, occasion: Tensor | None = None) -> tuple[Tensor, ...]:
         """log β, E[lead] and E[lead²] over (chain, season, animal, occasion), or with these occasions on that axis."""

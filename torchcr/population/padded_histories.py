@@ -13,7 +13,7 @@ from torchcr.design.sites import Values
 from torchcr.model.model import Model
 
 
-class Roster:
+class PaddedHistories:
     """Tensors are (1, season, animal) or (1, season, animal, occasion). Padding repeats a season's first animal."""
 
     def __init__(self, model: Model, animals: np.ndarray | None = None) -> None:

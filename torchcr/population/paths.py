@@ -12,7 +12,7 @@ from torchcr.model.model import Rates
 from torchcr.ops.gaussian import normal_log_density, normal_on_nodes
 from torchcr.ops.precision import SMALLEST
 from torchcr.ops.random import categorical
-from torchcr.population.padded_histories import Roster
+from torchcr.population.padded_histories import PaddedHistories
 
 
 class Paths(NamedTuple):
@@ -22,45 +22,45 @@ class Paths(NamedTuple):
 
 
 def draw_paths(
-    tabulator: Tabulator, values: Values, roster: Roster, traits: dict[str, Tensor], generator: torch.Generator
+    tabulator: Tabulator, values: Values, padded: PaddedHistories, traits: dict[str, Tensor], generator: torch.Generator
 ) -> Paths:
     """Given the parameters and the traits, which are (chain, season, animal)."""
     if tabulator.grid:
-        return _on_grid(tabulator, values, roster, traits, generator)
-    rates = roster.model.rates(values, traits, {})
-    arrival, departure = stay_log_weights(values, roster, rates)
+        return _on_grid(tabulator, values, padded, traits, generator)
+    rates = padded.model.rates(values, traits, {})
+    arrival, departure = stay_log_weights(values, padded, rates)
     return Paths(categorical(arrival, generator), categorical(departure, generator), {})
 
 
-def stay_log_weights(values: Values, roster: Roster, rates: Rates) -> tuple[Tensor, Tensor]:
+def stay_log_weights(values: Values, padded: PaddedHistories, rates: Rates) -> tuple[Tensor, Tensor]:
     """log P(history, arrival a, departure d | covariates) = first[..., a] + second[..., d]."""
-    log_survival, log_detection = rates.log_survival[..., 0], roster.log_detection(values, rates.covariates)[..., 0]
+    log_survival, log_detection = rates.log_survival[..., 0], padded.log_detection(values, rates.covariates)[..., 0]
     step = log_detection + log_survival
     before = step.cumsum(3) - step
-    leaving = torch.where(roster.lost[..., None], 0.0, (SMALLEST - log_survival.expm1()).log())
-    arrival = torch.where(roster.may_arrive, rates.log_entry[..., 0] - before, -torch.inf)
-    return arrival, torch.where(roster.may_depart, before + log_detection + leaving, -torch.inf)
+    leaving = torch.where(padded.lost[..., None], 0.0, (SMALLEST - log_survival.expm1()).log())
+    arrival = torch.where(padded.may_arrive, rates.log_entry[..., 0] - before, -torch.inf)
+    return arrival, torch.where(padded.may_depart, before + log_detection + leaving, -torch.inf)
 
 
 def _on_grid(
-    tabulator: Tabulator, values: Values, roster: Roster, traits: dict[str, Tensor], generator: torch.Generator
+    tabulator: Tabulator, values: Values, padded: PaddedHistories, traits: dict[str, Tensor], generator: torch.Generator
 ) -> Paths:
-    model, nodes, kernel = roster.model, tabulator.nodes, tabulator.state.transition(values)
+    model, nodes, kernel = padded.model, tabulator.nodes, tabulator.state.transition(values)
     assert kernel is not None
     covariate, occasions = model.latent, model.calendar.occasions
     # Less each animal's shift, the covariate follows one process, and all animals share its kernel.
-    measured, shift = roster.measured(covariate.measured), covariate.shift(values, covariate.design(traits))[..., None]
+    measured, shift = padded.measured(covariate.measured), covariate.shift(values, covariate.design(traits))[..., None]
     is_measured, measured = ~measured.isnan(), (measured - shift).nan_to_num(float(nodes[len(nodes) // 2]))
     rates = model.rates(values, traits, {covariate.name: nodes + shift[..., None]})
     at_measurement = model.rates(values, traits, {covariate.name: (measured + shift)[..., None]}).log_survival
     survival = torch.where(is_measured[..., None], at_measurement, rates.log_survival).exp()
-    detection = roster.log_detection(values, rates.covariates).exp()
-    log_entry = torch.where(roster.may_arrive[..., None], rates.log_entry, -torch.inf)
+    detection = padded.log_detection(values, rates.covariates).exp()
+    log_entry = torch.where(padded.may_arrive[..., None], rates.log_entry, -torch.inf)
     mean, variance = (moment[:, :, None, :, None] for moment in covariate.on_arrival(values))
     entry = log_entry.exp() * normal_on_nodes(nodes, mean, variance)
     interval = model.calendar.by_occasion(model.calendar.interval)
     from_measurement = normal_on_nodes(nodes, *covariate.step(values, measured[..., None], interval)) * survival
-    known_present = (roster.first[..., None] <= roster.occasion) & (roster.occasion <= roster.last[..., None])
+    known_present = (padded.first[..., None] <= padded.occasion) & (padded.occasion <= padded.last[..., None])
 
     steps, moved = [], torch.zeros_like(entry[:, :, :, 0])
     by_occasion = (entry, detection, survival, from_measurement, is_measured[..., None], known_present[..., None])
@@ -72,7 +72,7 @@ def _on_grid(
         moved = torch.where(reset, restart, (steps[-1] * stays) @ kernel.at(min(t, occasions - 2)))
     filtered = torch.stack(steps, 3)
 
-    leaving = torch.where(roster.lost[..., None, None], 1.0, 1 - survival + SMALLEST) * roster.may_depart[..., None]
+    leaving = torch.where(padded.lost[..., None, None], 1.0, 1 - survival + SMALLEST) * padded.may_depart[..., None]
     end = categorical((filtered.log() + leaving.log()).flatten(3), generator)
     departure, last_x = end // len(nodes), nodes[end % len(nodes)]
 
@@ -90,7 +90,7 @@ def _on_grid(
             origin = categorical(weights, generator)
             arrived.append(origin == len(nodes))
             x = origin_x[origin]
-    arrival = (torch.stack(arrived[::-1], 3) * roster.occasion[1:]).amax(3)
+    arrival = (torch.stack(arrived[::-1], 3) * padded.occasion[1:]).amax(3)
     return Paths(arrival, departure, {covariate.name: (torch.stack(path[::-1], 3) + shift)[..., None]})
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Cohort:
+class AnimalRows:
     """Rows of like animals. Every tensor broadcasts over (chain, season, row); a padding row has count zero."""
 
     count: Tensor
@@ -36,14 +36,14 @@ class Cohort:
 
 
 @dataclass(frozen=True)
-class Census:
+class Population:
     """The rows of `seen` are each season's animals, in the data's order."""
 
-    seen: Cohort
-    unseen: Cohort
+    seen: AnimalRows
+    unseen: AnimalRows
     never_present: Tensor  # (chain, season): came and went between occasions, or outside the study
 
     @classmethod
-    def of_seen_alone(cls, seen: Cohort, chains: int) -> "Census":
+    def of_seen_alone(cls, seen: AnimalRows, chains: int) -> "Population":
         nobody = seen.count.new_zeros(chains, seen.count.shape[1], 1)
-        return cls(seen, Cohort(nobody, nobody.long(), nobody.long()), nobody[..., 0])
+        return cls(seen, AnimalRows(nobody, nobody.long(), nobody.long()), nobody[..., 0])

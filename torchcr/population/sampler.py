@@ -12,9 +12,9 @@ from torchcr.model.model import JUST_SEEN, UNMARKED
 from torchcr.ops.precision import lowered
 from torchcr.ops.random import categorical, multinomial_counts
 from torchcr.ops.scan import LAGS_AT_ONCE, forward_by_lag
-from torchcr.population.padded_histories import Roster
+from torchcr.population.padded_histories import PaddedHistories
 from torchcr.population.paths import draw_paths
-from torchcr.population.population import Census, Cohort
+from torchcr.population.population import AnimalRows, Population
 from torchcr.population.stay_search import StaySearch
 from torchcr.population.stays import SeenEnds, SeenWalk, UnseenWalk
 from torchcr.population.unmeasured_ends import UnmeasuredEnds
@@ -22,7 +22,7 @@ from torchcr.population.unmeasured_ends import UnmeasuredEnds
 _CELLS_PER_ANIMAL = 8  # that cost as much to draw
 _UNSEEN_PER_SEEN = 10  # as a rule, for the estimate of memory
 
-_Drawn = tuple[tuple[Tensor, Tensor] | None, Cohort | None]
+_Drawn = tuple[tuple[Tensor, Tensor] | None, AnimalRows | None]
 """Arrivals and departures of the seen, unless each needs its own pass; and the unseen, where the model has them."""
 
 
@@ -33,17 +33,17 @@ class PopulationSampler:
         model, profiles, histories = likelihood.model, likelihood.profiles, likelihood.model.histories
         calendar, tensor = model.calendar, model.calendar.tensor
         self.likelihood, self.model = likelihood, model
-        roster = self.roster = Roster(model)
+        padded = self.padded = PaddedHistories(model)
         self._option_traits = {name: tensor(x) for name, x in profiles.option_traits.items()}
-        self._first_option = roster.of((profiles.option_count.cumsum() - profiles.option_count)[profiles.pattern])
-        self._is_uncertain = roster.of(np.isin(profiles.pattern, likelihood.uncertain))
-        self._uncertain = roster.of(np.searchsorted(likelihood.uncertain, profiles.pattern)) * self._is_uncertain
+        self._first_option = padded.of((profiles.option_count.cumsum() - profiles.option_count)[profiles.pattern])
+        self._is_uncertain = padded.of(np.isin(profiles.pattern, likelihood.uncertain))
+        self._uncertain = padded.of(np.searchsorted(likelihood.uncertain, profiles.pattern)) * self._is_uncertain
         self._option_profile, self._option_weight = tensor(profiles.option_profile), tensor(profiles.option_weight)
         self._season_end = tensor(calendar.lengths - 1)[None, :, None]
 
         # The tables do not tell apart the occasion after a capture, so a response to it needs each animal's own pass.
         self._from_tables = not model.closed and model.table_of_state[JUST_SEEN] != JUST_SEEN
-        self._ends = SeenEnds(likelihood, roster) if self._from_tables and model.changing else None
+        self._ends = SeenEnds(likelihood, padded) if self._from_tables and model.changing else None
         ends = np.stack([histories.first_detection, histories.last_detection])
         unmeasured = np.isnan(model.latent.measured[ends]).any(0) if model.changing else np.zeros(0, bool)
         self._unmeasured = None
@@ -61,7 +61,7 @@ class PopulationSampler:
         kinds = profiles.population if self._own_arrival is None else len(classes)
         self._stay_cells = kinds * calendar.occasions * (calendar.occasions + 1) // 2
         nodes = len(likelihood.tabulator.nodes)
-        by_animal = 0 if self._from_tables or model.closed else 10 * roster.animals.shape[1]
+        by_animal = 0 if self._from_tables or model.closed else 10 * padded.animals.shape[1]
         self.numbers_per_chain = (
             calendar.seasons
             * calendar.occasions
@@ -72,8 +72,8 @@ class PopulationSampler:
         self.numbers_per_chain += 4 * min(calendar.seasons * self._stay_cells, _UNSEEN_PER_SEEN * histories.size)
         self.numbers_per_chain += self._unmeasured.numbers_per_chain if self._unmeasured else 0
 
-    def __call__(self, values: Values, generator: torch.Generator) -> Census:
-        model, roster, tables = self.model, self.roster, self.likelihood.tabulator(values)
+    def __call__(self, values: Values, generator: torch.Generator) -> Population:
+        model, padded, tables = self.model, self.padded, self.likelihood.tabulator(values)
         option, traits = self.draw_traits(values, tables, generator)
         total, never_present = self._draw_numbers(values, tables, generator) if model.abundance else (None, None)
         if model.closed:
@@ -82,11 +82,11 @@ class PopulationSampler:
             stays, unseen = self._by_walking(values, tables, option, total, generator)
         else:
             stays, unseen = self._by_searching(tables, option, total, generator)
-        arrival, departure = stays or draw_paths(self.likelihood.tabulator, values, roster, traits, generator)[:2]
-        seen = Cohort(roster.real.double(), arrival, departure, traits)
+        arrival, departure = stays or draw_paths(self.likelihood.tabulator, values, padded, traits, generator)[:2]
+        seen = AnimalRows(padded.real.double(), arrival, departure, traits)
         if unseen is None or never_present is None:
-            return Census.of_seen_alone(seen, len(tables.vanishing))
-        return Census(seen, unseen, never_present)
+            return Population.of_seen_alone(seen, len(tables.backward))
+        return Population(seen, unseen, never_present)
 
     def draw_traits(
         self, values: Values, tables: Tables, generator: torch.Generator
@@ -100,10 +100,10 @@ class PopulationSampler:
 
     def _leaving_unseen(self, tables: Tables) -> tuple[Tensor, Tensor]:
         """The chance of being missed and leaving, by profile and node; and of leaving never seen, by class."""
-        shape, population = tables.vanishing.shape, self.likelihood.profiles.population
+        shape, population = tables.backward.shape, self.likelihood.profiles.population
         ending = (tables.log_missed[UNMARKED].exp() * tables.leaving).expand(shape)[:, :, :population]
         ending = ending * tables.log_weight[:, :, :population, None, None].exp()
-        by_profile = (tables.unmarked[:, :, :population] * ending).sum(4)
+        by_profile = (tables.forward[:, :, :population] * ending).sum(4)
         mass = by_profile.new_zeros(*shape[:2], self._classes, shape[3])
         return ending, mass.index_add_(2, self._class_of_profile, by_profile)
 
@@ -115,30 +115,30 @@ class PopulationSampler:
         unseen = self.model.abundance.draw_unseen(values, ever_seen, generator)
         if self.model.arrival.covers_everyone:
             return unseen, torch.zeros_like(unseen)
-        came = tabulator.population_sum(tables, tables.entry.expand(tables.vanishing.shape)).sum(2)
+        came = tabulator.population_sum(tables, tables.entry.expand(tables.backward.shape)).sum(2)
         shares = torch.stack([came - ever_seen, 1 - came], 2).clamp(min=0)
         present, absent = multinomial_counts(unseen, shares, generator).unbind(2)
         return present, absent
 
     def _closed(self, tables: Tables, total: Tensor | None, generator: torch.Generator) -> _Drawn:
-        roster = self.roster
-        stays = torch.zeros_like(roster.first), torch.where(roster.lost, roster.last, self._season_end)
+        padded = self.padded
+        stays = torch.zeros_like(padded.first), torch.where(padded.lost, padded.last, self._season_end)
         if total is None:
             return stays, None
         mass = self._leaving_unseen(tables)[1]
-        counts, first = multinomial_counts(total, mass.sum(3), generator), roster.first.new_zeros(1, 1, 1)
+        counts, first = multinomial_counts(total, mass.sum(3), generator), padded.first.new_zeros(1, 1, 1)
         traits = {name: column[None, None] for name, column in self._class_traits.items()}
-        return stays, Cohort(counts, first, self._season_end, traits)
+        return stays, AnimalRows(counts, first, self._season_end, traits)
 
     def _by_searching(self, tables: Tables, option: Tensor, total: Tensor | None, generator: torch.Generator) -> _Drawn:
         """The unseen are drawn one by one, or as counts of each stay where they outnumber those."""
-        roster, search = self.roster, StaySearch(self.model, tables, self.likelihood.profiles.population)
+        padded, search = self.padded, StaySearch(self.model, tables, self.likelihood.profiles.population)
         stays = None
         if self._from_tables:
             reading = self._option_profile[option], self._option_weight[option]
-            arrival = search.arrival(roster.first, *reading, generator)
-            end = torch.where(roster.lost, roster.last, self._season_end)
-            departure = search.departure(roster.last, end, *reading, generator)
+            arrival = search.arrival(padded.first, *reading, generator)
+            end = torch.where(padded.lost, padded.last, self._season_end)
+            departure = search.departure(padded.last, end, *reading, generator)
             stays = arrival, departure
         if total is None:
             return stays, None
@@ -147,7 +147,7 @@ class PopulationSampler:
             return stays, self._by_stay(counts)
         count, profile, arrival, departure = search.unseen_one_by_one(total, generator)
         traits = {name: column[self._class_of_profile[profile]] for name, column in self._class_traits.items()}
-        return stays, Cohort(count, arrival, departure, traits)
+        return stays, AnimalRows(count, arrival, departure, traits)
 
     def _by_walking(
         self, values: Values, tables: Tables, option: Tensor, total: Tensor | None, generator: torch.Generator
@@ -165,13 +165,13 @@ class PopulationSampler:
         _walk([walk for walk in (seen, unseen) if walk], tables, dtype)
         return seen.stays() if seen else None, self._by_stay(unseen.counts()) if unseen else None
 
-    def _by_stay(self, counts: Tensor) -> Cohort:
+    def _by_stay(self, counts: Tensor) -> AnimalRows:
         """From (chain, season, class, stay), ordered by length and then by arrival, as far as the longest drawn."""
         occasions, stays = self.model.calendar.occasions, counts.shape[3]
         lag, departure = torch.triu_indices(min(occasions, 2 * stays // occasions + 1), occasions, device=counts.device)
         arrival, departure = (x[:stays].repeat(self._classes)[None, None] for x in (departure - lag, departure))
         traits = {name: column.repeat_interleave(stays)[None, None] for name, column in self._class_traits.items()}
-        return Cohort(counts.flatten(2), arrival, departure, traits)
+        return AnimalRows(counts.flatten(2), arrival, departure, traits)
 
 
 def _walk(walks: list[SeenWalk | UnseenWalk], tables: Tables, dtype: torch.dtype) -> None:

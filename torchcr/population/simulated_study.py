@@ -11,25 +11,29 @@ from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.resolution import CannotCollapse, resolution_at
 from torchcr.model.model import Model
 from torchcr.model.simulator import Animals, generate_animals
-from torchcr.population.population import Census, Cohort
+from torchcr.population.population import AnimalRows, Population
 from torchcr.readers.build import with_animals
 
 
-def simulate_study(model: Model, values: Values, totals: Tensor, generator: torch.Generator) -> tuple[Captures, Census]:
+def simulate_study(
+    model: Model, values: Values, totals: Tensor, generator: torch.Generator
+) -> tuple[Captures, Population]:
     """On the model's occasions, from completed values for one chain and each season's N, (season,).
 
     In a model that conditions on first capture, N animals are released in turn on the capture occasions but the last.
     """
     size = int(totals.max())
-    animals = generate_animals(model, values, size, generator, _releases(model, size) if model.from_marking else None)
+    animals = generate_animals(
+        model, values, size, generator, _releases(model, size) if model.given_first_capture else None
+    )
     real = torch.arange(size, device=model.device) < totals[:, None]
     seen = animals.detected.any(3) & real
     seasons = [_records(model, animals, seen, season) for season in range(model.calendar.seasons)]
     data = with_animals(
         model.data, seasons, _counts(model, values, totals, generator), _scans(model, values, generator)
     )
-    unseen = Cohort((real & animals.came & ~seen).double(), animals.arrival, animals.departure, animals.traits)
-    return data, Census(_seen_first(animals, seen), unseen, (real & ~animals.came).sum(2).double())
+    unseen = AnimalRows((real & animals.came & ~seen).double(), animals.arrival, animals.departure, animals.traits)
+    return data, Population(_seen_first(animals, seen), unseen, (real & ~animals.came).sum(2).double())
 
 
 def _releases(model: Model, size: int) -> Tensor:
@@ -38,12 +42,12 @@ def _releases(model: Model, size: int) -> Tensor:
     return calendar.tensor([np.resize(np.flatnonzero(row), size) for row in catching])[None]
 
 
-def _seen_first(animals: Animals, seen: Tensor) -> Cohort:
+def _seen_first(animals: Animals, seen: Tensor) -> AnimalRows:
     """A census lists the animals seen in the data's order."""
     order = seen.byte().argsort(dim=2, descending=True, stable=True)[..., : int(seen.sum(2).max())]
     count, arrival, departure = (x.take_along_dim(order, 2) for x in (seen, animals.arrival, animals.departure))
     traits = {name: value.take_along_dim(order, 2) for name, value in animals.traits.items()}
-    return Cohort(count.double(), arrival, departure, traits)
+    return AnimalRows(count.double(), arrival, departure, traits)
 
 
 def _records(

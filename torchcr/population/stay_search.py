@@ -22,7 +22,7 @@ class StaySearch:
     """Its tables are (chain, season, profile, occasion). `population` profiles make up the whole population."""
 
     def __init__(self, model: Model, tables: Tables, population: int) -> None:
-        shape, self._population = tables.vanishing.shape, population
+        shape, self._population = tables.backward.shape, population
 
         def whole(table: Tensor) -> Tensor:
             return table.expand(shape)[..., 0]
@@ -30,13 +30,13 @@ class StaySearch:
         log_survival, log_missed = whole(tables.rates.log_survival), whole(tables.log_missed[UNMARKED])
         marked_missed = whole(tables.log_missed[model.table_of_state[MARKED]])
         self._log_unseen = pad((log_survival + log_missed)[..., :-1].cumsum(3), (1, 0))
-        self._arrived = (whole(tables.unmarked) + SMALLEST).log() - self._log_unseen
+        self._arrived = (whole(tables.forward) + SMALLEST).log() - self._log_unseen
         log_unseen_again = pad((log_survival[..., :-1] + marked_missed[..., 1:]).cumsum(3), (1, 0))
-        self._departed = -((whole(tables.vanishing) + SMALLEST).log() + log_unseen_again)
+        self._departed = -((whole(tables.backward) + SMALLEST).log() + log_unseen_again)
         self._entry = whole(tables.entry)[:, :, :population]
         ending = log_missed.exp() * whole(tables.leaving) * tables.log_weight[..., None].exp()
         self._ending = ending[:, :, :population]
-        self._leaving_unseen = self._ending * whole(tables.unmarked)[:, :, :population]
+        self._leaving_unseen = self._ending * whole(tables.forward)[:, :, :population]
 
     def arrival(self, first: Tensor, profile: Tensor, weight: Tensor | None, generator: Generator) -> Tensor:
         """For animals unseen until `first`, (chain or 1, season, animal).

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcr.population.population import Census
+from torchcr.population.population import Population
 
 
 class StayTables(NamedTuple):
@@ -29,14 +29,14 @@ class StayTables(NamedTuple):
         return cls(chains * len(sweeps), draw, is_unseen > 0, rest[0], rest[1], rest[2], animals)
 
 
-def occupied_cells(census: Census, occasions: int) -> Tensor:
+def occupied_cells(population: Population, occasions: int) -> Tensor:
     """(2, cell): each cell's place in (chain, seen or unseen, season, arrival, departure), and its count."""
-    chains, seasons = census.never_present.shape
-    tables = torch.arange(2 * chains * seasons, device=census.never_present.device).view(chains, 2, seasons, 1)
+    chains, seasons = population.never_present.shape
+    tables = torch.arange(2 * chains * seasons, device=population.never_present.device).view(chains, 2, seasons, 1)
     places, counts = [], []
-    for table, cohort in zip(tables.unbind(1), (census.seen, census.unseen), strict=True):
-        place = (table * occasions + cohort.arrival) * occasions + cohort.departure
-        place, count = torch.broadcast_tensors(place, cohort.count)
+    for table, animal_rows in zip(tables.unbind(1), (population.seen, population.unseen), strict=True):
+        place = (table * occasions + animal_rows.arrival) * occasions + animal_rows.departure
+        place, count = torch.broadcast_tensors(place, animal_rows.count)
         places.append(place[count > 0])
         counts.append(count[count > 0])
     cells, index = torch.cat(places).unique(return_inverse=True)

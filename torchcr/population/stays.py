@@ -13,16 +13,16 @@ from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.tables import Tables
 from torchcr.ops.precision import SMALLEST
 from torchcr.ops.random import multinomial_counts, uniform_like
-from torchcr.population.padded_histories import Roster
+from torchcr.population.padded_histories import PaddedHistories
 
 
 class SeenEnds:
     """Where each animal's first and last detection lie in the tables, between the nodes."""
 
-    def __init__(self, likelihood: Likelihood, roster: Roster) -> None:
+    def __init__(self, likelihood: Likelihood, padded: PaddedHistories) -> None:
         model, grid, profiles = likelihood.model, likelihood.resolution.grid, likelihood.profiles
         histories, tensor = model.histories, model.calendar.tensor
-        self.roster, self._step = roster, torch.stack([roster.first, model.calendar.occasions - 1 - roster.last])
+        self.padded, self._step = padded, torch.stack([padded.first, model.calendar.occasions - 1 - padded.last])
         ends = np.stack([histories.first_detection, histories.last_detection])[
             :, profiles.example[profiles.option_pattern]
         ]
@@ -30,7 +30,7 @@ class SeenEnds:
         x = (model.latent.measured[ends] - profiles.option_offset).clip(grid.low, grid.high)
         node, share = grid.stencil(np.nan_to_num(x, nan=grid.low), points=6)
         self._node, self._share = tensor(node)[:, :, None], tensor(share)[:, :, None].float()  # by option
-        self._unknown = torch.stack([roster.real, roster.real & ~roster.lost])[..., None, None]
+        self._unknown = torch.stack([padded.real, padded.real & ~padded.lost])[..., None, None]
         self._option_profile = tensor(profiles.option_profile)
         self._option_weight = tensor(profiles.option_weight).float()
 
@@ -67,11 +67,11 @@ class SeenWalk:
     ) -> None:
         arriving, moving_on = (tables.tilts.after, tables.tilts.before) if tables.tilts else (1.0, 1.0)
         scales = [
-            arriving / (tables.unmarked + SMALLEST),
-            (tables.survival * moving_on / (tables.vanishing + SMALLEST)).flip(3),
+            arriving / (tables.forward + SMALLEST),
+            (tables.survival * moving_on / (tables.backward + SMALLEST)).flip(3),
         ]
         scale = torch.stack(scales).clamp_(max=torch.finfo(dtype).max).to(dtype)
-        self._roster, self._scale, chains = ends.roster, scale.movedim(4, 0), scale.shape[1]
+        self._padded, self._scale, chains = ends.padded, scale.movedim(4, 0), scale.shape[1]
         place, weight = ends.reads(self._scale.movedim(2, 5).shape[:5], option, drawn)
         self._shape = (*place.shape[:4], chains // place.shape[1])
         self._row_size = self._scale[0].numel() // self._shape[4]
@@ -98,7 +98,7 @@ class SeenWalk:
     def stays(self) -> tuple[Tensor, Tensor]:
         """Arrival and departure, (chain, season, animal)."""
         before, after = self._lag.view(self._shape).movedim(4, 1).flatten(1, 2).contiguous().long()
-        return self._roster.first - before, self._roster.last + after
+        return self._padded.first - before, self._padded.last + after
 
 
 class UnseenWalk:

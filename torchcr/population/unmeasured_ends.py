@@ -8,7 +8,7 @@ from torchcr.design.histories import ranges
 from torchcr.design.sites import Values
 from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.segments import cut_segments
-from torchcr.likelihood.sufficient_statistics import Readers, detection_state
+from torchcr.likelihood.sufficient_statistics import Contributions, detection_state
 from torchcr.likelihood.tables import Tables
 from torchcr.ops.gaussian import normal_log_density, normal_on_nodes
 from torchcr.ops.precision import SMALLEST
@@ -26,7 +26,7 @@ class UnmeasuredEnds:
         model, profiles = likelihood.model, likelihood.profiles
         histories, calendar, tensor = model.histories, model.calendar, model.calendar.tensor
         self._covariate, self._nodes = model.latent, likelihood.tabulator.nodes
-        stretches = cut_segments(model, Readers(animals, animals, animals, animals, 0.0 * animals))
+        stretches = cut_segments(model, Contributions(animals, animals, animals, animals, 0.0 * animals))
         stretches = stretches[stretches["start_x"].isna() | stretches["end_x"].isna()]
         stretches = stretches.assign(length=stretches["exit"] - stretches["entry"] + stretches["end_x"].isna())
         stretches = stretches.sort_values("length", ascending=False, kind="stable")
@@ -55,7 +55,7 @@ class UnmeasuredEnds:
     def __call__(self, values: Values, tables: Tables, option: Tensor, generator: torch.Generator) -> Tensor:
         """Each animal's node at its first and last detection, (2, chain, season, animal); zero where measured."""
         assert tables.kernel is not None
-        shape, count = tables.vanishing.shape, self._open[0]
+        shape, count = tables.backward.shape, self._open[0]
         chain, season = torch.arange(shape[0], device=option.device)[:, None], self._season[self._row]
         options = option[:, season, self._place[self._row]].T
         profile, weight = self._option_profile[options], self._option_weight[options][..., None]
@@ -84,14 +84,14 @@ class UnmeasuredEnds:
 
         start_unknown, end_unknown = self._start_x.isnan(), self._end_x.isnan()
         opening, reaching = self._measured_sides(values, shape[1], offset.T[..., None], shift.T[..., None])
-        vanishing = read((tables.vanishing + SMALLEST).log(), self._last_cell) * ~self._lost[:, None, None]
-        closing = torch.where(end_unknown[:, None, None], vanishing, log_survival[self._last_cell] + reaching)
+        backward = read((tables.backward + SMALLEST).log(), self._last_cell) * ~self._lost[:, None, None]
+        closing = torch.where(end_unknown[:, None, None], backward, log_survival[self._last_cell] + reaching)
 
         later = closing.softmax(2)
         for step, n in reversed(list(enumerate(self._open[1:]))):
             moved = ((later[:n] * events[step + 1])[:, :, None] @ kernels[step].mT)[:, :, 0] * survivals[step][:n]
             later[:n] = moved / moved.sum(2, keepdim=True)
-        unmarked = read((tables.unmarked + SMALLEST).log(), slice(count))
+        unmarked = read((tables.forward + SMALLEST).log(), slice(count))
         first = categorical(unmarked + (later * events[0]).log(), generator)
 
         drawn = torch.zeros_like(opening).scatter_(2, first[..., None], 1.0)

@@ -104,7 +104,7 @@ def _over_profiles(model: Model, values: Values) -> tuple[Callable[[Values], Flo
 
     def flows(values: Values) -> Flows:
         tables = tabulator(values)
-        entry, log_survival, present = torch.broadcast_tensors(tables.entry, tables.rates.log_survival, tables.unmarked)
+        entry, log_survival, present = torch.broadcast_tensors(tables.entry, tables.rates.log_survival, tables.forward)
         each = entry, (present - entry).clamp(min=0), _entering(entry, log_survival)
         return Flows(*(tabulator.population_sum(tables, table) for table in each))
 

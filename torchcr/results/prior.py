@@ -53,7 +53,7 @@ def _reported(model: Model, values: Values) -> pd.DataFrame:
 
 def _findings(model: Model, values: Values, count: int, generator: torch.Generator) -> pd.DataFrame:
     calendar, histories, marked_on = model.calendar, model.histories, None
-    if model.from_marking:
+    if model.given_first_capture:
         evenly = (np.arange(count) * histories.seen[:, None]) // count
         firsts = np.sort(by_season(histories.first, histories.season, calendar.seasons))[:, ::-1]
         marked_on = calendar.tensor(np.take_along_axis(firsts, evenly, 1))[None]
@@ -62,6 +62,6 @@ def _findings(model: Model, values: Values, count: int, generator: torch.Generat
     seen = (detections > 0).double()
     stay = (animals.present * calendar.tensor(calendar.stay_weights)[:, None]).sum(3)
     totals = {"share_seen_again": detections > 1, "detections": detections} | ({} if model.closed else {"stay": stay})
-    findings = {} if model.from_marking else {"share_seen": seen.mean((1, 2))}
+    findings = {} if model.given_first_capture else {"share_seen": seen.mean((1, 2))}
     findings |= {name: (each * seen).sum((1, 2)) / seen.sum((1, 2)) for name, each in totals.items()}
     return pd.DataFrame({name: each.numpy() for name, each in findings.items()})

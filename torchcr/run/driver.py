@@ -102,10 +102,10 @@ class Driver:
             return self._check()
         state["sampler"], draw = self.sampler.sweep(state["sampler"], self.generator)
         waiting = trace.state["waiting"]
-        if len(waiting) >= _SWEEPS_PER_REPORT or (waiting and bool(waiting[-1]["population"]) != bool(draw.census)):
+        if len(waiting) >= _SWEEPS_PER_REPORT or (waiting and bool(waiting[-1]["population"]) != bool(draw.population)):
             self._log()
         trace.add(draw, self.generator)
-        if draw.census:
+        if draw.population:
             held, remedy = _COPIES_OF_DRAWS * trace.numbers_per_draw * due, "Ask for fewer draws or chains"
             require_room(held, _CPU, f"Keeping {due:,.0f} draws of each chain", remedy)
             expected = max(due, 0 if self.settings.draws else state.get("expected", 0))

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torchcr.design.sites import ParameterSpace, Site
-from torchcr.inference.adaptation.hessian_blocks import layers_of
+from torchcr.inference.adaptation.hessian_blocks import blocks_of
 from torchcr.inference.adaptation.mode import find_laplace
 from torchcr.inference.adaptation.transport import Transport
 from torchcr.inference.target import gradient
@@ -70,7 +70,7 @@ def test_the_seasons_effects_are_standard_normal_at_any_scale():
     transport = transported(space, log_density)
     z = 2 * torch.randn(6, space.size, generator=torch.Generator().manual_seed(2), dtype=torch.float64)
     slopes = gradient(lambda z: log_density(transport(z)[0]), z)[1]
-    off_centre = layers_of(space).each[1].take(slopes + z)
+    off_centre = blocks_of(space).each[1].take(slopes + z)
     assert off_centre.std(1).max() < 1e-6
     assert off_centre.abs().max() < 0.05
 
@@ -80,7 +80,7 @@ def test_probes_do_not_grow_with_the_seasons_and_storage_grows_linearly():
         space, log_density = normal_study([20] * seasons, penalised=True)
         batches = []
         transport = transported(space, lambda position: batches.append(len(position)) or log_density(position))
-        return max(batches), sum(tensor.numel() for layer in transport.tensors["layers"] for tensor in layer.values())
+        return max(batches), sum(tensor.numel() for block in transport.tensors["layers"] for tensor in block.values())
 
     (few_probes, few_numbers), (many_probes, many_numbers) = cost(2), cost(20)
     assert many_probes == few_probes

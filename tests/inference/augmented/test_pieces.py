@@ -27,7 +27,7 @@ def drawn(tiny, moves=6):
         seen = posterior.seen.refresh(values, seen, generator)
     values["unseen"] = torch.randint(8, (DRAWS, 1), generator=generator) + torch.tensor(0.5).double()
     pools = posterior.pools.draw(values, torch.zeros(1), generator) if posterior.pools else {}
-    return posterior.census({"seen": seen, "pools": pools}, values, generator)
+    return posterior.population({"seen": seen, "pools": pools}, values, generator)
 
 
 def least_agreement(tiny, seen):
@@ -44,8 +44,8 @@ def arrivals_held(monkeypatch):
 @pytest.mark.parametrize("name", STUDIES)
 def test_each_animal_enters_once_is_present_when_caught_and_stays_as_enumeration_says(name):
     tiny = STUDIES[name]
-    census, occasion = drawn(tiny), torch.arange(5)
-    seen, unseen = census.seen, census.unseen
+    population, occasion = drawn(tiny), torch.arange(5)
+    seen, unseen = population.seen, population.unseen
     for cohort in (seen, unseen):
         assert torch.equal(cohort.tally(cohort.arrival, 5).sum(2), cohort.total().expand(DRAWS, 1))
         assert (cohort.arrival <= cohort.departure).all()

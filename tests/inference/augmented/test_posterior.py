@@ -126,7 +126,7 @@ def test_a_seed_gives_the_same_draws_whatever_the_default_device():
         state, _ = sampler.sweep(sampler.start(generator), generator)
         state = state._replace(continuous=(state.continuous[0]._replace(window=None),))
         state, draw = sampler.sweep(state, generator)
-        return state.position, draw.census.seen.departure, draw.census.unseen.present(4)
+        return state.position, draw.population.seen.departure, draw.population.unseen.present(4)
 
     first = first_draw(1)
     with torch.device("meta"):

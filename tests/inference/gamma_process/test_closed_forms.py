@@ -7,8 +7,8 @@ from scipy import integrate, stats
 import torchcr as cr
 from tests.inference.gamma_process.continuous_time import simulate_pool
 from torchcr.inference.collapsed import Collapsed
-from torchcr.inference.gamma_process.atoms import Target
-from torchcr.inference.gamma_process.surrogate import Guides
+from torchcr.inference.gamma_process.atoms import AtomPosterior
+from torchcr.inference.gamma_process.surrogate import AtomSurrogates
 from torchcr.model.arrival.gamma_process_arrival import ATOM_SITES, CONCENTRATION, DEPTH, LOG_WEIGHT
 from torchcr.model.model import Model
 from torchcr.ops.arrival_integral import lead_moments, log_still_there, roughly_still_there
@@ -91,15 +91,18 @@ def test_the_guides_gradient_is_that_of_its_density():
     values = model.given(
         NAMED_WAVES | {"survival[Intercept]": 1, "survival[time]": -0.3, "capture[Intercept]": 0}, None
     )
-    target, depth = Target(model.arrival, Guides(model, model.arrival)(values)), torch.full((1, 1), 1.5).double()
+    target, depth = (
+        AtomPosterior(model.arrival, AtomSurrogates(model, model.arrival)(values)),
+        torch.full((1, 1), 1.5).double(),
+    )
 
     def height(atoms):
-        mass = atoms[0].exp()[:, None] @ target.guide.masses(*atoms[1:])
-        return float(target.guide.log_likelihood(mass) + target.log_prior(atoms, depth).sum())
+        mass = atoms[0].exp()[:, None] @ target.surrogate.masses(*atoms[1:])
+        return float(target.surrogate.log_likelihood(mass) + target.log_prior(atoms, depth).sum())
 
     atoms = torch.stack([values[name] for name in ATOM_SITES])[:, 0]
     nudges = 1e-6 * torch.eye(9).double().view(9, 3, 1, 3)
-    slope = target.guide.slope(atoms) + target.prior_slope(atoms, depth)
+    slope = target.surrogate.slope(atoms) + target.prior_gradient(atoms, depth)
     assert slope.flatten().tolist() == pytest.approx(
         [(height(atoms + d) - height(atoms - d)) / 2e-6 for d in nudges], abs=1e-6
     )
@@ -119,11 +122,11 @@ def test_continuous_times_are_those_of_simulated_animals(sexes_differ):
     model = Model(cr.JollySeber(arrival=cr.GammaProcess(), survival="~ time" + " + sex" * sexes_differ), data, CPU)
     generator, times = torch.Generator().manual_seed(1), ContinuousTimes.of(model)
     values = model.given(named | NAMED_WAVES, generator)
-    census = Collapsed(model, (0, None)).census(values, generator)
+    population = Collapsed(model, (0, None)).population(values, generator)
     # The census draws its own first and last occasions. Here they are the true ones.
     first, last = pool.present[seen].argmax(1), len(TIMES) - 1 - pool.present[seen, ::-1].argmax(1)
-    known = type(census.seen)(
-        census.seen.count, torch.tensor(first)[None, None], torch.tensor(last)[None, None], census.seen.traits
+    known = type(population.seen)(
+        population.seen.count, torch.tensor(first)[None, None], torch.tensor(last)[None, None], population.seen.traits
     )
     truths = {"arrival": pool.arrival, "departure": pool.departure, "stay": stay}
     for name, (mean, variance) in times.seen(values, known).items():
@@ -131,12 +134,12 @@ def test_continuous_times_are_those_of_simulated_animals(sexes_differ):
         for moment in (score, score**2 - 1):
             assert abs(moment.mean()) < 4 * moment.std() / np.sqrt(len(score)), name
 
-    total, passed = times.unseen(values, census, generator)
-    unseen = float(census.unseen.total() + census.never_present)
+    total, passed = times.unseen(values, population, generator)
+    unseen = float(population.unseen.total() + population.never_present)
     assert float(total.mean) / unseen == pytest.approx(stay[~seen].mean(), abs=5 * stay[~seen].std() / unseen**0.5)
     assert float(total.variance) / unseen < stay[~seen].var()
     never = ~pool.present.any(1)
-    assert float(census.never_present) / unseen == pytest.approx(never[~seen].mean(), abs=4 * (0.5 / unseen) ** 0.5)
+    assert float(population.never_present) / unseen == pytest.approx(never[~seen].mean(), abs=4 * (0.5 / unseen) ** 0.5)
     if sexes_differ:
         males = float(passed.total(passed.traits["sex"]) / passed.total())
         assert males == pytest.approx(male[never].mean(), abs=4 * (0.5 / never.sum()) ** 0.5)

@@ -60,7 +60,7 @@ def test_the_sweep_finds_the_posterior(name):
     state = sweep.start(generator)
     while len(kept) < 8:
         state, draw = sweep.sweep(state, generator)
-        kept += [statistics(model, draw.values)] if draw.census else []
+        kept += [statistics(model, draw.values)] if draw.population else []
     values, weights = weighted_prior(model, collapsed)
     assert_same_means(torch.stack(kept).mean(0), statistics(model, values), weights)
 

@@ -11,9 +11,9 @@ from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.reversible_jump import exchange
 from torchcr.inference.reversible_jump.arrival_components import FlockJumps
 from torchcr.inference.reversible_jump.moves import JumpMoves
-from torchcr.inference.reversible_jump.shear import Ridge
+from torchcr.inference.reversible_jump.shear import ShearedPosterior
 from torchcr.inference.reversible_jump.slots import Components
-from torchcr.inference.reversible_jump.surrogate import StandIn
+from torchcr.inference.reversible_jump.surrogate import FlockSurrogate
 from torchcr.model.model import Model
 
 CHAINS, PRIOR_DRAWS = 1200, 150_000
@@ -24,8 +24,8 @@ NOTICED = {"no data": [1e-6] * 6, "two peaks": [2.0, 14.0, 3.0, 0.0, 9.0, 4.0]}
 def jumps():
     spec = cr.JollySeber(arrival=cr.NormalMixture(), priors={"arrival_groups": dist.Uniform(0.5, 6.5)})
     model = Model(spec, cr.read_captures(pd.DataFrame({"ch": ["110000", "000011"]})), torch.device("cpu"))
-    (split, *_), *_ = JumpMoves(model).divisions.values()
-    return FlockJumps(Ridge(Collapsed(model, (0, None))), split)
+    (split, *_), *_ = JumpMoves(model).splittings.values()
+    return FlockJumps(ShearedPosterior(Collapsed(model, (0, None))), split)
 
 
 def statistics(flocks):
@@ -37,16 +37,16 @@ def statistics(flocks):
 
 def errors(jumps, kinds, noticed):
     """Chains start from the exact posterior. How far they end from it, in standard errors."""
-    model, generator = jumps.ridge.model, torch.Generator().manual_seed(2)
+    model, generator = jumps.sheared.model, torch.Generator().manual_seed(2)
     noticed = torch.tensor([noticed], dtype=torch.float64)
     response = torch.triu(0.4 ** (torch.arange(6.0) - torch.arange(6.0)[:, None])).double()[None, None]
-    stand_in = StandIn(model.arrival.masses, response, noticed, torch.ones_like(noticed))
+    surrogate = FlockSurrogate(model.arrival.masses, response, noticed, torch.ones_like(noticed))
     prior = jumps.slots.read(model.space.unconstrain(model.space.draw(PRIOR_DRAWS, generator)))
-    weights = stand_in.log_likelihood(prior.share[:, :, None] @ stand_in.rates(prior.parameters)).flatten().softmax(0)
+    weights = surrogate.log_likelihood(prior.share[:, :, None] @ surrogate.rates(prior.parameters)).flatten().softmax(0)
     start = torch.multinomial(weights, CHAINS, True, generator=generator)
     flocks = before = Components(prior.share[start], prior.parameters[start])
     for kind in kinds:
-        flocks = jumps.jumped(kind, stand_in, flocks, generator)
+        flocks = jumps.jumped(kind, surrogate, flocks, generator)
     assert (flocks.parameters != before.parameters).flatten(1).any(1).double().mean() > 0.8
     found = statistics(flocks)
     error = found.std(0) * np.sqrt(1 / CHAINS + float(weights.square().sum()))

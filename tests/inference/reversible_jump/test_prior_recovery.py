@@ -8,7 +8,7 @@ from scipy import stats
 import torchcr as cr
 from torchcr.inference.reversible_jump.moves import JumpMoves
 from torchcr.inference.reversible_jump.multiple_try import propose
-from torchcr.inference.reversible_jump.proposals import Budding
+from torchcr.inference.reversible_jump.proposals import PartialBirth
 from torchcr.model.model import Model
 
 CHAINS = 1500
@@ -42,12 +42,12 @@ def p_values(slots, components):
     return found + [stats.kstest(x, law.cdf).pvalue for x, law in zip(parameters, laws, strict=True)]
 
 
-def after_jumps(model, division, tries, jumps):
+def after_jumps(model, splitting, tries, jumps):
     generator = torch.Generator().manual_seed(3)
-    components = division.slots.read(model.space.unconstrain(model.space.draw(CHAINS, generator)))
+    components = splitting.slots.read(model.space.unconstrain(model.space.draw(CHAINS, generator)))
     before = components.share
     for _ in range(jumps):
-        options = propose(division, components, tries, generator)
+        options = propose(splitting, components, tries, generator)
         components = options.choose(torch.zeros_like(options.log_weight), generator)
     assert (components.share != before).any(2).double().mean() > 0.5
     return components
@@ -59,7 +59,7 @@ def after_jumps(model, division, tries, jumps):
 def test_each_jump_keeps_the_prior(model, mixture, kind, tries):
     moves = JumpMoves(model)
     slots = moves.slots[mixture]
-    assert min(p_values(slots, after_jumps(model, moves.divisions[slots][kind], tries, 40))) > 5e-4
+    assert min(p_values(slots, after_jumps(model, moves.splittings[slots][kind], tries, 40))) > 5e-4
 
 
 def test_chains_from_one_point_reach_the_prior_of_both_numbers(model):
@@ -74,7 +74,7 @@ def test_chains_from_one_point_reach_the_prior_of_both_numbers(model):
 def test_the_papers_printed_ratio_fails(model):
     """Short of a factor G + 1, it turns equal chances of 1 to 6 into .58, .29, .10, .02, ..."""
 
-    class AsPrinted(Budding):
+    class AsPrinted(PartialBirth):
         def log_density(self, children, parent, number):
             return super().log_density(children, parent, number) + (number + 1).log()
 

@@ -10,7 +10,7 @@ import pytest
 import torchcr as cr
 from tests.inference.reversible_jump import rejection
 from tests.support.monte_carlo import assert_same_posterior
-from torchcr.inference.reversible_jump.proposals import Birth, Budding, Split
+from torchcr.inference.reversible_jump.proposals import Birth, PartialBirth, Split
 
 pytestmark = [pytest.mark.filterwarnings("ignore::torchcr.errors.FitWarning"), pytest.mark.usefixtures("brief_sweeps")]
 
@@ -48,7 +48,7 @@ def test_the_posterior_is_that_of_rejection_sampling(exact):
 
 def test_a_wrong_ratio_is_caught(exact, monkeypatch):
     """Every jump of the groups is made short of the factor G + 1."""
-    for kind in (Birth, Budding, Split):
+    for kind in (Birth, PartialBirth, Split):
         wrong = partialmethod(lambda *given, right: right(*given) + (given[-1] + 1).log(), right=kind.log_density)
         monkeypatch.setattr(kind, "log_density", wrong)
     with pytest.raises(AssertionError, match="means differ"):

@@ -10,7 +10,7 @@ from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.smc.counts import draw_counts
 from torchcr.likelihood.resolution import resolution_at
 from torchcr.model.model import Model
-from torchcr.run.sequential.as_of import so_far
+from torchcr.run.sequential.as_of import as_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcr.FitWarning")
 
@@ -66,10 +66,10 @@ def test_the_counts_are_those_of_a_whole_census(station, model):
     built, generator, draws = Model(model, data, torch.device("cpu")), torch.Generator().manual_seed(1), 300
     values = built.complete(built.space.constrain(built.space.start.expand(draws, -1) + 0.2))
     collapsed = Collapsed(built, resolution_at(built, values, 0))
-    census = collapsed.census(values, generator)
-    wanted = {"present": (census.seen.present(8) + census.unseen.present(8))[:, 0, 4]}
-    wanted["arrived"] = census.seen.total() + census.unseen.total(census.unseen.arrival < 5)
-    wanted["N"] = census.seen.total() + census.unseen.total() + census.never_present
+    population = collapsed.population(values, generator)
+    wanted = {"present": (population.seen.present(8) + population.unseen.present(8))[:, 0, 4]}
+    wanted["arrived"] = population.seen.total() + population.unseen.total(population.unseen.arrival < 5)
+    wanted["N"] = population.seen.total() + population.unseen.total() + population.never_present
     for name, found in draw_counts(collapsed, 4, values, generator).items():
         assert abs(found.mean() - wanted[name].mean()) < 4 * found.std() * np.sqrt(2 / draws), name
         assert abs((found.std() / wanted[name].std()).log()) < 4 / np.sqrt(draws), name
@@ -90,10 +90,10 @@ def test_an_occasion_without_a_posterior_is_named(station):
 def test_empty_occasions_at_the_end(station, last_day, kept, under_way, sampled, said):
     captures, occasions = station
     captures = captures[captures["date"].dt.day <= last_day].groupby("date").head(kept)
-    data, cautions = so_far(cr.read_captures(captures, id="id", occasions=occasions), None, under_way)
+    data, cautions = as_of(cr.read_captures(captures, id="id", occasions=occasions), None, under_way)
     assert np.count_nonzero(data.seasons[0].kinds) == sampled
     assert said in cautions[0]
-    assert so_far(data, None)[1] == []
+    assert as_of(data, None)[1] == []
 
 
 @pytest.mark.parametrize(

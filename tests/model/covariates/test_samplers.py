@@ -9,7 +9,7 @@ from tests.model.covariates.test_fits import SIMULATED, fitted
 from tests.support.monte_carlo import assert_same_posterior
 from torchcr.cli.main import main
 from torchcr.inference.collapsed import Collapsed
-from torchcr.inference.reversible_jump.readings import Reader
+from torchcr.inference.reversible_jump.evaluation import Reader
 from torchcr.model.arrival.normal_mixture import LOG_SHARES
 from torchcr.model.model import Model
 

@@ -114,7 +114,7 @@ def replicate(name, from_tables):
     likelihood, values = STUDIES[name].likelihood(0)
     model, generator = likelihood.model, torch.Generator().manual_seed(0)
     seen = SeenAnimals(likelihood, values, likelihood.tabulator(values), np.random.default_rng(0))
-    if not model.from_marking:
+    if not model.given_first_capture:
         total = torch.tensor([[float(TOTAL)]])
         return (
             seen.among(total.numpy()) if from_tables else replicates.whole_population(model, values, total, generator)

@@ -14,16 +14,16 @@ _FEWEST_CASES, _FEWEST_REPEATS, _CASES_AT_ONCE = 4096, 6, 20_000
 
 @dataclass(frozen=True, eq=False)
 class SinceArrival(Variable):
-    """`age`, or `cohort`: the occasion of arrival. With `from_marking`, an animal arrives at its first capture."""
+    """`age`, or `cohort`: the occasion of arrival. With `given_first_capture`, an animal arrives at its first capture."""
 
-    from_marking: bool = False
+    given_first_capture: bool = False
 
 
-def since_arrival(name: str, calendar: Calendar, from_marking: bool) -> SinceArrival:
+def since_arrival(name: str, calendar: Calendar, given_first_capture: bool) -> SinceArrival:
     if name == "age":
-        return SinceArrival(name, built_in_variable(name, calendar).values, from_marking=from_marking)
+        return SinceArrival(name, built_in_variable(name, calendar).values, given_first_capture=given_first_capture)
     levels = built_in_variable("occasion", calendar).levels
-    return SinceArrival(name, np.arange(float(calendar.occasions)), levels, from_marking=from_marking)
+    return SinceArrival(name, np.arange(float(calendar.occasions)), levels, given_first_capture=given_first_capture)
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def arrival_cases(role: str, variables: Mapping[str, Variable], calendar: Calend
     timed = [variable for variable in variables.values() if isinstance(variable, SinceArrival)]
     if not timed:
         return Cases(np.flatnonzero(applies), {})
-    arrives, given_first = calendar.within, timed[0].from_marking
+    arrives, given_first = calendar.within, timed[0].given_first_capture
     if given_first:
         firsts = [np.bincount(each.occasion[each.is_first], minlength=1) > 0 for each in calendar.data.seasons]
         arrives = calendar.pad(firsts, False)

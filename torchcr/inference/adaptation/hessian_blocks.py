@@ -16,21 +16,24 @@ from torchcr.design.sites import ParameterSpace, Site
 _MOST_EFFECTS_KEPT_SHARED = 32
 
 
-class Layer:
+class HessianBlock:
     """`index` is (slot,) for the shared layer. For the seasons' it is (season, slot), padded with -1.
 
-    `blocks` has the slots of each penalised site, and `penalised` all of those slots.
+    `penalised_sites` has the slots of each penalised site, and `penalised` all of those slots.
     """
 
     def __init__(self, space: ParameterSpace, by_site: dict[str, np.ndarray], scale_of: np.ndarray) -> None:
         index = np.concatenate(list(by_site.values()), -1)
         ends = np.cumsum([places.shape[-1] for places in by_site.values()]).tolist()
-        self.blocks = [
+        self.penalised_sites = [
             slice(end - places.shape[-1], end)
             for (name, places), end in zip(by_site.items(), ends, strict=True)
             if space.sites[name].scale_site and places.size
         ]
-        penalised = np.array([slot for block in self.blocks for slot in range(block.start, block.stop)], dtype=np.int64)
+        penalised = np.array(
+            [slot for site_slots in self.penalised_sites for slot in range(site_slots.start, site_slots.stop)],
+            dtype=np.int64,
+        )
         self.places, self.slots = index, index.shape[-1]
         self.index, self.real, self.penalised, self.scale = (
             torch.tensor(array, device=space.device)
@@ -43,7 +46,7 @@ class Layer:
         return rows if self.is_whole else gathered(rows, self.index) * self.real[..., None, :]
 
 
-class Layers:
+class HessianBlocks:
     """The shared layer, which may be empty, and then the seasons' if there is one."""
 
     def __init__(self, space: ParameterSpace) -> None:
@@ -62,10 +65,10 @@ class Layers:
             order = np.argsort(season[is_own], kind="stable")
             shared[name] = places[~is_own]
             own[name] = by_season(places[is_own][order], season[is_own][order], max(count, 1))
-        self.each = [Layer(space, shared, scale_of)]
+        self.each = [HessianBlock(space, shared, scale_of)]
         if not self.each[0].is_whole:
-            self.each.append(Layer(space, own, scale_of))
-        places = np.concatenate([layer.places.ravel() for layer in self.each])
+            self.each.append(HessianBlock(space, own, scale_of))
+        places = np.concatenate([block.places.ravel() for block in self.each])
         self._order = torch.tensor(np.argsort(places)[-space.size :], device=space.device)
 
     def join(self, parts: list[Tensor]) -> Tensor:
@@ -76,8 +79,8 @@ class Layers:
 
 
 @lru_cache(maxsize=4)
-def layers_of(space: ParameterSpace) -> Layers:
-    return Layers(space)
+def blocks_of(space: ParameterSpace) -> HessianBlocks:
+    return HessianBlocks(space)
 
 
 def gathered(rows: Tensor, index: Tensor) -> Tensor:

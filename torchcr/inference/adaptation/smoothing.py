@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import ParameterSpace, Site
-from torchcr.inference.adaptation.hessian_blocks import Layer, gathered, layers_of
+from torchcr.inference.adaptation.hessian_blocks import HessianBlock, blocks_of, gathered
 from torchcr.inference.adaptation.skew import fitted_skew
 
 
-class Evidence(NamedTuple):
+class InformationForm(NamedTuple):
     """What the data say of a layer's penalised coefficients u, with the rest of the layer integrated out.
 
     In the rotated coordinates v = u @ rotation, the log likelihood is Σ pull · v − information · v² / 2.
@@ -32,45 +32,50 @@ def prior_precision(site: Site, space: ParameterSpace, scale_position: Tensor) -
 
 def prior_precisions(space: ParameterSpace, position: Tensor) -> Tensor:
     """(chain, scale), in the order that a layer's `scale` refers to."""
-    sites = layers_of(space).penalised
+    sites = blocks_of(space).penalised
     return torch.cat([prior_precision(s, space, position[:, space.slices[str(s.scale_site)]]) for s in sites], 1)
 
 
-def evidence_on(layer: Layer, space: ParameterSpace, position: Tensor, mean: Tensor, covariance: Tensor) -> Evidence:
+def information_form(
+    block: HessianBlock, space: ParameterSpace, position: Tensor, mean: Tensor, covariance: Tensor
+) -> InformationForm:
     """`covariance` is the layer's at the scales of `position`, and `mean` is (1, dimension)."""
-    size, real = len(layer.penalised), layer.real[..., None, layer.penalised]
+    size, real = len(block.penalised), block.real[..., None, block.penalised]
     rotation = covariance.new_zeros(*covariance.shape[:-2], size, size)
     variances, start = covariance.new_ones(real.shape), 0
     if not size:
-        return Evidence(rotation, variances, variances, variances)
-    for block in layer.blocks:
-        within, where = covariance[..., block, block], slice(start, start + block.stop - block.start)
+        return InformationForm(rotation, variances, variances, variances)
+    for site_slots in block.penalised_sites:
+        within, where = (
+            covariance[..., site_slots, site_slots],
+            slice(start, start + site_slots.stop - site_slots.start),
+        )
         # Padding is made the widest, so that it comes last among the directions as it does among the slots.
-        padding = ~layer.real[..., block] * within.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)
+        padding = ~block.real[..., site_slots] * within.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)
         variances[..., 0, where], rotation[..., where, where] = torch.linalg.eigh(within + padding.diag_embed())
         start = where.stop
     rotation = rotation * (real & real.mT) + (~real[..., 0, :]).diag_embed()
-    prior = gathered(prior_precisions(space, position[None]), layer.scale)
+    prior = gathered(prior_precisions(space, position[None]), block.scale)
     information = (1 / variances - prior).clamp(min=0) * real
-    pull = layer.take(mean)[..., layer.penalised] @ rotation / variances * (information > 0)
-    return Evidence(rotation, information, pull, information + prior)
+    pull = block.take(mean)[..., block.penalised] @ rotation / variances * (information > 0)
+    return InformationForm(rotation, information, pull, information + prior)
 
 
 def scale_marginals(
-    space: ParameterSpace, evidence: list[Evidence], position: Tensor
+    space: ParameterSpace, forms: list[InformationForm], position: Tensor
 ) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
     """Each scale site's coordinates, and their means, variances and skews with the coefficients integrated out."""
-    layers = layers_of(space)
-    if not layers.penalised:
+    blocks = blocks_of(space)
+    if not blocks.penalised:
         return
     grid = position + torch.linspace(-7, 5, 481, dtype=position.dtype, device=position.device)[:, None]
     precisions = prior_precisions(space, grid)
     log_evidence = torch.zeros_like(precisions)
-    for layer, (_, information, pull, _) in zip(layers.each, evidence, strict=True):
-        precision, information = precisions[:, layer.scale.flatten()], information.flatten()
+    for block, (_, information, pull, _) in zip(blocks.each, forms, strict=True):
+        precision, information = precisions[:, block.scale.flatten()], information.flatten()
         terms = pull.flatten().square() / (information + precision) - (information / precision).log1p()
-        log_evidence.index_add_(1, layer.scale.flatten(), terms / 2)
-    names = [str(site.scale_site) for site in layers.penalised]
+        log_evidence.index_add_(1, block.scale.flatten(), terms / 2)
+    names = [str(site.scale_site) for site in blocks.penalised]
     for name, own in zip(names, log_evidence.split([len(space.sites[name].start) for name in names], 1), strict=True):
         at, prior, transform = space.slices[name], space.sites[name].prior, space.transforms[name]
         assert transform is not None and prior is not None

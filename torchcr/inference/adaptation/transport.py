@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import ParameterSpace
-from torchcr.inference.adaptation.hessian_blocks import Layer, gathered, layers_of
+from torchcr.inference.adaptation.hessian_blocks import HessianBlock, blocks_of, gathered
 from torchcr.inference.adaptation.mode import Laplace
 from torchcr.inference.adaptation.skew import skewed, unskewed
-from torchcr.inference.adaptation.smoothing import Evidence, prior_precisions
+from torchcr.inference.adaptation.smoothing import InformationForm, prior_precisions
 
 _PRIOR_DRAWS = 12.0  # the weight of the current metric against a window's draws
 
@@ -24,13 +24,15 @@ class Transport:
     """
 
     def __init__(self, space: ParameterSpace, tensors: dict[str, Any]) -> None:
-        self.space, self.tensors, self._layers = space, tensors, layers_of(space)
-        self._each: list[tuple[Layer, dict[str, Tensor]]] = list(zip(self._layers.each, tensors["layers"], strict=True))
+        self.space, self.tensors, self._blocks = space, tensors, blocks_of(space)
+        self._each: list[tuple[HessianBlock, dict[str, Tensor]]] = list(
+            zip(self._blocks.each, tensors["layers"], strict=True)
+        )
 
     @classmethod
     def from_laplace(cls, space: ParameterSpace, laplace: Laplace) -> "Transport":
-        layers, mode = layers_of(space), laplace.mode[None]
-        each = list(map(_fitted, layers.each, laplace.covariances, laplace.evidence, (None, laplace.regression)))
+        blocks, mode = blocks_of(space), laplace.mode[None]
+        each = list(map(_fitted, blocks.each, laplace.covariances, laplace.forms, (None, laplace.regression)))
         transport = cls(space, {"layers": each, "shared_mean": laplace.shared_mean})
         transport.tensors["centre"] = transport._straighten(mode)[0]
         if laplace.skew is not None:
@@ -40,12 +42,12 @@ class Transport:
     @classmethod
     def from_prior(cls, space: ParameterSpace) -> "Transport":
         """Knowing nothing of the data: unit scales, with penalised coefficients relative to their σ."""
-        layers, start = layers_of(space).each, space.start[None]
-        ones = [start.new_ones(layer.index.shape) for layer in layers]
-        penalised = [one[..., None, layer.penalised] for one, layer in zip(ones, layers, strict=True)]
-        evidence = [Evidence(one[..., 0, :].diag_embed(), 0 * one, 0 * one, one) for one in penalised]
+        blocks, start = blocks_of(space).each, space.start[None]
+        ones = [start.new_ones(block.index.shape) for block in blocks]
+        penalised = [one[..., None, block.penalised] for one, block in zip(ones, blocks, strict=True)]
+        forms = [InformationForm(one[..., 0, :].diag_embed(), 0 * one, 0 * one, one) for one in penalised]
         covariances = [one.diag_embed() for one in ones]
-        return cls.from_laplace(space, Laplace(space.start, covariances, None, layers[0].take(start), evidence))
+        return cls.from_laplace(space, Laplace(space.start, covariances, None, blocks[0].take(start), forms))
 
     def __call__(self, z: Tensor) -> tuple[Tensor, Tensor | float]:
         """The position, and the log Jacobian up to a constant."""
@@ -54,18 +56,18 @@ class Transport:
         log_jacobian: Tensor | float = 0.0
         if "skew" in self.tensors:
             straight, log_jacobian = skewed(straight, self.tensors["skew"])
-        precisions = prior_precisions(self.space, straight) if self._layers.penalised else None
-        for layer, tensors in self._each:
-            part = layer.take(straight)
+        precisions = prior_precisions(self.space, straight) if self._blocks.penalised else None
+        for block, tensors in self._each:
+            part = block.take(straight)
             shift, pull = self._following(tensors, parts)
-            if precisions is not None and layer.blocks:
-                width = (tensors["information"] + gathered(precisions, layer.scale)).rsqrt()
-                rotated = torch.addcmul(part.index_select(-1, layer.penalised), pull, width) * width
+            if precisions is not None and block.penalised_sites:
+                width = (tensors["information"] + gathered(precisions, block.scale)).rsqrt()
+                rotated = torch.addcmul(part.index_select(-1, block.penalised), pull, width) * width
                 part = torch.addcmul(rotated @ tensors["spread"], part, tensors["unpenalised"])
                 log_widths = (width.log() * tensors["real"]).sum(0) if parts else width.log()
                 log_jacobian = log_jacobian + log_widths.sum(1)
             parts.append(part if shift is None else part + shift)
-        return self._layers.join(parts), log_jacobian
+        return self._blocks.join(parts), log_jacobian
 
     def inverse(self, position: Tensor) -> Tensor:
         straight = self._straighten(position)
@@ -78,20 +80,20 @@ class Transport:
 
     @property
     def largest_block(self) -> int:
-        return max(layer.slots for layer in self._layers.each)
+        return max(block.slots for block in self._blocks.each)
 
     def widths(self) -> Tensor:
         """The standard deviation of each straight coordinate when z is standard normal."""
-        return self._layers.join([tensors["factor"].norm(dim=-1)[..., None, :] for _, tensors in self._each])[0]
+        return self._blocks.join([tensors["factor"].norm(dim=-1)[..., None, :] for _, tensors in self._each])[0]
 
     def adapted(self, z: Tensor, gradients: Tensor) -> "Transport":
         """Fitted to pooled draws and their gradients, both (draw, dimension)."""
         z, gradients = z - z.mean(0), gradients - gradients.mean(0)
-        each = [_adapted(tensors, layer.take(z), layer.take(gradients)) for layer, tensors in self._each]
+        each = [_adapted(tensors, block.take(z), block.take(gradients)) for block, tensors in self._each]
         return Transport(self.space, self.tensors | {"layers": each})
 
     def _times(self, matrix: str, rows: Tensor) -> Tensor:
-        return self._layers.join([layer.take(rows) @ tensors[matrix].mT for layer, tensors in self._each])
+        return self._blocks.join([block.take(rows) @ tensors[matrix].mT for block, tensors in self._each])
 
     def _following(self, tensors: dict[str, Tensor], earlier: list[Tensor]) -> tuple[Tensor | None, Tensor]:
         """The shift of a layer's unpenalised parameters and the pull on the others, given the shared parameters."""
@@ -101,19 +103,19 @@ class Transport:
         return away @ tensors["follow"], tensors["pull"] + away @ tensors["coupling"]
 
     def _straighten(self, position: Tensor) -> Tensor:
-        precisions = prior_precisions(self.space, position) if self._layers.penalised else None
-        bent, parts = [layer.take(position) for layer, _ in self._each], []
-        for (layer, tensors), part in zip(self._each, bent, strict=True):
-            shift, pull = self._following(tensors, bent)
+        precisions = prior_precisions(self.space, position) if self._blocks.penalised else None
+        uncentred, parts = [block.take(position) for block, _ in self._each], []
+        for (block, tensors), part in zip(self._each, uncentred, strict=True):
+            shift, pull = self._following(tensors, uncentred)
             part = part if shift is None else part - shift
-            if precisions is not None and layer.blocks:
-                rotated = part.index_select(-1, layer.penalised) @ tensors["rotation"]
-                root = (tensors["information"] + gathered(precisions, layer.scale)).sqrt()
+            if precisions is not None and block.penalised_sites:
+                rotated = part.index_select(-1, block.penalised) @ tensors["rotation"]
+                root = (tensors["information"] + gathered(precisions, block.scale)).sqrt()
                 part = (part - rotated @ tensors["spread"]).index_copy(
-                    -1, layer.penalised, rotated * root - pull / root
+                    -1, block.penalised, rotated * root - pull / root
                 )
             parts.append(part)
-        return self._layers.join(parts)
+        return self._blocks.join(parts)
 
 
 class Scaling(NamedTuple):
@@ -156,21 +158,21 @@ class Transporting:
         return transport_of(self.space, tensors)(z)
 
 
-def _fitted(layer: Layer, covariance: Tensor, evidence: Evidence, regression: Tensor | None) -> dict[str, Tensor]:
+def _fitted(
+    block: HessianBlock, covariance: Tensor, forms: InformationForm, regression: Tensor | None
+) -> dict[str, Tensor]:
     """One layer's bend, and the factor of its covariance once that is straightened."""
-    identity, index = torch.eye(layer.slots, dtype=covariance.dtype, device=covariance.device), layer.penalised
+    identity, index = torch.eye(block.slots, dtype=covariance.dtype, device=covariance.device), block.penalised
     unpenalised = identity.diagonal().index_fill(0, index, 0)
-    rotate = identity[:, index] @ evidence.rotation
-    spread = evidence.rotation.mT @ torch.linalg.solve(
-        covariance[..., index[:, None], index], covariance[..., index, :]
-    )
-    real = layer.real[..., None, index].to(covariance.dtype)
-    tensors = evidence._asdict() | {"unpenalised": unpenalised, "spread": spread, "real": real}
+    rotate = identity[:, index] @ forms.rotation
+    spread = forms.rotation.mT @ torch.linalg.solve(covariance[..., index[:, None], index], covariance[..., index, :])
+    real = block.real[..., None, index].to(covariance.dtype)
+    tensors = forms._asdict() | {"unpenalised": unpenalised, "spread": spread, "real": real}
     linear = (identity - rotate @ spread) * unpenalised
     if regression is not None and regression.numel():
-        coupling = regression @ rotate * evidence.precision * (evidence.information > 0)
+        coupling = regression @ rotate * forms.precision * (forms.information > 0)
         tensors |= {"follow": regression @ linear, "coupling": coupling}
-    linear[..., index] = rotate * evidence.precision.sqrt()
+    linear[..., index] = rotate * forms.precision.sqrt()
     covariance = linear.mT @ covariance @ linear
     factor = torch.linalg.cholesky(covariance * (1 + 1e-10 * identity))
     return tensors | {"factor": factor, "inverse": torch.linalg.solve_triangular(factor, identity, upper=False)}

@@ -9,7 +9,7 @@ from torchcr.inference.subspace import Subspace
 from torchcr.model.model import Model
 
 
-class Coordinates:
+class AugmentedCoordinates:
     """A position is (chain, the model's dimension + added). `moving` is what Hamiltonian moves change."""
 
     def __init__(self, model: Model, frozen: list[Tensor], needs_unseen: bool) -> None:

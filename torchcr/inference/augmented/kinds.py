@@ -10,7 +10,7 @@ from torchcr.inference.augmented.unmarked import Unmarked
 from torchcr.model.abundance import Abundance
 from torchcr.model.model import Model
 from torchcr.ops.random import multinomial_counts
-from torchcr.population.population import Cohort
+from torchcr.population.population import AnimalRows
 
 
 class UnseenByKind:
@@ -26,7 +26,7 @@ class UnseenByKind:
         counted = unmarked.counted()[:, :, 0] if self.abundance.has_counts else None
         return self.abundance.log_factor(values, unmarked.ever_seen()[..., 0], counted).sum(1)
 
-    def cohort(self, values: Values, generator: torch.Generator) -> tuple[Cohort, Tensor]:
+    def animal_rows(self, values: Values, generator: torch.Generator) -> tuple[AnimalRows, Tensor]:
         """The unseen by kind and stay, and the number that were never present."""
         unmarked, options = Unmarked(self.rows, values, {}), self.rows.options
         unseen = self.abundance.draw_unseen(values, unmarked.ever_seen()[..., 0], generator)
@@ -35,4 +35,4 @@ class UnseenByKind:
         counts = multinomial_counts(unseen, torch.cat([chances, absent], 2), generator)
         traits = {name: x.repeat_interleave(len(self._arrival), 2) for name, x in unmarked.traits.items()}
         arrival, departure = (x.repeat(options)[None, None] for x in (self._arrival, self._departure))
-        return Cohort(counts[..., :-1], arrival, departure, traits), counts[..., -1]
+        return AnimalRows(counts[..., :-1], arrival, departure, traits), counts[..., -1]

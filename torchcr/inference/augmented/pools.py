@@ -21,7 +21,7 @@ from torchcr.model.covariates.constant import ARRIVAL
 from torchcr.model.model import Model
 from torchcr.ops.precision import SMALLEST
 from torchcr.ops.random import categorical, gamma, poisson, uniform_like
-from torchcr.population.population import Cohort
+from torchcr.population.population import AnimalRows
 
 NUMBERS_PER_CELL = 40  # that a gradient holds
 _SPARE_SHAPE = 8.0  # M − N is negative binomial
@@ -90,7 +90,7 @@ class Pools:
         return latents
 
     def smooth(self, values: Values, pools: State) -> Tensor:
-        """A stand-in for the log likelihood, (chain,), that is smooth in N."""
+        """A surrogate for the log likelihood, (chain,), that is smooth in N."""
         chance, log_prior = self._evaluate(values, pools)
         return self._smooth(values, pools, chance) + log_prior
 
@@ -113,7 +113,7 @@ class Pools:
         log_mean, total = ((chances * weights[..., None]).sum(2) + SMALLEST).log(), self._smooth_total(values)
         return ((self._real(total) * log_mean).sum(2) + self._log_ways(total)).sum(1)
 
-    def cohort(self, values: Values, pools: State, generator: torch.Generator) -> tuple[Cohort, Tensor]:
+    def animal_rows(self, values: Values, pools: State, generator: torch.Generator) -> tuple[AnimalRows, Tensor]:
         """Of pools just drawn: the animals never seen, and the number of them that were never present."""
         unseen = values["unseen"].floor()
         width = int(unseen.max()) + 1
@@ -121,7 +121,7 @@ class Pools:
         came, option, arrival, departure = unmarked.draw_stays(generator)
         real = torch.arange(came.shape[2], device=came.device) < unseen[..., None]
         traits = {name: self.rows.chosen(x, option) for name, x in unmarked.traits.items()}
-        return Cohort((real & came).double(), arrival, departure, traits), (real & ~came).sum(2).double()
+        return AnimalRows((real & came).double(), arrival, departure, traits), (real & ~came).sum(2).double()
 
     def _refuse_too_many(self, total: Tensor, width: int) -> None:
         if self.abundance.summed_out and (total > _FEW_ANIMALS + _MOST_FOR_EACH_SEEN * self.abundance.seen).any():

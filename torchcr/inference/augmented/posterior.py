@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchcr.design.sites import Values
 from torchcr.inference.adaptation.mode import Laplace, find_laplace
-from torchcr.inference.augmented.coordinates import Coordinates
+from torchcr.inference.augmented.coordinates import AugmentedCoordinates
 from torchcr.inference.augmented.kinds import UnseenByKind
 from torchcr.inference.augmented.pools import NUMBERS_PER_CELL, Pools
 from torchcr.inference.augmented.rows import Latents, has_few_kinds
@@ -14,7 +14,7 @@ from torchcr.inference.memory import batch_size, require_room
 from torchcr.inference.sampler import State
 from torchcr.inference.target import LogDensity
 from torchcr.model.model import Model
-from torchcr.population.population import Census
+from torchcr.population.population import Population
 
 _MODE_ROUNDS = 3
 _SAMPLE_ROWS = 600
@@ -27,34 +27,34 @@ class AugmentedPosterior:
         self.model, self.seen, abundance = model, Seen(model), model.abundance
         self.kinds = UnseenByKind(model, abundance) if abundance and has_few_kinds(model) else None
         self.pools = Pools(model, abundance) if abundance and not self.kinds else None
-        self.coordinates = Coordinates(model, frozen, needs_unseen=self.pools is not None)
+        self.coordinates = AugmentedCoordinates(model, frozen, needs_unseen=self.pools is not None)
         self._numbers = NUMBERS_PER_CELL * (self.seen.cells + (self.kinds.cells if self.kinds else 0))
         require_room(chains * self._numbers, model.device, "The augmented sampler", "Run fewer chains or seasons")
 
-    def smooth(self, population: State, position: Tensor) -> Tensor:
+    def smooth(self, augmented: State, position: Tensor) -> Tensor:
         """The log density, but for `correction`. The position has a row for each of the population's chains."""
-        total, values = self._without_pools(position, population["seen"])
-        return total + self.pools.smooth(values, population["pools"]) if self.pools else total
+        total, values = self._without_pools(position, augmented["seen"])
+        return total + self.pools.smooth(values, augmented["pools"]) if self.pools else total
 
-    def correction(self, population: State, position: Tensor) -> Tensor:
+    def correction(self, augmented: State, position: Tensor) -> Tensor:
         if not self.pools:
             return torch.zeros_like(position[:, 0])
-        return self.pools.correction(self.coordinates.values(position), population["pools"])
+        return self.pools.correction(self.coordinates.values(position), augmented["pools"])
 
-    def refreshed(self, population: State, values: Values, generator: torch.Generator) -> State:
+    def refreshed(self, augmented: State, values: Values, generator: torch.Generator) -> State:
         """The seen animals' latents moved, and the pools drawn afresh."""
-        seen = self.seen.refresh(values, population["seen"], generator)
-        pools = self.pools.draw(values, population["pools"]["slack"], generator) if self.pools else {}
+        seen = self.seen.refresh(values, augmented["seen"], generator)
+        pools = self.pools.draw(values, augmented["pools"]["slack"], generator) if self.pools else {}
         return {"seen": seen, "pools": pools}
 
-    def census(self, population: State, values: Values, generator: torch.Generator) -> Census:
+    def population(self, augmented: State, values: Values, generator: torch.Generator) -> Population:
         """Of a population just refreshed."""
-        seen = self.seen.cohort(values, population["seen"], generator)
+        seen = self.seen.animal_rows(values, augmented["seen"], generator)
         if self.pools:
-            return Census(seen, *self.pools.cohort(values, population["pools"], generator))
+            return Population(seen, *self.pools.animal_rows(values, augmented["pools"], generator))
         if self.kinds:
-            return Census(seen, *self.kinds.cohort(values, generator))
-        return Census.of_seen_alone(seen, len(seen.arrival))
+            return Population(seen, *self.kinds.animal_rows(values, generator))
+        return Population.of_seen_alone(seen, len(seen.arrival))
 
     def near_mode(self, generator: torch.Generator) -> tuple[Laplace, LogDensity, Latents]:
         """By stochastic EM on one chain: a normal law of what moves, the density that it fits, and the latents."""

@@ -14,7 +14,7 @@ from torchcr.model.covariates.constant import ARRIVAL, ArrivalOccasion, NormalTr
 from torchcr.model.model import Model, Rates
 from torchcr.model.part import LOG_ZERO
 from torchcr.ops.random import normal_like
-from torchcr.population.padded_histories import Roster
+from torchcr.population.padded_histories import PaddedHistories
 
 _MOST_GROUPINGS = 64
 _MOST_KINDS = 2000
@@ -45,7 +45,7 @@ def summed_traits(model: Model) -> list[Trait]:
     Where some animals are present on no occasion, they have no arrival to hold.
     """
     groups, arrival = latent_groups(model), model.individuals.arrival_of_paths
-    if not arrival or model.from_marking:
+    if not arrival or model.given_first_capture:
         return groups
     cells = model.histories.size * _combinations(groups) * model.calendar.occasions**2
     return [*groups, arrival] if cells <= _MOST_CELLS_BY_ARRIVAL or not model.arrival.covers_everyone else groups
@@ -62,35 +62,37 @@ def _combinations(traits: list[Trait]) -> int:
 
 
 class Rows:
-    """The animals of `roster`, or without one, animals of which nothing was observed.
+    """The animals of `padded`, or without one, animals of which nothing was observed.
 
     A row has an option for each combination of the `summed` traits, and holds a value of every other covariate.
     """
 
-    def __init__(self, model: Model, summed: list[Trait], roster: Roster | None = None) -> None:
+    def __init__(self, model: Model, summed: list[Trait], padded: PaddedHistories | None = None) -> None:
         calendar = model.calendar
         self.model, self.options = model, _combinations(summed)
         combinations = np.array(list(product(*(trait.nodes(0) for trait in summed))))
         self._summed = [(t, calendar.tensor(x)[None, None]) for t, x in zip(summed, combinations.T, strict=True)]
         arrival = model.individuals.arrival_of_paths
         self._held = [trait for trait in dict.fromkeys([*model.traits, arrival]) if trait and trait not in summed]
-        self._observed = {trait.name: roster.of(trait.observed) for trait in self._held} if roster else {}
-        self.unknown = [trait for trait in self._held if not roster or np.isnan(trait.observed).any()]
+        self._observed = {trait.name: padded.of(trait.observed) for trait in self._held} if padded else {}
+        self.unknown = [trait for trait in self._held if not padded or np.isnan(trait.observed).any()]
         self.holds_arrival = arrival in self.unknown
         self._no_weight = calendar.tensor(np.zeros((1, 1, 1)))
         self.bridges = {}
         for covariate in model.changing:
             measured = np.full((calendar.seasons, 1, calendar.occasions), np.nan)
-            if roster:
-                measured = roster.measured(covariate.measured).where(roster.real[..., None], np.nan)[0].cpu().numpy()
+            if padded:
+                measured = padded.measured(covariate.measured).where(padded.real[..., None], np.nan)[0].cpu().numpy()
                 measured = measured.repeat(self.options, 1)
             self.bridges[covariate.name] = Bridge(covariate, measured)
         self._season_start = calendar.tensor([[[0]]])
-        self._marked_on = self._each_option(roster.first) if roster and model.from_marking else self._season_start
+        self._marked_on = (
+            self._each_option(padded.first) if padded and model.given_first_capture else self._season_start
+        )
         self._agreement = {
-            name: calendar.tensor(np.where(ageing.agrees(roster.animals), 0.0, LOG_ZERO).repeat(self.options, 1))
+            name: calendar.tensor(np.where(ageing.agrees(padded.animals), 0.0, LOG_ZERO).repeat(self.options, 1))
             for name, ageing in model.individuals.ageing.items()
-            if roster
+            if padded
         }
 
     def draw(self, values: Values, like: Tensor, generator: torch.Generator, jointly: bool = True) -> Latents:

@@ -12,9 +12,9 @@ from torchcr.likelihood.profiles import Profiles
 from torchcr.model.covariates.constant import ARRIVAL
 from torchcr.model.model import Model
 from torchcr.ops.random import categorical, uniform_like
-from torchcr.population.padded_histories import Roster
+from torchcr.population.padded_histories import PaddedHistories
 from torchcr.population.paths import stay_log_weights
-from torchcr.population.population import Cohort
+from torchcr.population.population import AnimalRows
 
 _PROPOSALS, _PROPOSALS_OF_PATHS = 6, 2
 _HUGGINS_LEVEL = 3  # of the quadrature for p* over an animal's random effect, which no row can stand for
@@ -23,24 +23,24 @@ _LAG_POWER = 1.5  # an arrival k occasions before the first capture is proposed 
 
 class Seen:
     def __init__(self, model: Model) -> None:
-        self.model, self.roster = model, Roster(model)
-        self.rows = Rows(model, summed_traits(model), self.roster)
-        self._options = Roster(model, np.arange(model.histories.size).repeat(self.rows.options))
+        self.model, self.padded = model, PaddedHistories(model)
+        self.rows = Rows(model, summed_traits(model), self.padded)
+        self._options = PaddedHistories(model, np.arange(model.histories.size).repeat(self.rows.options))
         self._discrete = {trait.name for trait in self.rows.unknown if trait.discrete}
-        self._missing = {trait.name: self.roster.of(np.isnan(trait.observed)) for trait in self.rows.unknown}
+        self._missing = {trait.name: self.padded.of(np.isnan(trait.observed)) for trait in self.rows.unknown}
         self._huggins = Huggins(Profiles(model, _HUGGINS_LEVEL, exact=True)) if model.conditional else None
-        lag = (self.roster.first[..., None] - self.roster.occasion).double()
+        lag = (self.padded.first[..., None] - self.padded.occasion).double()
         self._log_proposal = torch.where(lag >= 0, -_LAG_POWER * lag.abs().log1p(), -torch.inf)
         self.cells = self._options.animals.size * model.calendar.occasions
 
     def log_likelihood(self, values: Values, latents: Latents) -> Tensor:
         """The histories and covariates, summed over stays and latent groups: (chain,)."""
-        total = self._by_animal(values, latents).where(self.roster.real, 0.0).sum((1, 2))
+        total = self._by_animal(values, latents).where(self.padded.real, 0.0).sum((1, 2))
         return total - self._huggins.total(values) if self._huggins else total
 
     def propose(self, values: Values, generator: torch.Generator) -> Latents:
         """Missing traits from a typical animal's law, and paths from the bridge through the measurements."""
-        like = self.model.space.start.new_empty(len(next(iter(values.values()))), *self.roster.animals.shape)
+        like = self.model.space.start.new_empty(len(next(iter(values.values()))), *self.padded.animals.shape)
         latents = self.rows.draw(values, like, generator, jointly=False)
         if self.rows.holds_arrival:
             latents[ARRIVAL] = categorical(self._log_proposal.expand(*like.shape, -1), generator).to(like.dtype)
@@ -53,11 +53,11 @@ class Seen:
         """
         if not latents:
             return latents
-        height = self._log_importance(values, latents)
+        log_p = self._log_importance(values, latents)
         for proposal in range(
             _PROPOSALS_OF_PATHS if self.model.changing and not self.rows.holds_arrival else _PROPOSALS
         ):
-            share = uniform_like(height, generator).square() if proposal % 2 else torch.ones_like(height)
+            share = uniform_like(log_p, generator).square() if proposal % 2 else torch.ones_like(log_p)
             proposed = self.propose(values, generator)
             for name, new in proposed.items():
                 renewed = with_axes_of(share, new)
@@ -65,36 +65,36 @@ class Seen:
                     proposed[name] = torch.where(uniform_like(new, generator) < renewed, new, latents[name])
                 else:
                     proposed[name] = renewed.sqrt() * new + (1 - renewed).sqrt() * latents[name]
-            new_height = self._log_importance(values, proposed)
-            accept = accepts(new_height - height, generator)
+            new_log_p = self._log_importance(values, proposed)
+            accept = accepts(new_log_p - log_p, generator)
             latents = {name: torch.where(with_axes_of(accept, x), x, latents[name]) for name, x in proposed.items()}
-            height = torch.where(accept, new_height, height)
+            log_p = torch.where(accept, new_log_p, log_p)
         return latents
 
-    def cohort(self, values: Values, latents: Latents, generator: torch.Generator) -> Cohort:
+    def animal_rows(self, values: Values, latents: Latents, generator: torch.Generator) -> AnimalRows:
         """Each animal's group, and then its arrival and departure, which are independent given its covariates."""
         described, by_option, ends = self._weights(values, latents)
         option = categorical(by_option, generator)
         arrival, departure = (categorical(self.rows.chosen(end, option), generator) for end in ends)
         traits = {name: self.rows.chosen(x, option) for name, x in described.traits.items()}
-        return Cohort(self.roster.real.double(), arrival, departure, traits)
+        return AnimalRows(self.padded.real.double(), arrival, departure, traits)
 
     def _by_animal(self, values: Values, latents: Latents) -> Tensor:
         return self._weights(values, latents)[1].logsumexp(3) + self.rows.log_prior(values, latents)
 
     def _log_importance(self, values: Values, latents: Latents) -> Tensor:
         """The target over the law of `propose`, for each animal."""
-        height = self._by_animal(values, latents)
+        log_p = self._by_animal(values, latents)
         for trait in self.rows.unknown:
             if trait.discrete:
                 proposed = trait.log_density(values, latents[trait.name])
-                height = height - proposed * self._missing[trait.name]
+                log_p = log_p - proposed * self._missing[trait.name]
         if self.rows.holds_arrival:
-            return height - self._log_proposal.take_along_dim(latents[ARRIVAL].long()[..., None], 3)[..., 0]
-        return height
+            return log_p - self._log_proposal.take_along_dim(latents[ARRIVAL].long()[..., None], 3)[..., 0]
+        return log_p
 
     def _weights(self, values: Values, latents: Latents) -> tuple[Described, Tensor, tuple[Tensor, Tensor]]:
-        described = self.rows.describe(values, latents, self.roster.animals.shape[1])
+        described = self.rows.describe(values, latents, self.padded.animals.shape[1])
         arrival, departure = stay_log_weights(values, self._options, described.rates)
         each = arrival.logsumexp(3) + departure.logsumexp(3) + self.rows.log_records(values, described.traits)
         by_option = self.rows.by_option(each) + described.log_weight

@@ -11,7 +11,7 @@ from torchcr.inference.kernels.metropolis import delayed_acceptance
 from torchcr.inference.sampler import Block, Draw, State, Step, Sweep, SweepState
 from torchcr.inference.structure import structure_moves
 from torchcr.model.model import Model
-from torchcr.population.population import Census
+from torchcr.population.population import Population
 
 _LEAST_SLACK, _MOST_SLACK, _SLACK_PER_SD = 0.2, 2.0, 6.0  # spare rows for each animal, by the sd of log N
 _SPREAD_DRAWS = 16
@@ -19,7 +19,7 @@ _STRUCTURE_WARM_UP = 100
 
 
 class AugmentedSweep(Sweep[State]):
-    """The position is in the posterior's `Coordinates`, and the state's own is the augmented population."""
+    """The position is in the posterior's `AugmentedCoordinates`, and the state's own is the augmented population."""
 
     name = "augmented"
 
@@ -35,13 +35,13 @@ class AugmentedSweep(Sweep[State]):
         transport = Transport.from_laplace(moving.space, laplace)
         continuous = start_continuous(rough, transport, self.chains, generator)
         position = moving.put(coordinates.start, continuous.position)
-        population: State = {"seen": {name: x.expand(self.chains, *x.shape[1:]) for name, x in seen.items()}}
+        augmented: State = {"seen": {name: x.expand(self.chains, *x.shape[1:]) for name, x in seen.items()}}
         if posterior.pools:
             draws = dispersed(rough, transport, _SPREAD_DRAWS, generator)
             total = moving.space.constrain(draws)["unseen"] + posterior.pools.abundance.seen
-            population["pools"] = {"slack": (_LEAST_SLACK + _SLACK_PER_SD * total.log().std(0)).clamp(max=_MOST_SLACK)}
-        population = posterior.refreshed(population, coordinates.values(position), generator)
-        return SweepState(position, (continuous,), population, None, self.model.atoms, self.warm_up_after_growth)
+            augmented["pools"] = {"slack": (_LEAST_SLACK + _SLACK_PER_SD * total.log().std(0)).clamp(max=_MOST_SLACK)}
+        augmented = posterior.refreshed(augmented, coordinates.values(position), generator)
+        return SweepState(position, (continuous,), augmented, None, self.model.atoms, self.warm_up_after_growth)
 
     def moves(self) -> list[Block[State]]:
         return [self._hamiltonian, self._restructure, self._refresh]
@@ -49,8 +49,8 @@ class AugmentedSweep(Sweep[State]):
     def model_position(self, state: SweepState[State]) -> Tensor:
         return state.position[:, : self.model.space.size]
 
-    def population(self, state: SweepState[State], values: Values, generator: Generator) -> Census:
-        return self.posterior.census(state.own, self.posterior.coordinates.values(state.position), generator)
+    def augmented(self, state: SweepState[State], values: Values, generator: Generator) -> Population:
+        return self.posterior.population(state.own, self.posterior.coordinates.values(state.position), generator)
 
     def _hamiltonian(self, state: SweepState[State], draw: Draw, generator: Generator) -> Step[State]:
         """The smooth density is the surrogate for the exact one."""

@@ -1,4 +1,4 @@
-"""Moves of a gamma process's atoms: a walk under a cheap guide, accepted or not on the exact density."""
+"""Moves of a gamma process's atoms: a walk under a cheap surrogate, accepted or not on the exact density."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcr.inference.gamma_process.atoms import Cloud, Target
-from torchcr.inference.gamma_process.hamiltonian import glide
-from torchcr.inference.gamma_process.metropolis import afresh, slide
-from torchcr.inference.gamma_process.surrogate import Guides
+from torchcr.inference.gamma_process.atoms import AtomPosterior, Atoms
+from torchcr.inference.gamma_process.hamiltonian import hamiltonian_move
+from torchcr.inference.gamma_process.metropolis import independence_move, random_walk_move
+from torchcr.inference.gamma_process.surrogate import AtomSurrogates
 from torchcr.inference.gamma_process.weights import concentrate, rescale, stretch
 from torchcr.inference.kernels.metropolis import delayed_acceptance
 from torchcr.inference.target import LogDensity
@@ -17,12 +17,27 @@ from torchcr.model.arrival.gamma_process_arrival import ATOM_SITES, CONCENTRATIO
 from torchcr.model.model import Model
 from torchcr.ops.random import uniform_like
 
-Step = Callable[[Cloud, Target, torch.Generator], Cloud]
+Move = Callable[[Atoms, AtomPosterior, torch.Generator], Atoms]
 
-_LONG_WALK = (rescale, concentrate, *(stretch, afresh) * 2, slide, glide, rescale, *(stretch, afresh) * 3)
+_LONG_WALK = (
+    rescale,
+    concentrate,
+    *(stretch, independence_move) * 2,
+    random_walk_move,
+    hamiltonian_move,
+    rescale,
+    *(stretch, independence_move) * 3,
+)
 # With many animals α mixes slowest by far, so more of a sweep is spent on it.
-_OF_CONCENTRATION = (stretch, rescale, concentrate, stretch, afresh)
-_LONGER_WALK = (*_OF_CONCENTRATION, slide, glide, *_OF_CONCENTRATION, glide, *_OF_CONCENTRATION)
+_OF_CONCENTRATION = (stretch, rescale, concentrate, stretch, independence_move)
+_LONGER_WALK = (
+    *_OF_CONCENTRATION,
+    random_walk_move,
+    hamiltonian_move,
+    *_OF_CONCENTRATION,
+    hamiltonian_move,
+    *_OF_CONCENTRATION,
+)
 _MANY_ANIMALS = 2000
 _MOST_SEASONS = 4
 
@@ -35,12 +50,12 @@ class Excursion(NamedTuple):
 
 
 class AtomMoves:
-    """A walk that is reversible under prior × guide is a proposal whose ratio is that of density / (prior × guide)."""
+    """A walk that is reversible under prior × surrogate is a proposal whose ratio is that of density / (prior × surrogate)."""
 
     def __init__(self, model: Model) -> None:
         assert isinstance(model.arrival, GammaProcessArrival)
         self.model, self.part, space = model, model.arrival, model.space
-        self._guides = Guides(model, self.part)
+        self._surrogates = AtomSurrogates(model, self.part)
         self._steps = _LONGER_WALK if model.histories.seen.max() > _MANY_ANIMALS else _LONG_WALK
         self._season = torch.zeros_like(space.start, dtype=torch.long)
         self.frozen = torch.zeros_like(space.start, dtype=torch.bool)
@@ -50,29 +65,29 @@ class AtomMoves:
             self._season[space.slices[site.name]] = model.calendar.tensor(site.seasons)
 
     def __call__(self, log_density: LogDensity, position: Tensor, generator: torch.Generator) -> Tensor:
-        """The density may be wider than the guide, holding part of the data, or narrower, holding a drawn population.
+        """The density may be wider than the surrogate, holding part of the data, or narrower, holding a drawn population.
 
-        So the walks differ in how far they heed the guide and how far they reach. Each moves one season.
+        So the walks differ in how far they heed the surrogate and how far they reach. Each moves one season.
         """
         seasons, space = self.model.calendar.seasons, self.model.space
 
         def beyond_prior(position: Tensor) -> Tensor:
             return (log_density(position) - space.log_prior(position)[0])[:, None]
 
-        height = beyond_prior(position)
+        log_p = beyond_prior(position)
         for _ in range(min(seasons, _MOST_SEASONS)):
             weak, short, pick = uniform_like(position[:, :1].expand(-1, 3), generator).split(1, 1)
             season, power, reach = (pick * seasons).long(), weak[..., None] ** 3, (-4 * short).exp()
             for steps, (heed, length) in (
-                ((stretch, slide, glide), (1.0, 1.0)),
-                ((rescale, concentrate, stretch, afresh), (power, 1.0)),
-                ((concentrate, glide), (1.0, reach.repeat_interleave(seasons, 0))),
+                ((stretch, random_walk_move, hamiltonian_move), (1.0, 1.0)),
+                ((rescale, concentrate, stretch, independence_move), (power, 1.0)),
+                ((concentrate, hamiltonian_move), (1.0, reach.repeat_interleave(seasons, 0))),
             ):
                 excursion = self.walk(position, steps, generator, heed, length, with_total=False)
                 proposed = torch.where(self._season == season, excursion.position, position)
                 reached, gain = beyond_prior(proposed), excursion.surrogate_gain.gather(1, season)
-                position, accepted = delayed_acceptance(position, proposed, reached - height, gain, generator)
-                height = reached.where(accepted, height)
+                position, accepted = delayed_acceptance(position, proposed, reached - log_p, gain, generator)
+                log_p = reached.where(accepted, log_p)
         return position
 
     def by_season(
@@ -87,7 +102,7 @@ class AtomMoves:
     def walk(
         self,
         position: Tensor,
-        steps: Sequence[Step],
+        steps: Sequence[Move],
         generator: torch.Generator,
         power: Tensor | float = 1.0,
         reach: Tensor | float = 1.0,
@@ -99,16 +114,16 @@ class AtomMoves:
         """
         space, chains = self.model.space, len(position)
         values = self.model.values_at(position)
-        guide = self._guides(values, power)
+        surrogate = self._surrogates(values, power)
         atoms = torch.stack([values[name] for name in ATOM_SITES]).flatten(1, 2)
-        start = Cloud(
-            atoms, guide.masses(*atoms[1:]), *(values[name].reshape(-1, 1) for name in (CONCENTRATION, DEPTH))
+        start = Atoms(
+            atoms, surrogate.masses(*atoms[1:]), *(values[name].reshape(-1, 1) for name in (CONCENTRATION, DEPTH))
         )
-        end, target = start, Target(self.part, guide, reach)
+        end, target = start, AtomPosterior(self.part, surrogate, reach)
         for step in (*steps, *steps[-2::-1]):
             end = step(end, target, generator)
-        mass = torch.cat([cloud.atoms[0].softmax(1)[:, None] @ cloud.masses for cloud in (start, end)], 1)
-        gain = guide.log_likelihood(mass).diff().view(chains, -1)
+        mass = torch.cat([state.atoms[0].softmax(1)[:, None] @ state.masses for state in (start, end)], 1)
+        gain = surrogate.log_likelihood(mass).diff().view(chains, -1)
         moved = dict(zip(ATOM_SITES, end.atoms.unflatten(1, (chains, -1)), strict=True))
         moved |= {CONCENTRATION: end.concentration.view(chains, -1), DEPTH: end.depth.view(chains, -1)}
         if with_total and "unseen" in values:

@@ -1,4 +1,4 @@
-"""A cheap stand-in for the likelihood of the atoms, under which they take many steps for each exact evaluation."""
+"""A cheap surrogate for the likelihood of the atoms, under which they take many steps for each exact evaluation."""
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ _LONGEST_RIDGE = 48
 _FLOOR = 1e-12  # keeps a cell's mass above the rounding error of the sums that update it
 
 
-class Guide(Surrogate):
+class AtomSurrogate(Surrogate):
     """Its cells are first captures by occasion and then any counts of unmarked animals. Rows are chains × seasons."""
 
     def __init__(self, edges: Tensor, hazard: Tensor, to_cells: Tensor, counts: Tensor, ridge_length: int) -> None:
@@ -34,7 +34,7 @@ class Guide(Surrogate):
         entering = roughly_still_there(self._opens, self._closes, mean[..., None], sd, self._hazard)
         return torch.bmm(entering, self.to_cells).add_(_FLOOR)
 
-    def slope(self, atoms: Tensor) -> Tensor:
+    def grad(self, atoms: Tensor) -> Tensor:
         """The gradient of the log likelihood, shaped as the atoms.
 
         With f the wave's density, ∂β/∂μ = hβ − f(b) + f(a) exp(−h (b − a)), and ∂β/∂σ² is half of ∂²β/∂μ².
@@ -54,8 +54,8 @@ class Guide(Surrogate):
         return torch.stack([level, by_log_precision, first - edge]).mul_(weight)
 
 
-class Guides:
-    """Makes the guide for given values of the other parameters. It never depends on the atoms or on N."""
+class AtomSurrogates:
+    """Makes the surrogate for given values of the other parameters. It never depends on the atoms or on N."""
 
     def __init__(self, model: Model, part: GammaProcessArrival) -> None:
         calendar, counts = model.calendar, model.histories.first_captures
@@ -71,8 +71,8 @@ class Guides:
         self._not_before = calendar.tensor(np.triu(np.ones((calendar.occasions,) * 2)))
         self._within = calendar.tensor(calendar.within)[:, :, None]
 
-    def __call__(self, values: Values, power: Tensor | float = 1.0) -> Guide:
-        """The guide is raised to `power`, (chain, 1, 1)."""
+    def __call__(self, values: Values, power: Tensor | float = 1.0) -> AtomSurrogate:
+        """The surrogate is raised to `power`, (chain, 1, 1)."""
         typical, chains = self._typical(values), len(next(iter(values.values())))
         hazard, weight = self._part.hazards(typical.log_survival[..., None])[:, :, :, :-1, 0], typical.log_weight.exp()
         if hazard.shape[2] > 1:
@@ -94,7 +94,7 @@ class Guides:
         edges = self._edges.repeat(1, chains, 1)[:, :, None]
         hazard = hazard * self._part.unit[:, None]
         counts = rows((self._counts * power)[..., None])[..., 0]
-        return Guide(edges, rows(hazard), rows(to_cells), counts, self._ridge_length)
+        return AtomSurrogate(edges, rows(hazard), rows(to_cells), counts, self._ridge_length)
 
 
 def _outlasting(scaled_hazard: Tensor) -> Tensor:

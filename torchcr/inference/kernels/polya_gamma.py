@@ -12,7 +12,7 @@ from torchcr.inference.kernels.metropolis import accepts
 from torchcr.model.model import Model
 from torchcr.ops.polya_gamma import polya_gamma
 from torchcr.ops.random import gamma, normal_like
-from torchcr.population.population import Census
+from torchcr.population.population import Population
 
 _MOST_COEFFICIENTS = 200
 _STAND_IN_PRECISION = 0.3  # about a logistic prior's
@@ -21,7 +21,7 @@ _STAND_IN_PRECISION = 0.3  # about a logistic prior's
 class PolyaGammaBlock:
     """With ω ~ PG(present, η), the binomial likelihood of the catches is normal in the coefficients.
 
-    They are proposed under a normal stand-in for their prior, and accepted on its ratio to the true prior.
+    They are proposed under a normal surrogate for their prior, and accepted on its ratio to the true prior.
     """
 
     def __init__(self, model: Model) -> None:
@@ -42,7 +42,7 @@ class PolyaGammaBlock:
         logits = logits.expand(-1, calendar.seasons, calendar.occasions).flatten(1)[:, self._cells]
         self._offset, self._design = logits[0], (logits[1:] - logits[0]).T
         # A first capture that the model conditions on is no trial.
-        self._given = calendar.tensor(histories.first_captures * model.from_marking).flatten()[self._cells]
+        self._given = calendar.tensor(histories.first_captures * model.given_first_capture).flatten()[self._cells]
         caught = calendar.tensor(histories.count(histories.animal, histories.occasion))
         self._caught = caught.flatten()[self._cells] - self._given
 
@@ -61,9 +61,9 @@ class PolyaGammaBlock:
         unbounded = not any(model.space.transforms[name] for name in predictor.coefficients.site_names)
         return unbounded and bool(predictor.coefficients.site_names) and predictor.size <= _MOST_COEFFICIENTS
 
-    def __call__(self, position: Tensor, census: Census, generator: torch.Generator) -> Tensor:
+    def __call__(self, position: Tensor, population: Population, generator: torch.Generator) -> Tensor:
         occasions, space, index = self.model.calendar.occasions, self.space, self.index
-        present = census.seen.present(occasions) + census.unseen.present(occasions)
+        present = population.seen.present(occasions) + population.unseen.present(occasions)
         trials = present.flatten(1)[:, self._cells] - self._given
         current = position[:, index]
         weights = polya_gamma(trials, self._offset + current @ self._design.T, generator)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchcr.inference.reversible_jump.shear import Ridge
+from torchcr.inference.reversible_jump.shear import ShearedPosterior
 from torchcr.inference.reversible_jump.slots import Slots
 from torchcr.inference.target import gradient
 from torchcr.model.covariates.groups import LatentGroups
@@ -21,21 +21,21 @@ _MANY_NOTICED, _WIDEST = 50_000, 1.7
 _FURTHEST = 5.0
 
 
-class Tether:
+class AuxiliaryLaw:
     """What of one mixture is copied, and how roughly: (chain, row, slot, 1 + parameter).
 
     A group's intercept is copied as its logit for a typical animal, which the data know far better than the intercept.
     """
 
-    def __init__(self, slots: Slots, ridge: Ridge, followed: Tensor, is_followed: Tensor) -> None:
-        self.slots, model = slots, ridge.model
+    def __init__(self, slots: Slots, sheared: ShearedPosterior, followed: Tensor, is_followed: Tensor) -> None:
+        self.slots, model = slots, sheared.model
         groups = next((t for t in model.traits if isinstance(t, LatentGroups) and t.mixture is slots.mixture), None)
         start = model.space.start
-        slope = torch.zeros_like(start[None])
+        grad = torch.zeros_like(start[None])
         if groups:
-            _, slope = gradient(lambda x: groups.part.by_group(ridge.values(x))[..., 0].logit().sum(1), start[None])
-        self._followed, self._slope = followed, slope[0, followed] * is_followed
-        widening = min(_WIDEST, (_MANY_NOTICED / float(ridge.noticed.sum(1).max())) ** 0.1)
+            _, grad = gradient(lambda x: groups.part.by_group(sheared.values(x))[..., 0].logit().sum(1), start[None])
+        self._followed, self._slope = followed, grad[0, followed] * is_followed
+        widening = min(_WIDEST, (_MANY_NOTICED / float(sheared.noticed.sum(1).max())) ** 0.1)
         self.noise = start.new_tensor(_FLOCK_NOISE if slots.is_flocks else _GROUP_NOISE) * widening
 
     def __call__(self, position: Tensor, reference: Tensor) -> Tensor:
@@ -47,22 +47,22 @@ class Tether:
         return torch.stack([weight, location, *rest], 3)
 
 
-class Block(NamedTuple):
-    """Coordinates of the position, (row, coordinate); by chain, which may move and how the tether holds it."""
+class MetricBlock(NamedTuple):
+    """Coordinates of the position, (row, coordinate); by chain, which may move and how the auxiliary variable holds it."""
 
     coordinates: Tensor
     moving: Tensor
     precision: Tensor
 
 
-class Anchor:
+class Auxiliary:
     """An auxiliary variable, normal about the components. `free` has it as coordinates of the position."""
 
-    def __init__(self, tether: Tether, position: Tensor, reference: Tensor, generator: torch.Generator) -> None:
-        slots, copied = tether.slots, tether(position, reference)
+    def __init__(self, law: AuxiliaryLaw, position: Tensor, reference: Tensor, generator: torch.Generator) -> None:
+        slots, copied = law.slots, law(position, reference)
         self.slots = slots
         self._present, locate = slots.present(position)[..., None], slots.transforms[0]
-        spread, noise = tether.noise.expand_as(copied).clone(), normal_like(copied, generator)
+        spread, noise = law.noise.expand_as(copied).clone(), normal_like(copied, generator)
         if slots.is_flocks:
             spread[..., 1] *= slots.transforms[1]((copied + spread * noise)[..., 2])
         self.held, self.tension = copied + spread * noise, self._present / spread
@@ -73,6 +73,6 @@ class Anchor:
         self.free[..., 1] = location
         self._precision[..., 1] *= ((locate(location + NUDGE) - locate(location)) / NUDGE).square()
 
-    def block(self) -> Block:
+    def block(self) -> MetricBlock:
         whole = (self.slots.index, self._present.expand_as(self._precision), self._precision)
-        return Block(*(each.flatten(-2) for each in whole))
+        return MetricBlock(*(each.flatten(-2) for each in whole))

@@ -6,14 +6,14 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
 from torchcr.design.sites import Values
-from torchcr.inference.reversible_jump.readings import Reader, Reading
+from torchcr.inference.reversible_jump.evaluation import Evaluation, Evaluator
 from torchcr.likelihood.likelihood import Likelihood
 from torchcr.model.covariates.constant import ARRIVAL, STAYERS
 from torchcr.model.model import MARKED, UNMARKED, Model
 from torchcr.ops.precision import SMALLEST
 
 
-class StayReader(Reader):
+class StayEvaluator(Evaluator):
     """The groups are summed out first, into one law of departure d given arrival b. Then, as in the paper,
 
         P(h) = Σ_{b ≤ f} Σ_{d ≥ l} β_b P(d | b) · missed(b → f) · detections(f → l) · missed(l → d),
@@ -45,11 +45,11 @@ class StayReader(Reader):
     def suits(model: Model) -> bool:
         names = {trait.name for trait in model.traits}
         in_arrival = "arrival" in model.predictors and model.predictors["arrival"].individual
-        simple = model.arrival.covers_everyone and not (model.changing or model.from_marking or in_arrival)
+        simple = model.arrival.covers_everyone and not (model.changing or model.given_first_capture or in_arrival)
         simple &= "cohort" not in model.individuals.variables
         return simple and names - {STAYERS} == {ARRIVAL} and model.detection.individual <= {"caught_before"}
 
-    def __call__(self, values: Values) -> Reading:
+    def __call__(self, values: Values) -> Evaluation:
         model, staying = self.model, self._staying(values)
         logits = model.detection_logits(values, {})
         logit, marked_logit = (logits[model.table_of_state[state]][:, :, 0, :, 0] for state in (UNMARKED, MARKED))
@@ -73,7 +73,7 @@ class StayReader(Reader):
             total = (histories() * self.count).sum(2) + model.abundance.log_factor(values, caught.sum(2), counted)
             return total.sum(1) + model.marked_share.log_likelihood(values) if model.marked_share else total.sum(1)
 
-        return Reading(caught, counted, histories, log_likelihood)
+        return Evaluation(caught, counted, histories, log_likelihood)
 
     def response(self, values: Values) -> Tensor:
         logit = self.model.detection_logits(values, {})[UNMARKED][:, :, 0, :, 0]

@@ -8,7 +8,7 @@ from torch.nn.functional import logsigmoid
 
 from torchcr.inference.reversible_jump.multiple_try import chosen
 from torchcr.inference.reversible_jump.slots import Components, Slots, log_density_within
-from torchcr.inference.reversible_jump.surrogate import StandIn
+from torchcr.inference.reversible_jump.surrogate import FlockSurrogate
 from torchcr.ops.random import categorical, exponential_like, normal_like, uniform_like
 
 _WEIGHT_PRECISION = 0.5  # how reluctantly the others' Gamma(1) weights give way
@@ -16,7 +16,12 @@ _NEAR = 0.6  # a new shape's distance, in the flock's sd and in its logarithm
 
 
 def exchange(
-    source: "Shapes", stand_in: StandIn, current: Components, tries: int, nearby: bool, generator: torch.Generator
+    source: "Shapes",
+    surrogate: FlockSurrogate,
+    current: Components,
+    tries: int,
+    nearby: bool,
+    generator: torch.Generator,
 ) -> Components:
     """Counts fix the arrivals so well that a flock can only come or go if others take its place.
 
@@ -36,17 +41,17 @@ def exchange(
     is_held = merging & (torch.arange(tries, device=slot.device) == 0)
     shapes = held_shape.where(is_held[..., None], shapes)
 
-    theirs, own = stand_in.rates(torch.cat([current.parameters, shapes], 2)).split([present.shape[2], tries], 2)
+    theirs, own = surrogate.rates(torch.cat([current.parameters, shapes], 2)).split([present.shape[2], tries], 2)
     theirs = theirs * others[..., None]
-    taken = _regression(theirs, own, stand_in)
+    taken = _regression(theirs, own, surrogate)
     unexplained = own - taken @ theirs
     base = (weights * others + held_weight * taken[:, :, 0])[:, :, None]
     base_rates = base @ theirs
 
-    scale = stand_in.animals[..., None] / base_rates.sum(3, True).abs()
-    pull = unexplained * scale * stand_in.precision[:, None]
+    scale = surrogate.animals[..., None] / base_rates.sum(3, True).abs()
+    pull = unexplained * scale * surrogate.precision[:, None]
     precision = (pull * unexplained * scale).sum(3) + 1
-    best = (pull * (stand_in.counts[:, None] - scale * base_rates)).sum(3) / precision
+    best = (pull * (surrogate.counts[:, None] - scale * base_rates)).sum(3) / precision
     limit = base / taken
     least = limit.where(taken < 0, 0.0).amax(3).clamp(min=0)
     most = limit.where(taken > 0, torch.inf).amin(3)
@@ -59,7 +64,7 @@ def exchange(
         without, within = weight[..., :1] - torch.inf, source.log_weight_near(shapes)
     else:
         without, within = log_number[number], log_number[number + 1] + source.log_weight_anywhere(shapes)
-    log_weight = torch.cat([without, within - log_density], 2) - left.sum(3) - weight + stand_in.log_likelihood(rates)
+    log_weight = torch.cat([without, within - log_density], 2) - left.sum(3) - weight + surrogate.log_likelihood(rates)
     allowed = ((left > 0) == others[:, :, None]).all(3)
     option = chosen(log_weight.where(allowed, -torch.inf), merging[..., 0], generator)[..., None]
 
@@ -98,10 +103,10 @@ class Shapes:
         return self.slots.log_prior(shapes) + shapes[..., 1].log()
 
 
-def _regression(theirs: Tensor, own: Tensor, stand_in: StandIn) -> Tensor:
+def _regression(theirs: Tensor, own: Tensor, surrogate: FlockSurrogate) -> Tensor:
     """(chain, season, try, slot). The penalty is on the scale that rates would have if all the weights were one."""
-    weighted = theirs * stand_in.precision[:, None]
-    penalty = _WEIGHT_PRECISION * (theirs.sum((2, 3), True) / stand_in.animals[..., None]).square() + 1e-200
+    weighted = theirs * surrogate.precision[:, None]
+    penalty = _WEIGHT_PRECISION * (theirs.sum((2, 3), True) / surrogate.animals[..., None]).square() + 1e-200
     identity = torch.eye(theirs.shape[2], dtype=own.dtype, device=own.device)
     root = torch.linalg.cholesky_ex(torch.addcmul(weighted @ theirs.mT, penalty, identity)).L
     return torch.cholesky_solve(weighted @ own.mT, root).mT

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcr.inference.kernels.metropolis import accepts
-from torchcr.inference.reversible_jump.proposals import Division
+from torchcr.inference.reversible_jump.proposals import Splitting
 from torchcr.inference.reversible_jump.slots import Components
 from torchcr.ops.random import categorical, uniform_like
 
@@ -50,29 +50,29 @@ def chosen(log_weight: Tensor, merging: Tensor, generator: torch.Generator) -> T
     return picked.where(log_weight[..., 1:].amax(2) > -torch.inf, 1) * (accept != merging)
 
 
-def propose(division: Division, current: Components, tries: int, generator: torch.Generator) -> Options:
+def propose(splitting: Splitting, current: Components, tries: int, generator: torch.Generator) -> Options:
     """Each row merges or divides, with equal chance.
 
     From m components to m + 1 the ratio is P(m + 1) / P(m) · m² · P(second child | first) times the children's prior
     over the parent's, over the density of the children. One m is the Dirichlet's constant. The other is all that
     remains of the choices of slots and the prior's ways of filling them.
     """
-    present, slots = current.share > 0, division.slots
+    present, slots = current.share > 0, splitting.slots
     merging = uniform_like(current.share[..., :1], generator) < 0.5
     number = present.sum(2, True) - merging.long()
     possible = (number > 0) & (number < present.shape[2])
     first = categorical(present.double().log(), generator)[..., None]
     others = present.scatter(2, first, False)
-    liked = division.affinity(current.parameters.take_along_dim(first[..., None], 2), current.parameters) * others
+    liked = splitting.affinity(current.parameters.take_along_dim(first[..., None], 2), current.parameters) * others
     second = categorical(liked.where(merging, (~present).double()).log(), generator)[..., None]
     both = torch.cat([first, second], 2)
 
     held = Components(current.share.gather(2, both), current.parameters.take_along_dim(both[..., None], 2))
     held_children = Components(held.share[:, :, None], held.parameters[:, :, None])
     held_parent = Components(held.share[:, :, :1], held.parameters[:, :, :1])
-    parent = division.merge(held_children).where(merging[..., 0], held_parent)
+    parent = splitting.merge(held_children).where(merging[..., 0], held_parent)
     count = number.clamp(min=1).double()
-    children = division.divide(parent, count, tries, generator)
+    children = splitting.divide(parent, count, tries, generator)
     is_held = (merging & (torch.arange(tries, device=number.device) == 0))[..., None]
     children = Components(
         held_children.share.where(is_held, children.share),
@@ -81,15 +81,15 @@ def propose(division: Division, current: Components, tries: int, generator: torc
 
     rest = current.share.scatter(2, both, 0.0)
     one, other = children.parameters.unbind(3)
-    partner = division.affinity(one, other)
-    rivals = (division.affinity(one[:, :, :, None], current.parameters[:, :, None]) * (rest > 0)[:, :, None]).sum(3)
+    partner = splitting.affinity(one, other)
+    rivals = (splitting.affinity(one[:, :, :, None], current.parameters[:, :, None]) * (rest > 0)[:, :, None]).sum(3)
     pair = Components(
         torch.cat([torch.nn.functional.pad(parent.share[..., None], (0, 1)), children.share], 2),
         torch.cat([parent.parameters[:, :, :, None].expand(-1, -1, -1, 2, -1), children.parameters], 2),
     )
     log_prior = slots.log_prior(pair.parameters.flatten(2, 3)).unflatten(2, (-1, 2))
     undivided = slots.log_number[number] + log_prior[:, :, :1, 0]
-    divided = slots.log_number[number + 1] + log_prior[:, :, 1:].sum(3) - division.log_density(children, parent, count)
+    divided = slots.log_number[number + 1] + log_prior[:, :, 1:].sum(3) - splitting.log_density(children, parent, count)
     divided = divided + (count.square() * partner / (partner + rivals)).log()
     log_weight = torch.cat([undivided, divided], 2)
     rest = (rest / rest.sum(2, True)).nan_to_num(0.0)

@@ -10,7 +10,7 @@ from torchcr.ops.gaussian import LOG_ROOT_TWO_PI
 from torchcr.ops.random import normal_like, uniform_like
 
 
-class Division:
+class Splitting:
     """A parent's share is (chain, row, 1) and the children's (chain, row, try, 2); parameters have one more axis.
 
     `number` is that of the components when the two are one, (chain, row, 1).
@@ -39,7 +39,7 @@ class Division:
         return Components(torch.stack([kept, given], 3), parameters)
 
 
-class Budding(Division):
+class PartialBirth(Splitting):
     """The birth of Matechou et al. (2016): a newcomer from the prior takes a uniform part of one component's share."""
 
     def divide(self, parent: Components, number: Tensor, tries: int, generator: torch.Generator) -> Components:
@@ -53,7 +53,7 @@ class Budding(Division):
         return self.slots.log_prior(children.parameters[:, :, :, 1]) - parent.share.log()
 
 
-class Birth(Division):
+class Birth(Splitting):
     """A newcomer from the prior takes from all alike. Its share is often tiny, which even rich data will bear."""
 
     _THRIFT = (1.0, 6.0, 36.0)  # the share is Beta(1, thrift × number), with one of these at random
@@ -77,7 +77,7 @@ class Birth(Division):
         return self.slots.log_prior(children.parameters[:, :, :, 1]) + log_share - (number - 1) * log_left
 
 
-class Split(Division):
+class Split(Splitting):
     """Two intercepts a normal distance apart, which keep the parent's share and mean."""
 
     def __init__(self, slots: Slots, distance: float) -> None:

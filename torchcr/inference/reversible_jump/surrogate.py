@@ -7,7 +7,7 @@ from torch import Tensor
 from torchcr.inference.kernels.surrogate import Surrogate
 
 
-class StandIn(Surrogate):
+class FlockSurrogate(Surrogate):
     """Its cells are the occasions, and its rows (chain, season).
 
     `response` is (chain, season, arrival, occasion). `noticed` is (season, occasion), and so is `weight`, by which a

@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchcr.design.sites import ParameterSpace
-from torchcr.inference.adaptation.hessian_blocks import layers_of
+from torchcr.inference.adaptation.hessian_blocks import blocks_of
 from torchcr.inference.adaptation.mode import Laplace, find_laplace
 from torchcr.inference.adaptation.transport import Transport
 from torchcr.inference.collapsed import Collapsed
@@ -16,7 +16,7 @@ from torchcr.inference.records import saved
 from torchcr.inference.reversible_jump.arrival_components import FlockJumps
 from torchcr.inference.reversible_jump.metric import Metric
 from torchcr.inference.reversible_jump.moves import JumpMoves, jump
-from torchcr.inference.reversible_jump.shear import Ridge
+from torchcr.inference.reversible_jump.shear import ShearedPosterior
 from torchcr.inference.sampler import Block, Draw, Step, SweepState
 from torchcr.inference.subspace import Subspace
 from torchcr.inference.sweep import MarginalSweep
@@ -24,10 +24,10 @@ from torchcr.model.model import Model
 
 _FEW_ROUNDS, _MANY_ROUNDS = 2, 6  # of jumps; large counts make those of the flocks far harder to accept
 _LARGE_COUNT, _MOST_GROUP_ROUNDS = 1000, 4
-_CAUTION = 0.85  # of the tuned step, since the odd anchor gives a metric much worse than is usual
+_CAUTION = 0.85  # of the tuned step, since the odd auxiliary gives a metric much worse than is usual
 _REACH = 3.0  # standard deviations
 _SETTLING_ROUNDS, _SWEEPS_TO_ARRIVE = 12, 11
-# The tether makes the posterior look wider than any metric allows for, which would prolong both paths and warm-up.
+# The auxiliary variable makes the posterior look wider than any metric allows for, which would prolong both paths and warm-up.
 _PATH_LENGTH, _WINDOWS = 2.3, 2
 
 
@@ -40,7 +40,7 @@ class JumpReference(NamedTuple):
 
 
 class JumpSweep(MarginalSweep[JumpReference]):
-    """The position is in the coordinates of `Ridge`."""
+    """The position is in the coordinates of `ShearedPosterior`."""
 
     name = "jumps"
 
@@ -55,15 +55,17 @@ class JumpSweep(MarginalSweep[JumpReference]):
         space = self.model.space
         self._collapsed, start = self._laid_out()
         metric = self._metric(self._collapsed)
-        ridge, is_component = metric.ridge, metric.is_component
-        laplace = find_laplace(ridge.log_posterior, space, ridge.upon(start), ridge.batch)
+        sheared, is_component = metric.sheared, metric.is_component
+        laplace = find_laplace(sheared.log_posterior, space, sheared.upon(start), sheared.batch)
         mode, others = laplace.mode, Subspace(space, ~is_component)
         transport = Transport.from_laplace(space, _without(laplace, is_component, space))
         continuous = start_continuous(
-            lambda x: ridge.log_posterior(others.merged(mode, x)), transport, self.chains, generator
+            lambda x: sheared.log_posterior(others.merged(mode, x)), transport, self.chains, generator
         )
         position = others.merged(space.unconstrain(space.draw(self.chains, generator)), continuous.position)
-        total = ridge.seen + self.model.values_at(ridge.model_position(mode[None])).get("unseen", ridge.seen[None])[0]
+        total = (
+            sheared.seen + self.model.values_at(sheared.model_position(mode[None])).get("unseen", sheared.seen[None])[0]
+        )
         position = self._jumped(metric, position, _SETTLING_ROUNDS, total, generator)
         state = SweepState(position, (continuous,), JumpReference(mode, total), self._collapsed.saved)
         # The way down from the prior would mislead the tuning, which starts afresh once the chains have arrived.
@@ -79,7 +81,7 @@ class JumpSweep(MarginalSweep[JumpReference]):
         return [self._jump, self._hamiltonian]
 
     def model_position(self, state: SweepState[JumpReference]) -> Tensor:
-        return self._metric(self.collapsed(state)).ridge.model_position(state.position)
+        return self._metric(self.collapsed(state)).sheared.model_position(state.position)
 
     def tuned(
         self, before: SweepState[JumpReference], state: SweepState[JumpReference], draw: Draw, generator: Generator
@@ -108,7 +110,7 @@ class JumpSweep(MarginalSweep[JumpReference]):
             metric.target.given(frame), self.model.space, continuous, generator, ~metric.is_component, _WINDOWS
         )
         position = metric.position(continuous.position, frame)
-        statistics["lp"] = statistics["lp"] - metric.log_tether(position, frame)
+        statistics["lp"] = statistics["lp"] - metric.log_auxiliary(position, frame)
         return state._replace(position=position, continuous=(continuous,)), draw._replace(statistics=statistics)
 
     def _laid_out(self) -> tuple[Collapsed, Tensor]:
@@ -120,36 +122,36 @@ class JumpSweep(MarginalSweep[JumpReference]):
         return Collapsed.near(model, model.space.start), model.space.start
 
     def _jumped(self, metric: Metric, position: Tensor, rounds: int, total: Tensor, generator: Generator) -> Tensor:
-        ridge = metric.ridge
+        sheared = metric.sheared
         if metric.flocks:
             position = metric.flocks(position, rounds, total, generator)
-        for slots, divisions in self._moves.divisions.items():
+        for slots, splittings in self._moves.splittings.items():
             if slots.mixture.varies and not slots.is_flocks:
-                by_row = ridge.by_season if slots.shape[0] > 1 else ridge.of_all_seasons
-                height = by_row(position)
-                rows = torch.ones_like(height, dtype=torch.bool)
-                for division in divisions * min(rounds, _MOST_GROUP_ROUNDS):
-                    position, height = jump(division, by_row, position, height, rows, generator)
+                by_row = sheared.by_season if slots.shape[0] > 1 else sheared.of_all_seasons
+                log_p = by_row(position)
+                rows = torch.ones_like(log_p, dtype=torch.bool)
+                for splitting in splittings * min(rounds, _MOST_GROUP_ROUNDS):
+                    position, log_p = jump(splitting, by_row, position, log_p, rows, generator)
             position = slots.packed(position)
         return position
 
     def _metric(self, collapsed: Collapsed) -> Metric:
         if self._built is None or self._built[0] is not collapsed:
-            ridge, divisions = Ridge(collapsed), self._moves.divisions
-            flocks = (FlockJumps(ridge, split) for slots, (split, *_) in divisions.items() if slots.is_flocks)
-            self._built = collapsed, Metric(ridge, self._moves.slots, next(flocks, None))
+            sheared, splittings = ShearedPosterior(collapsed), self._moves.splittings
+            flocks = (FlockJumps(sheared, split) for slots, (split, *_) in splittings.items() if slots.is_flocks)
+            self._built = collapsed, Metric(sheared, self._moves.slots, next(flocks, None))
         return self._built[1]
 
 
-def _without_stragglers(position: Tensor, height: Tensor) -> Tensor:
+def _without_stragglers(position: Tensor, log_p: Tensor) -> Tensor:
     """A chain far below any plausible draw would take ages to arrive, so it starts again from the best."""
-    lost = ~(height > height.nanquantile(0.75) - 10 - 4 * position.shape[1] ** 0.5)
-    return position[height.nan_to_num(-torch.inf).argmax()].where(lost[:, None], position)
+    lost = ~(log_p > log_p.nanquantile(0.75) - 10 - 4 * position.shape[1] ** 0.5)
+    return position[log_p.nan_to_num(-torch.inf).argmax()].where(lost[:, None], position)
 
 
 def _without(laplace: Laplace, is_component: Tensor, space: ParameterSpace) -> Laplace:
     """The approximation of the other parameters, with a standard normal in place of the components."""
-    kept = [layer.take((~is_component).double()[None]) for layer in layers_of(space).each]
+    kept = [block.take((~is_component).double()[None]) for block in blocks_of(space).each]
     covariances = [
         covariance * keep * keep.mT + (1 - keep[..., 0, :]).diag_embed()
         for covariance, keep in zip(laplace.covariances, kept, strict=True)

@@ -13,11 +13,11 @@ from torchcr.design.sites import ParameterSpace
 from torchcr.inference.sampler import State
 from torchcr.inference.smc.scores import Scores, draw_logistic, log_logistic
 from torchcr.inference.smc.stage import Stage
-from torchcr.inference.smc.tempering import Departure
+from torchcr.inference.smc.tempering import InitialDistribution
 from torchcr.model.model import Model
 
 
-def carried(old: Stage, new: Stage, cloud: State, generator: torch.Generator) -> list[Departure]:
+def carried(old: Stage, new: Stage, cloud: State, generator: torch.Generator) -> list[InitialDistribution]:
     """Every way to carry the cloud. There is none if the new stage lacks a parameter of the old."""
     shared = places([old.model], new.model)
     if shared is None:
@@ -43,7 +43,9 @@ def guesses(old: Sequence[Stage], new: Model, position: Tensor) -> Tensor | None
     return space.start.repeat(len(position), 1).index_copy(1, shared, position / _unit_ratio(old, space, shared))
 
 
-def in_place(old: Sequence[Stage], new: Stage, shared: Tensor, cloud: State, generator: torch.Generator) -> Departure:
+def in_place(
+    old: Sequence[Stage], new: Stage, shared: Tensor, cloud: State, generator: torch.Generator
+) -> InitialDistribution:
     """Each particle keeps its values, whatever has become of their units. The old stages are independent."""
     ratio, start = _unit_ratio(old, new.space, shared), new.space.start
     fresh = torch.ones_like(start).index_fill(0, shared, 0)
@@ -57,10 +59,14 @@ def in_place(old: Sequence[Stage], new: Stage, shared: Tensor, cloud: State, gen
 
     position = start + draw_logistic(start.expand(len(cloud["position"]), -1), generator)
     position = position.index_copy(1, shared, cloud["position"] / ratio)
-    return Departure(position, cloud["log_weight"], origin, cloud["log_density"] + correction(position), new.metric)
+    return InitialDistribution(
+        position, cloud["log_weight"], origin, cloud["log_density"] + correction(position), new.metric
+    )
 
 
-def _with_the_posterior(old: Stage, new: Stage, shared: Tensor, cloud: State, generator: torch.Generator) -> Departure:
+def _with_the_posterior(
+    old: Stage, new: Stage, shared: Tensor, cloud: State, generator: torch.Generator
+) -> InitialDistribution:
     """Each particle keeps its standard scores as the posterior shifts and narrows. New parameters get fresh scores."""
     before, after = Scores(old), Scores(new)
     fresh = torch.ones_like(new.space.start).index_fill(0, shared, 0)
@@ -76,7 +82,9 @@ def _with_the_posterior(old: Stage, new: Stage, shared: Tensor, cloud: State, ge
 
     scores = draw_logistic(fresh.expand(len(cloud["position"]), -1), generator)
     position, _ = after(scores.index_copy(1, shared, before.of(cloud["position"])))
-    return Departure(position, cloud["log_weight"], origin, cloud["log_density"] + back(position)[1], new.metric)
+    return InitialDistribution(
+        position, cloud["log_weight"], origin, cloud["log_density"] + back(position)[1], new.metric
+    )
 
 
 def _unit_ratio(old: Sequence[Stage], new: ParameterSpace, shared: Tensor) -> Tensor:

@@ -20,12 +20,12 @@ _LEVELS = {"q2.5": 0.025, "q5": 0.05, "q50": 0.5, "q95": 0.95, "q97.5": 0.975}
 def draw_counts(collapsed: Collapsed, occasion: int, values: Values, generator: torch.Generator) -> dict[str, Tensor]:
     """In the last season, a draw for each particle of "present", "arrived" and "N", as far as the model has them.
 
-    A whole census would give the same, at the cost of every animal's arrival and departure to the end of the season.
+    A whole population would give the same, at the cost of every animal's arrival and departure to the end of the season.
     """
     likelihood, model = collapsed.likelihood, collapsed.model
     if model.conditional:
-        census = with_unseen(model, values, collapsed.census(values, generator), generator)
-        return {"N": (census.seen.total() + census.unseen.total())[:, -1]}
+        population = with_unseen(model, values, collapsed.population(values, generator), generator)
+        return {"N": (population.seen.total() + population.unseen.total())[:, -1]}
     inspected = None if model.closed else Likelihood(_Inspected(model, occasion), likelihood.resolution)
     size = min(
         collapsed.batch,
@@ -67,8 +67,8 @@ def _counts(
     seen, here, rescaled = int(model.histories.seen[-1]), model.calendar.tensor(0.0), model.calendar.tensor(0.0)
     tables = tabulator(values)
     if model.abundance:
-        ever_seen, shape = tabulator.ever_seen(tables), tables.vanishing.shape
-        missed = tabulator.population_sum(tables, tables.unmarked * tables.log_missed[UNMARKED].exp())[:, -1, occasion]
+        ever_seen, shape = tabulator.ever_seen(tables), tables.backward.shape
+        missed = tabulator.population_sum(tables, tables.forward * tables.log_missed[UNMARKED].exp())[:, -1, occasion]
         arrived = tabulator.population_sum(tables, tables.entry.expand(shape))[:, -1, : occasion + 1].sum(1)
         shares = torch.stack([missed, arrived - ever_seen[:, -1] - missed, 1 - arrived], 1).clamp(min=0)
         unseen = model.abundance.draw_unseen(values, ever_seen, generator)[:, -1]

@@ -16,6 +16,6 @@ def final_trace(stage: Stage, cloud: State, generator: torch.Generator) -> Trace
             stage.model.values_at(position),
             {name: x.view(shape)[:, particle] for name, x in statistics.items()},
         )
-        trace.add(Draw(values, stage.collapsed.census(values, generator), own), generator)
+        trace.add(Draw(values, stage.collapsed.population(values, generator), own), generator)
     trace.flush()
     return trace

@@ -18,7 +18,7 @@ from torchcr.inference.smc.moves import ALONG_THE_RIDGE, FIRST_STEP_SIZE, THOROU
 from torchcr.inference.smc.schedule import Moment, known_at
 from torchcr.inference.smc.stage import Stage
 from torchcr.inference.smc.start import starts
-from torchcr.inference.smc.tempering import Departure, resampled, shuffled, temper
+from torchcr.inference.smc.tempering import InitialDistribution, resampled, shuffled, temper
 from torchcr.inference.smc.weights import log_evidence
 from torchcr.model.families import Family
 from torchcr.model.model import Model
@@ -99,7 +99,9 @@ class Filter:
     def _mixed(self, stage: Stage, cloud: State) -> State:
         return stage.mover(stage.log_posterior, resampled(cloud, self.generator), self.generator, THOROUGH)
 
-    def _settled(self, stage: Stage, ways: list[Departure], step_size: float = FIRST_STEP_SIZE) -> tuple[Stage, State]:
+    def _settled(
+        self, stage: Stage, ways: list[InitialDistribution], step_size: float = FIRST_STEP_SIZE
+    ) -> tuple[Stage, State]:
         """Temper to the stage's posterior; and if need be on to a finer grid's, or afresh with more atoms."""
         ways = ways or starts(stage, *self.shape, self.generator)
         while True:
@@ -110,7 +112,11 @@ class Filter:
             if (finer := stage.collapsed.refined(values)) is None:
                 return stage, cloud
             origin = stage.log_posterior
-            ways = [Departure(cloud["position"], cloud["log_weight"], origin, cloud["log_density"], cloud["metric"])]
+            ways = [
+                InitialDistribution(
+                    cloud["position"], cloud["log_weight"], origin, cloud["log_density"], cloud["metric"]
+                )
+            ]
             stage = Stage(finer, stage.approximation)
 
     @property

@@ -49,9 +49,9 @@ class Mover:
         position, step_size = cloud["position"], cloud["step_size"]
         # With so many particles, compiling the metric into each stage's density would cost more than it saves.
         metric, target = Transport(self.space, cloud["metric"]), Target(log_density, may_compile=False)
-        height, slope = self._gradient(log_density, position)
-        metric = self._adapted(metric, _pulled_back(metric, position, height, slope))
-        point, began = _pulled_back(metric, position, height, slope), self._ranks(position, height)
+        log_p, grad = self._gradient(log_density, position)
+        metric = self._adapted(metric, _pulled_back(metric, position, log_p, grad))
+        point, began = _pulled_back(metric, position, log_p, grad), self._ranks(position, log_p)
         for round_ in range(effort.most):
             if round_ and self._structure:
                 point = _pulled_back(metric, position, *self._gradient(log_density, position))
@@ -60,42 +60,42 @@ class Mover:
             steps = min(_MOST_STEPS, math.ceil(effort.length / step_size))
             point, path = hamiltonian_step(transported, point, min(step_size, effort.length / steps), steps, generator)
             moved, log_jacobian = metric(point.z)
-            position, height = self._moving.merged(position, moved), point.log_density - log_jacobian
+            position, log_p = self._moving.merged(position, moved), point.log_density - log_jacobian
             for moves in self._structure:
                 position = moves(log_density, position, generator)
             if self._structure:
-                height = log_density(position)
+                log_p = log_density(position)
             surplus = float(path.statistics["acceptance_rate"].mean()) - _TARGET_ACCEPTANCE
             step_size = min(QUARTER_TURN / 2, step_size * math.exp(1.5 * surplus))
             chance = math.sqrt(2 * math.log(2 * began.shape[1]) / len(began))
-            memory = (began * self._ranks(position, height)).mean(0).max()
+            memory = (began * self._ranks(position, log_p)).mean(0).max()
             if round_ + 1 >= effort.fewest and memory < effort.memory + chance:
                 break
-        tuned = {"position": position, "log_density": height, "metric": metric.tensors, "step_size": step_size}
-        return cloud | tuned | {"statistics": path.statistics | {"lp": height}}
+        tuned = {"position": position, "log_density": log_p, "metric": metric.tensors, "step_size": step_size}
+        return cloud | tuned | {"statistics": path.statistics | {"lp": log_p}}
 
     def _gradient(self, log_density: LogDensity, position: Tensor) -> tuple[Tensor, Tensor]:
-        height, slope = gradient(log_density, position)
-        return height, slope.nan_to_num(0.0, 0.0, 0.0) * self._free
+        log_p, grad = gradient(log_density, position)
+        return log_p, grad.nan_to_num(0.0, 0.0, 0.0) * self._free
 
     def _adapted(self, metric: Transport, point: Point) -> Transport:
         steepness = point.gradient.norm(dim=1)
         tame = steepness <= steepness.quantile(1 - _WILDEST)
         return metric.adapted(point.z[tame] * self._free, point.gradient[tame] * self._free)
 
-    def _ranks(self, position: Tensor, height: Tensor) -> Tensor:
+    def _ranks(self, position: Tensor, log_p: Tensor) -> Tensor:
         """Ranks, and their distances from the middle, standardised so that a mean of products is a correlation."""
-        ranks = torch.column_stack([position[:, self._free], height]).argsort(dim=0, stable=True).argsort(0).double()
+        ranks = torch.column_stack([position[:, self._free], log_p]).argsort(dim=0, stable=True).argsort(0).double()
         ranks = torch.cat([ranks, (ranks - ranks.mean(0)).square()], 1)
         return (ranks - ranks.mean(0)) / ranks.std(0)
 
 
-def _pulled_back(metric: Transport, position: Tensor, height: Tensor, slope: Tensor) -> Point:
+def _pulled_back(metric: Transport, position: Tensor, log_p: Tensor, grad: Tensor) -> Point:
     """A density's value and gradient in the metric's coordinates, by the chain rule and with no new evaluation."""
 
     def tangent(z: Tensor) -> Tensor:
         moved, log_jacobian = metric(z)
-        return height + ((moved - moved.detach()) * slope).sum(1) + log_jacobian
+        return log_p + ((moved - moved.detach()) * grad).sum(1) + log_jacobian
 
     z = metric.inverse(position)
     return Point.at(tangent, z)

@@ -8,14 +8,14 @@ from torchcr.errors import InputError
 from torchcr.inference.adaptation.transport import Transport
 from torchcr.inference.smc.scores import Scores, draw_logistic, log_logistic
 from torchcr.inference.smc.stage import Stage
-from torchcr.inference.smc.tempering import Departure
+from torchcr.inference.smc.tempering import InitialDistribution
 
 _STAND_IN_SD = 3.5
 _FURTHEST = 1e6
 _ENOUGH = 0.01
 
 
-def starts(stage: Stage, runs: int, particles: int, generator: torch.Generator) -> list[Departure]:
+def starts(stage: Stage, runs: int, particles: int, generator: torch.Generator) -> list[InitialDistribution]:
     """Each origin integrates to one.
 
     The prior covers every tail, which is worth a few more steps, unless the likelihood sums over nodes that were laid
@@ -29,8 +29,8 @@ def starts(stage: Stage, runs: int, particles: int, generator: torch.Generator) 
     return [near] if model.has_quadrature else [prior._replace(enough=_ENOUGH), near]
 
 
-def _from_prior(space: ParameterSpace, log_weight: Tensor, generator: torch.Generator) -> Departure:
-    """A site with no prior of its own, the count of unseen animals, is drawn from a wide stand-in.
+def _from_prior(space: ParameterSpace, log_weight: Tensor, generator: torch.Generator) -> InitialDistribution:
+    """A site with no prior of its own, the count of unseen animals, is drawn from a wide surrogate.
 
     The weights divide that out again, so it leaves no trace in the posterior or the evidence.
     """
@@ -48,17 +48,17 @@ def _from_prior(space: ParameterSpace, log_weight: Tensor, generator: torch.Gene
         total, values = space.log_prior(position)
         for name in bare:
             where, transform = space.slices[name], space.transforms[name]
-            # `log_prior` holds the site's Jacobian, but the stand-in is a density of the position already.
+            # `log_prior` holds the site's Jacobian, but the surrogate is a density of the position already.
             stand_in = log_logistic((position - space.start)[:, where], _STAND_IN_SD) - space.unit[where].log()
             if transform:
                 stand_in = stand_in - transform.log_abs_det_jacobian(position[:, where], values[name])
             total = total + stand_in.sum(1)
         return total
 
-    return Departure(position, log_weight, origin, origin(position), Transport.from_prior(space).tensors)
+    return InitialDistribution(position, log_weight, origin, origin(position), Transport.from_prior(space).tensors)
 
 
-def from_approximation(stage: Stage, log_weight: Tensor, generator: torch.Generator) -> Departure:
+def from_approximation(stage: Stage, log_weight: Tensor, generator: torch.Generator) -> InitialDistribution:
     scores = Scores(stage)
 
     def origin(position: Tensor) -> Tensor:
@@ -66,4 +66,4 @@ def from_approximation(stage: Stage, log_weight: Tensor, generator: torch.Genera
         return log_logistic(own).sum(1) - scores(own)[1]
 
     position, _ = scores(draw_logistic(stage.space.start.expand(log_weight.numel(), -1), generator))
-    return Departure(position, log_weight, origin, origin(position), stage.metric)
+    return InitialDistribution(position, log_weight, origin, origin(position), stage.metric)

@@ -25,7 +25,7 @@ _GENTLE, _ROUGH = 0.9, 0.75
 _MOST_STEPS = 1000
 
 
-class Departure(NamedTuple):
+class InitialDistribution(NamedTuple):
     """Weighted particles from an `origin`, whose integral their weights estimate."""
 
     position: Tensor  # (run × particle, dimension)
@@ -37,15 +37,15 @@ class Departure(NamedTuple):
 
 
 def temper(
-    departures: list[Departure], target: LogDensity, step_size: float, mover: Mover, generator: torch.Generator
+    initials: list[InitialDistribution], target: LogDensity, step_size: float, mover: Mover, generator: torch.Generator
 ) -> State:
     """A cloud from the target, through origin^(1 − β) · target^β, by the departure that can go furthest at once.
 
     The cloud has "position", "log_weight", the target's "log_density", the mover's tuning, the number of "steps" taken
     and each run's "ess" at its least, before resampling.
     """
-    (position, log_weight, origin, _, metric, _), height, increment = _furthest(departures, target)
-    cloud: State = {"position": position, "log_weight": log_weight, "log_density": height}
+    (position, log_weight, origin, _, metric, _), log_p, increment = _furthest(initials, target)
+    cloud: State = {"position": position, "log_weight": log_weight, "log_density": log_p}
     cloud |= {"metric": metric, "step_size": step_size}
     temperature = 0.0
     sizes: list[Tensor] = []
@@ -86,15 +86,15 @@ def _picked(cloud: State, chosen: Tensor) -> State:
     return cloud | {name: cloud[name][chosen] for name in ("position", "log_density")}
 
 
-def _furthest(departures: list[Departure], target: LogDensity) -> tuple[Departure, Tensor, Tensor]:
+def _furthest(initials: list[InitialDistribution], target: LogDensity) -> tuple[InitialDistribution, Tensor, Tensor]:
     """With the target's density and the weights' increment."""
     tried = []
-    for each in departures:
-        height = target(each.position)
-        increment = _increment(height, each.log_density, each.log_weight)
-        tried.append((longest_step(each.log_weight, increment), (each, height, increment)))
+    for each in initials:
+        log_p = target(each.position)
+        increment = _increment(log_p, each.log_density, each.log_weight)
+        tried.append((longest_step(each.log_weight, increment), (each, log_p, increment)))
         if tried[-1][0] >= each.enough:
-            return each, height, increment
+            return each, log_p, increment
     return max(tried, key=lambda pair: pair[0])[1]
 
 

@@ -75,7 +75,7 @@ class OwnLaw(NumberModel):
         raise NotImplementedError
 
 
-class Continuous(Trait):
+class ContinuousTrait(Trait):
     """Its nodes are standard scores: its value is `fitted.at(design) + fitted.sd × node`."""
 
     discrete = finite = False
@@ -109,7 +109,7 @@ class Continuous(Trait):
         return np.arange(-reach, reach + 1) * spacing
 
 
-class NormalTrait(Continuous):
+class NormalTrait(ContinuousTrait):
     """x ~ Normal(mean + shift, sd)."""
 
     def __init__(

@@ -31,9 +31,9 @@ class JointModel:
 
     def __init__(self, columns: Mapping[str, Measurements], spec: Family, study: Study, conditions: bool) -> None:
         self._columns, self._spec, self._study = columns, spec, study
-        self._from_marking, self._independent = isinstance(spec, CormackJollySeber), spec.format_1_covariates
+        self._given_first_capture, self._independent = isinstance(spec, CormackJollySeber), spec.format_1_covariates
         self._huggins = conditions and getattr(spec, "conditional", False)
-        self._conditions = conditions and self._from_marking and not self._independent
+        self._conditions = conditions and self._given_first_capture and not self._independent
         self.traits: dict[str, Trait] = {}
         self.changing: list[ChangingCovariate] = []
         self.samples: list[MarkedSample] = []
@@ -118,7 +118,7 @@ class JointModel:
             self.traits[column.name] = CategoricalTrait(variable, observed, study, model.by_season, parents, later)
         elif isinstance(model, OrnsteinUhlenbeck):
             regression = Regression(terms, self.traits)
-            on_arrival = self._from_marking or model.start == "arrival"
+            on_arrival = self._given_first_capture or model.start == "arrival"
             self.changing.append(
                 ChangingCovariate(variable, column.measured, study, model.by_season, regression, on_arrival)
             )
@@ -140,7 +140,7 @@ class JointModel:
         is_count = isinstance(model, Poisson)
         kind = KnownCategory if isinstance(model, Categorical) else KnownCount if is_count else KnownNumber
         trait = kind(column.variable, observed, study)
-        if self._from_marking:
+        if self._given_first_capture:
             shift = getattr(model, "shift", None)
             least = (int(observed.min() > 0) if shift is None else shift) if is_count else None
             self.samples.append(MarkedSample(trait, model.by_season, least))
@@ -149,7 +149,7 @@ class JointModel:
     def _describe(self) -> None:
         covariates: list[Covariate] = [*self.traits.values(), *self.changing]
         if known := [trait.label for trait in self.traits.values() if trait.conditioned]:
-            rows = " Its rows of the summary only describe the marked animals." if self._from_marking else ""
+            rows = " Its rows of the summary only describe the marked animals." if self._given_first_capture else ""
             self.notes.append(f"The likelihood is conditional on {listing(known)}, which needs no model.{rows}")
         if len(covariates) < 2 or len(known) == len(covariates):
             return

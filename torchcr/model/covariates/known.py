@@ -8,11 +8,11 @@ from torch import Tensor
 from torchcr.design.formulas.variables import Variable
 from torchcr.design.quantities import Axis, Quantity
 from torchcr.design.sites import Site, Values
-from torchcr.model.covariates.constant import CategoricalTrait, Continuous, Trait
+from torchcr.model.covariates.constant import CategoricalTrait, ContinuousTrait, Trait
 from torchcr.model.part import Part, Study
 
 
-class KnownNumber(Continuous):
+class KnownNumber(ContinuousTrait):
     """It has no law. Its nodes serve only to interpolate between the animals' values."""
 
     conditioned = True

@@ -59,9 +59,9 @@ class Measurements:
             raise InputError(f"'{column.name}' is used as a category, so it cannot be {type(asked).__name__}.")
 
         if isinstance(asked, AgeClass):
-            from_marking, closed = isinstance(spec, CormackJollySeber), isinstance(spec, Closed)
+            given_first_capture, closed = isinstance(spec, CormackJollySeber), isinstance(spec, Closed)
             self.ageing = Ageing(
-                column, asked, study, histories.first * from_marking if from_marking or closed else None
+                column, asked, study, histories.first * given_first_capture if given_first_capture or closed else None
             )
             self.model: CovariateModel = Categorical(by_season=asked.by_season)
             self.observed, self.levels, self.notes = self.ageing.on_arrival, self.ageing.levels, self.ageing.notes

@@ -28,7 +28,7 @@ class Elementwise(NamedTuple):
     operands: np.ndarray  # (node, operand)
 
 
-class Linear(NamedTuple):
+class WeightedSum(NamedTuple):
     """out[row] = Σ weight · operand, over terms sorted by row."""
 
     out: np.ndarray
@@ -48,7 +48,7 @@ class Graph:
         self.size, self._most_nodes = 2, most_nodes
         self.stage = np.zeros(1024, dtype=np.int8)
         self.constants = [(np.array([ZERO, ONE]), np.array([0.0, 1.0]))]
-        self.steps: list[Elementwise | Linear | Product] = []
+        self.steps: list[Elementwise | WeightedSum | Product] = []
         self._numbers = {0.0: ZERO, 1.0: ONE}
 
     def new_nodes(self, stage: np.ndarray) -> np.ndarray:
@@ -110,7 +110,7 @@ class Graph:
         summed, row = np.unique(row[~is_copy], return_inverse=True)
         if len(summed):
             result[summed] = self.new_nodes(stage[summed])
-            self.steps.append(Linear(result[summed], row, operands[~is_copy], weights[~is_copy]))
+            self.steps.append(WeightedSum(result[summed], row, operands[~is_copy], weights[~is_copy]))
         return result
 
     def product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcr.ops.compiled import opcodes as op
-from torchcr.ops.compiled.graph import BY_CHAIN, SHARED, VARYING, Elementwise, Graph, Linear, Product
+from torchcr.ops.compiled.graph import BY_CHAIN, SHARED, VARYING, Elementwise, Graph, WeightedSum, Product
 
 _COST = {op.LINEAR: 0.4, op.PRODUCT: 0.15, op.LARGEST: 0.4, op.LGAMMA: 30.0, op.ERFC: 20.0, op.LOG_NDTR: 30.0}
 _COST |= dict.fromkeys((op.EXP, op.EXPM1, op.LOG, op.LOG1P), 3.0) | {op.LOG_SIGMOID: 8.0}
@@ -82,7 +82,9 @@ def _needed_instructions(graph: Graph, outputs: np.ndarray) -> tuple[np.ndarray,
     return needed, [stage[::-1] for stage in stages]
 
 
-def _instructions(step: Elementwise | Linear | Product, kept: np.ndarray, stage: np.ndarray) -> Iterator[_Instruction]:
+def _instructions(
+    step: Elementwise | WeightedSum | Product, kept: np.ndarray, stage: np.ndarray
+) -> Iterator[_Instruction]:
     def wanted(*operands: np.ndarray) -> int:
         return sum(1 << bit for bit, nodes in enumerate(operands) if stage[nodes].max() == VARYING)
 
@@ -90,7 +92,7 @@ def _instructions(step: Elementwise | Linear | Product, kept: np.ndarray, stage:
         operands = step.operands[kept]
         sizes = (operands.shape[1], 0)
         yield _Instruction(step.code, step.out[kept], len(operands), operands.ravel(), wanted(*operands.T[:3]), sizes)
-    elif isinstance(step, Linear):
+    elif isinstance(step, WeightedSum):
         terms = kept[step.row]
         bounds = np.concatenate([[0], np.bincount(step.row)[kept].cumsum()])
         out, operands, weights = step.out[kept], step.operands[terms], step.weights[terms]

@@ -26,7 +26,7 @@ def effort_cautions(model: Model) -> Iterator[str]:
                     f"capture: give the occasions table a column '{trait.label}', with a row for each one sampled on "
                     "each occasion, or write dots in its histories."
                 )
-    if effort is not None and not model.from_marking:
+    if effort is not None and not model.given_first_capture:
         yield from _on_padding_dots(model)
 
 

@@ -7,7 +7,7 @@ import torch
 
 from torchcr.design.sites import Site, Values
 from torchcr.inference.gamma_process.truncation import truncation_cautions
-from torchcr.model.covariates.constant import Continuous
+from torchcr.model.covariates.constant import ContinuousTrait
 from torchcr.model.linear import Linear
 from torchcr.model.model import Model
 from torchcr.results.cautions.effort import effort_cautions
@@ -96,7 +96,7 @@ def _on_measurement_error(model: Model, values: Values) -> Iterator[str]:
     """Error with a share e of a covariate's variance shrinks its slope by the factor 1 − e."""
     for trait in model.traits:
         column = model.individuals.measurements.get(trait.name)
-        if not (column and column.error_sd and isinstance(trait, Continuous)):
+        if not (column and column.error_sd and isinstance(trait, ContinuousTrait)):
             continue
         share = min(column.error_sd**2 / float(np.mean(trait.fitted.sd**2)), 0.9)
         for role, predictor in model.predictors.items():

@@ -22,7 +22,7 @@ def history_rows(model: Model, tables: Tables, population: int) -> Tensor:
 
     In: first, after the occasion before, after a gap. Out: never seen again, seen next time, after a gap, lost.
     """
-    shape = tables.vanishing.shape
+    shape = tables.backward.shape
     caught, missed = (
         [table[state].expand(shape) for state in model.table_of_state]
         for table in (tables.log_caught, tables.log_missed)
@@ -32,7 +32,7 @@ def history_rows(model: Model, tables: Tables, population: int) -> Tensor:
     first = tables.log_weight[..., None, None] + tables.log_first + caught[UNMARKED]
     leaving = -before - missed[MARKED]
     into = [first, before + caught[JUST_SEEN], before + caught[MARKED]]
-    out = [(tables.vanishing + SMALLEST).log(), leaving, leaving + (missed[JUST_SEEN] - missed[MARKED]).roll(-1, 3)]
+    out = [(tables.backward + SMALLEST).log(), leaving, leaving + (missed[JUST_SEEN] - missed[MARKED]).roll(-1, 3)]
     ways = torch.stack([way[:, :, :population, :, 0].mT for way in (*into, *out, torch.zeros_like(before))])
     return ways.flatten(1, 3)
 
@@ -46,7 +46,7 @@ def log_likelihood(model: Model, rows: Tensor, ever_seen: Tensor, detections: De
     starts, terms = 2 * np.append(np.flatnonzero(detections.is_first), len(into)), rows.flatten(0, 1).numpy()
     picked = sparse.csr_array((np.ones(index.size), index.ravel(), starts), (len(starts) - 1, len(terms)))
     each = torch.from_numpy(picked @ terms).logsumexp(1).numpy()
-    if not model.from_marking:
+    if not model.given_first_capture:
         each = each - ever_seen.log().numpy().ravel()[detections.cohort[detections.is_first]]
     return detections.mean_by_study(each, detections.is_first)
 
@@ -87,7 +87,7 @@ def complete_log_likelihood(
     detection = log_detection(model, values, rates.covariates, dense(1.0) == 1)[..., 0]
     through = (detection + log_survival).cumsum(3) - log_survival
     t, lost = tensor(np.arange(occasions)), of(detections.lost[detections.is_last])[..., None]
-    may_arrive = t == first[..., None] if model.from_marking else t <= first[..., None]
+    may_arrive = t == first[..., None] if model.given_first_capture else t <= first[..., None]
     arrival = torch.where(may_arrive, rates.log_entry[..., 0] - through + detection, -torch.inf)
     leaving = torch.where(lost, (t == last[..., None]).double(), -log_survival.expm1() * (t >= last[..., None]))
     ends = (arrival, through + leaving.log())

@@ -37,7 +37,7 @@ def _on_failed_checks(fit: FitData) -> Iterator[str]:
         trait for trait in model.traits if trait.name in model.individuals.measurements and not trait.conditioned
     ]
     used = {each.label: each for each in (*modelled, *model.changing) if each.name in in_formulas}
-    if not ((used and not model.from_marking) or _may_have_transients(model)):
+    if not ((used and not model.given_first_capture) or _may_have_transients(model)):
         return
     table = check_table(default_predictive(fit))
     failed = table[table["flagged"] & ((table["observed"] - table["expected"]).abs() > _DISTANCE * table["sd"])]
@@ -45,7 +45,7 @@ def _on_failed_checks(fit: FitData) -> Iterator[str]:
         row = table.loc["transients"]
         if row["observed"] > _TRANSIENT_SCORE + max(0.0, row["expected"]):
             yield f"The check for transients is high ({_figures(row)}). {row['meaning']}"
-    for label in used if not model.from_marking else ():
+    for label in used if not model.given_first_capture else ():
         # Dependence left out, or a process that starts at the wrong time, also spoils the shape. One cause is named.
         names = [name for name in failed.index if kind_of(name) == "dependence" and name.endswith(f" and {label}")]
         names += [f"{kind} of {label}" for kind in OF_COVARIATES if kind != "residuals"]
@@ -88,7 +88,7 @@ def _explaining_column(model: Model, label: str) -> str:
 
 def _on_priors(fit: FitData) -> Iterator[str]:
     table, values = fit.headline, fit.values
-    wanted = _ANSWERS if fit.built.from_marking else _ANSWERS[:-1]
+    wanted = _ANSWERS if fit.built.given_first_capture else _ANSWERS[:-1]
     rows = [row for row in table.index if row.partition("[")[0] in wanted and not row.endswith("unseen]")][
         :_MOST_ANSWERS
     ]

@@ -53,7 +53,7 @@ class Predictive:
         if self._likelihood:
             cells = float(_CELLS_PER_DETECTION * len(model.histories.animal))
         else:
-            cells = float(model.histories.seen.max() if model.from_marking else fit.posterior["N"].max())
+            cells = float(model.histories.seen.max() if model.given_first_capture else fit.posterior["N"].max())
             cells *= calendar.within.size
         affordable = _CELLS_PER_STUDY * min(2, math.sqrt(calendar.seasons)) / cells
         usual = min(max(affordable, _FEWEST_ANIMALS / seen), _MOST_CELLS_PER_STUDY / cells)
@@ -118,7 +118,7 @@ class Predictive:
     def _replicate(self, values: Values, tables: Tables | None) -> Detections:
         model, generator = self.model, self._generator
         seen = SeenAnimals(self._likelihood, values, tables, self._rng) if self._likelihood and tables else None
-        if model.from_marking:
+        if model.given_first_capture:
             real = self._observed
             marked = real.count(real.is_first)
             return seen.released(marked) if seen else replicates.released_again(model, values, real, generator)

@@ -10,7 +10,7 @@ from torchcr.likelihood.huggins import Huggins
 from torchcr.likelihood.profiles import Profiles
 from torchcr.model.model import Model
 from torchcr.model.simulator import generate_animals
-from torchcr.population.padded_histories import Roster
+from torchcr.population.padded_histories import PaddedHistories
 from torchcr.results.checks.detections import Detections
 
 
@@ -35,11 +35,11 @@ def released_again(model: Model, values: Values, observed: Detections, generator
 
 def _like_the_seen(model: Model, values: Values, count: int, generator: torch.Generator) -> dict[str, Tensor]:
     """Covariates for `count` animals. Each animal seen stands for 1 / p* like it."""
-    roster = Roster(model)
-    log_ever_seen = Huggins(Profiles(model, 0)).by_animal(values)[:, model.calendar.tensor(roster.animals)]
-    weights = (-log_ever_seen).where(roster.real, -torch.inf).softmax(2)
+    padded = PaddedHistories(model)
+    log_ever_seen = Huggins(Profiles(model, 0)).by_animal(values)[:, model.calendar.tensor(padded.animals)]
+    weights = (-log_ever_seen).where(padded.real, -torch.inf).softmax(2)
     copied = torch.multinomial(weights.flatten(0, 1), count, True, generator=generator).unflatten(0, weights.shape[:2])
-    return {t.name: roster.of(t.observed).take_along_dim(copied, 2) for t in model.traits if t.conditioned}
+    return {t.name: padded.of(t.observed).take_along_dim(copied, 2) for t in model.traits if t.conditioned}
 
 
 def _generated(

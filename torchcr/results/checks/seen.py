@@ -20,15 +20,17 @@ class SeenAnimals:
 
     def __init__(self, likelihood: Likelihood, values: Values, tables: Tables, rng: np.random.Generator) -> None:
         self._model, self._tables, self._rng = likelihood.model, tables, rng
-        self._shape = (*tables.vanishing.shape[:2], likelihood.profiles.population, tables.vanishing.shape[3])
+        self._shape = (*tables.backward.shape[:2], likelihood.profiles.population, tables.backward.shape[3])
         self._nodes, state = likelihood.tabulator.nodes.numpy(), likelihood.model.table_of_state
         logits = {table: self._flat(tables.log_caught[table] - tables.log_missed[table]) for table in set(state)}
         self._just_seen, self._marked = logits[state[JUST_SEEN]], logits[state[MARKED]]
         self._survival = self._flat(tables.rates.log_survival - (tables.leaving + SMALLEST).log())
-        unmarked = tables.log_weight[..., None, None].exp() * tables.unmarked
-        if self._model.from_marking and (effort := self._model.detection.effort):
+        unmarked = tables.log_weight[..., None, None].exp() * tables.forward
+        if self._model.given_first_capture and (effort := self._model.detection.effort):
             unmarked = unmarked * effort.release_share(tables.rates.covariates)[:, :, :, : self._shape[3]]
-        self._first = self._flat(unmarked if self._model.from_marking else unmarked * tables.log_caught[UNMARKED].exp())
+        self._first = self._flat(
+            unmarked if self._model.given_first_capture else unmarked * tables.log_caught[UNMARKED].exp()
+        )
         for covariate in self._model.changing:
             interval = covariate.calendar.by_occasion(covariate.calendar.interval)
             (drift, variance), (from_one, _) = (covariate.step(values, interval * 0 + x, interval) for x in (0, 1))

@@ -212,7 +212,7 @@ def as_numbers(name: str, comparison: Comparison) -> Comparison:
 
 def _suits(kind: str, model: Model) -> bool:
     if kind in ("animals marked", "first captures"):
-        return not model.from_marking
+        return not model.given_first_capture
     if kind == "gain":
-        return not (model.closed or model.from_marking)
+        return not (model.closed or model.given_first_capture)
     return kind != "lasting trap response" or model.closed

@@ -21,7 +21,7 @@ def require_comparable(fits: Mapping[str, FitData]) -> None:
     require_same_data(fits)
     (name, fit), *others = fits.items()
     for other_name, other in others:
-        if fit.built.from_marking != other.built.from_marking:
+        if fit.built.given_first_capture != other.built.given_first_capture:
             raise InputError(
                 f"{name} and {other_name} cannot be compared: a Cormack–Jolly–Seber model takes each first capture as "
                 "given, and the other family explains it. Compare models of one kind."

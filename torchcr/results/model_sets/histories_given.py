@@ -43,12 +43,12 @@ class HistoriesGiven:
             tables = likelihood.tabulator(values)
             history = likelihood.by_animal(values, tables)
         first = _ending_at_first_capture(tables)
-        if not (self._in_two_steps or model.from_marking):
-            ever = first.unmarked.sum(3, keepdim=True)
+        if not (self._in_two_steps or model.given_first_capture):
+            ever = first.forward.sum(3, keepdim=True)
             first = first._replace(log_first=(ever + SMALLEST).log().expand_as(first.log_first))
         log_covariates = likelihood.by_animal(values, first)
         if self._in_two_steps:
-            by_occasion = likelihood.tabulator.population_sum(tables, first.unmarked)
+            by_occasion = likelihood.tabulator.population_sum(tables, first.forward)
             shares = by_occasion / by_occasion.sum(2, keepdim=True)
             log_covariates = log_covariates - shares[:, model.histories.season, model.histories.first].log()
         return record - log_covariates, history - log_covariates
@@ -59,10 +59,10 @@ def _ending_at_first_capture(tables: Tables) -> Tables:
     log_caught = tables.log_caught[UNMARKED]
     return tables._replace(
         log_first=tables.log_first + log_caught,
-        unmarked=tables.unmarked * log_caught.exp(),
+        forward=tables.forward * log_caught.exp(),
         rates=tables.rates._replace(log_survival=torch.zeros_like(tables.rates.log_survival)),
         survival=torch.ones_like(tables.survival),
-        vanishing=torch.ones_like(tables.vanishing),
+        backward=torch.ones_like(tables.backward),
         log_caught={state: torch.zeros_like(table) for state, table in tables.log_caught.items()},
         log_missed={state: torch.zeros_like(table) for state, table in tables.log_missed.items()},
     )

@@ -8,7 +8,7 @@ from torchcr.data.captures import Kind
 from torchcr.errors import InputError, suggest
 from torchcr.inference.memory import in_batches
 from torchcr.likelihood.resolution import CannotCollapse
-from torchcr.population.padded_histories import Roster
+from torchcr.population.padded_histories import PaddedHistories
 from torchcr.population.paths import draw_paths
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
@@ -49,12 +49,12 @@ def path(fit: FitData, animal: object, season: object) -> Picture:
         collapsed = fit.collapsed
     except CannotCollapse as cause:
         raise InputError(f"The paths of this model cannot be drawn after its fit, because {cause}.") from None
-    roster, generator = Roster(model, np.array([index])), torch.Generator("cpu").manual_seed(0)
+    padded, generator = PaddedHistories(model, np.array([index])), torch.Generator("cpu").manual_seed(0)
     tabulator, occasion, drawn = collapsed.likelihood.tabulator, np.arange(model.calendar.occasions), []
     for values in in_batches(fit.thinned(_PATH_DRAWS), min(collapsed.batch, 50)):
-        _, traits = collapsed.population.draw_traits(values, tabulator(values), generator)
-        theirs = {name: value.take_along_dim(roster.place, 2) for name, value in traits.items()}
-        arrival, departure, changing = draw_paths(tabulator, values, roster, theirs, generator)
+        _, traits = collapsed.population_sampler.draw_traits(values, tabulator(values), generator)
+        theirs = {name: value.take_along_dim(padded.place, 2) for name, value in traits.items()}
+        arrival, departure, changing = draw_paths(tabulator, values, padded, theirs, generator)
         present = (arrival[:, s].numpy() <= occasion) & (occasion <= departure[:, s].numpy())
         drawn.append(np.where(present, changing[covariate.name][:, s, 0, :, 0].numpy(), np.nan))
     paths, x = np.concatenate(drawn)[:, : len(own.times)], timeline.x(s)

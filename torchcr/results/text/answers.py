@@ -51,7 +51,7 @@ def _one_season(fit: FitData) -> Iterator[str]:
     stay = {at.kind: row for row, at in coordinates(fit, "stay").items()}
     if "seen" in stay:
         mean = _estimate(fit, stay["seen"], f" {time_units(fit.data)}")
-        if fit.built.from_marking:
+        if fit.built.given_first_capture:
             yield f"The {seen:,} marked animals stayed a mean of {mean} from their first capture, within the study."
         else:
             yield f"The animals seen stayed a mean of {mean}, and all animals {_estimate(fit, stay['all'])}."

@@ -11,7 +11,7 @@ from torchcr.readers.cells.dates import occasion_label
 _RECENT, _ABRUPT = 5, 5.0  # occasions; and the detections that the next so many would have had at the recent rate
 
 
-def so_far(data: Captures, until: object, under_way: bool = False) -> tuple[Captures, list[str]]:
+def as_of(data: Captures, until: object, under_way: bool = False) -> tuple[Captures, list[str]]:
     """The study with its later occasions planned and unsampled, and cautions if which they are had to be inferred.
 
     Empty occasions at the end are taken as planned if the study is known to be `under_way` or the captures stop

@@ -15,7 +15,7 @@ from torchcr.model.families import Family
 from torchcr.model.model import Model
 from torchcr.run.fit import Fit
 from torchcr.run.fitting import build_model, sample_and_publish, saved_model
-from torchcr.run.sequential.as_of import so_far
+from torchcr.run.sequential.as_of import as_of
 from torchcr.run.sequential.driver import SequentialDriver, cannot_filter
 from torchcr.run.sequential.edits import refuse_edits
 from torchcr.run.settings import Settings, usable_device
@@ -131,7 +131,7 @@ def resume_smc(run: RunFolder, spec: Family, writer: Any, progress: bool) -> Fit
 def _model_so_far(
     spec: Family, data: Captures, until: object, settings: Settings, under_way: bool = False
 ) -> tuple[Model, list[str]]:
-    data, cautions = so_far(data, until, under_way) if isinstance(data, Captures) else (data, [])
+    data, cautions = as_of(data, until, under_way) if isinstance(data, Captures) else (data, [])
     model = build_model(spec, data, settings.device)
     try:
         resolution_at(model, model.space.constrain(model.space.start[None]), 0)

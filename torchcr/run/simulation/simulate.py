@@ -13,8 +13,8 @@ from torchcr.design.sites import Values
 from torchcr.errors import InputError
 from torchcr.model.families import Family
 from torchcr.model.model import Model
-from torchcr.population.population import Census
-from torchcr.population.report import CensusReport
+from torchcr.population.population import Population
+from torchcr.population.report import PopulationReport
 from torchcr.population.simulated_study import simulate_study
 from torchcr.readers.limits import require_within_limit
 from torchcr.readers.options import Source
@@ -54,12 +54,12 @@ def simulate(
     values, totals = built.given(named, generator), _totals(built, named)
     if not isinstance(parameters, pd.Series):
         named.refuse_unused(row for quantity in built.report(values) for row in quantity.rows)
-    data, census = simulate_study(built, values, totals, generator)
-    return data, truth_of(built, values, census, generator)
+    data, population = simulate_study(built, values, totals, generator)
+    return data, truth_of(built, values, population, generator)
 
 
-def truth_of(model: Model, values: Values, census: Census, generator: torch.Generator) -> pd.Series:
-    quantities = [*CensusReport(model)(values, census, generator), *model.report(values)]
+def truth_of(model: Model, values: Values, population: Population, generator: torch.Generator) -> pd.Series:
+    quantities = [*PopulationReport(model)(values, population, generator), *model.report(values)]
     names, truth = side_by_side(given_number([replace(each, draws=each.draws.reshape(1, -1)) for each in quantities]))
     return pd.Series(truth[0].numpy(), pd.Index(names, name="parameter"), name="truth")
 

@@ -9,10 +9,10 @@ import torch
 import torchcr as cr
 from tests.inference.reversible_jump import studies
 from torchcr.inference.collapsed import Collapsed
-from torchcr.inference.reversible_jump.by_stay import StayReader
+from torchcr.inference.reversible_jump.by_stay import StayEvaluator
+from torchcr.inference.reversible_jump.evaluation import Evaluator
 from torchcr.inference.reversible_jump.moves import JumpMoves
-from torchcr.inference.reversible_jump.readings import Reader
-from torchcr.inference.reversible_jump.shear import Ridge
+from torchcr.inference.reversible_jump.shear import ShearedPosterior
 from torchcr.likelihood.resolution import resolution_at
 from torchcr.model.arrival.normal_mixture import LOG_SHARES
 from torchcr.model.model import Model
@@ -33,50 +33,50 @@ def changing():
 
 
 CASES = {
-    "counts": (lambda: studies.stopover()[:2], StayReader),
-    "bounded N": (lambda: studies.stopover(max_N=450)[:2], StayReader),
-    "losses": (with_losses, StayReader),
-    "shared seasons": (lambda: studies.stopover((12, 9))[:2], StayReader),
-    "separate seasons": (lambda: studies.stopover((9, 12), uneven=True, separate_seasons=True)[:2], StayReader),
-    "groups in capture": (lambda: (replace((s := studies.stopover())[0], capture="~ mixture()"), s[1]), Reader),
-    "changing covariate": (changing, Reader),
+    "counts": (lambda: studies.stopover()[:2], StayEvaluator),
+    "bounded N": (lambda: studies.stopover(max_N=450)[:2], StayEvaluator),
+    "losses": (with_losses, StayEvaluator),
+    "shared seasons": (lambda: studies.stopover((12, 9))[:2], StayEvaluator),
+    "separate seasons": (lambda: studies.stopover((9, 12), uneven=True, separate_seasons=True)[:2], StayEvaluator),
+    "groups in capture": (lambda: (replace((s := studies.stopover())[0], capture="~ mixture()"), s[1]), Evaluator),
+    "changing covariate": (changing, Evaluator),
 }
 
 
 @pytest.fixture(scope="module", params=CASES)
 def case(request):
-    build, reader = CASES[request.param]
+    build, evaluator = CASES[request.param]
     model = Model(*build(), torch.device("cpu"))
     space, generator = model.space, torch.Generator().manual_seed(1)
-    ridge = Ridge(Collapsed(model, resolution_at(model, space.constrain(space.start[None]), 0)))
-    assert type(ridge.reader) is reader
+    sheared = ShearedPosterior(Collapsed(model, resolution_at(model, space.constrain(space.start[None]), 0)))
+    assert type(sheared.evaluator) is evaluator
     noise = 0.4 * torch.randn(5, space.size, generator=generator, dtype=torch.float64)
-    return ridge, ridge.upon(space.start) + noise
+    return sheared, sheared.upon(space.start) + noise
 
 
 def test_the_density_on_the_ridge_is_the_models(case):
-    ridge, position = case
-    expected = ridge.reader.likelihood.log_posterior(ridge.model_position(position))
-    torch.testing.assert_close(ridge.log_posterior(position), expected, rtol=1e-9, atol=1e-7)
+    sheared, position = case
+    expected = sheared.evaluator.likelihood.log_posterior(sheared.model_position(position))
+    torch.testing.assert_close(sheared.log_posterior(position), expected, rtol=1e-9, atol=1e-7)
 
 
 def test_the_seasons_terms_add_up_to_all_that_a_jump_changes(case):
-    ridge, position = case
-    rest = ridge.log_posterior(position) - ridge.model.space.log_prior(position)[0]
-    torch.testing.assert_close(ridge.by_season(position).sum(1), rest, rtol=1e-9, atol=1e-7)
+    sheared, position = case
+    rest = sheared.log_posterior(position) - sheared.model.space.log_prior(position)[0]
+    torch.testing.assert_close(sheared.by_season(position).sum(1), rest, rtol=1e-9, atol=1e-7)
 
 
 def test_the_rates_are_linear_in_the_arrival_shares(case):
-    ridge, position = case
-    values = ridge.values(position)
-    caught, counted, *_ = Reader(ridge.reader.likelihood)(values)
-    rates = (values[LOG_SHARES].exp()[:, :, None] @ ridge.reader.response(values))[:, :, 0]
+    sheared, position = case
+    values = sheared.values(position)
+    caught, counted, *_ = Evaluator(sheared.evaluator.likelihood)(values)
+    rates = (values[LOG_SHARES].exp()[:, :, None] @ sheared.evaluator.response(values))[:, :, 0]
     torch.testing.assert_close(rates, caught if counted is None else caught + counted)
 
 
 def test_the_posterior_does_not_tell_slots_apart(case):
-    ridge, position = case
+    sheared, position = case
     reversed_ = position.clone()
-    for slots in JumpMoves(ridge.model).slots:
+    for slots in JumpMoves(sheared.model).slots:
         reversed_[:, slots.whole] = position[:, slots.whole.flip(1)]
-    torch.testing.assert_close(ridge.log_posterior(reversed_), ridge.log_posterior(position))
+    torch.testing.assert_close(sheared.log_posterior(reversed_), sheared.log_posterior(position))

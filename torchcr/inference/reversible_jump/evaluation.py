@@ -18,14 +18,14 @@ from torchcr.ops.precision import SMALLEST
 from torchcr.ops.scan import scan
 
 
-class Reading(NamedTuple):
+class Evaluation(NamedTuple):
     caught: Tensor  # the share of N that is first caught on each occasion, (chain, season, occasion)
     counted: Tensor | None  # ζ, where there are counts
     histories: Callable[[], Tensor]  # log P(h), (chain, season, pattern)
     log_likelihood: Callable[[Values], Tensor]  # (chain,), given these values with N among them
 
 
-class Reader:
+class Evaluator:
     """Serves any model. A pattern stands for `count` alike animals, (season, pattern), of which `example` is one."""
 
     def __init__(self, likelihood: Likelihood) -> None:
@@ -43,19 +43,19 @@ class Reader:
             4 * calendar.within.size * profiles.population * arrivals * len(likelihood.tabulator.nodes)
         )
 
-    def __call__(self, values: Values) -> Reading:
+    def __call__(self, values: Values) -> Evaluation:
         likelihood, tabulator = self.likelihood, self.likelihood.tabulator
         tables = tabulator(values)
-        caught = tabulator.population_sum(tables, tables.unmarked * tables.log_caught[UNMARKED].exp())
+        caught = tabulator.population_sum(tables, tables.forward * tables.log_caught[UNMARKED].exp())
         counted = self._counted(values, tables) if self.has_counts else None
 
         def histories() -> Tensor:
             given_seen = likelihood.by_animal(values, tables)[:, self._example]
             return given_seen + (caught.sum(2, True) + SMALLEST).log() if self.model.abundance else given_seen
 
-        return Reading(
+        return Evaluation(
             caught,
-            None if counted is None else tabulator.population_sum(tables, tables.unmarked * counted),
+            None if counted is None else tabulator.population_sum(tables, tables.forward * counted),
             histories,
             lambda values: likelihood(values, tables),
         )
@@ -63,12 +63,12 @@ class Reader:
     def response(self, values: Values) -> Tensor:
         """The chance that an animal is first caught or counted unmarked, (chain, season, its arrival, occasion)."""
         tables = self.likelihood.tabulator(values | {LOG_SHARES: torch.zeros_like(values[LOG_SHARES])})
-        shape, population = tables.vanishing.shape, self.likelihood.profiles.population
+        shape, population = tables.backward.shape, self.likelihood.profiles.population
         chance = tables.log_caught[UNMARKED].exp() + (self._counted(values, tables) if self.has_counts else 0)
         chance = (chance * tables.log_weight[..., None, None].exp()).expand(shape)[:, :, :population]
         occasions = shape[3]
         if self.model.individuals.arrival_occasion:  # each profile already has one arrival
-            rates = (tables.unmarked[:, :, :population] * chance).sum(4)
+            rates = (tables.forward[:, :, :population] * chance).sum(4)
             arrival = tables.traits[ARRIVAL][0, 0, :population].long()
             return rates.new_zeros(*shape[:2], occasions, occasions).index_add_(2, arrival, rates)
         alone = torch.eye(occasions, dtype=chance.dtype, device=chance.device)[..., None]
