@@ -92,7 +92,7 @@ _CHECKS = {
         "animal that differ.",
     ),
     "gain": Check(
-        "residual of a recapture less a first one",
+        "later less first residuals",
         "Animals gain or lose from the day they arrive, but the process runs on the calendar: choose ou:arrival, "
         'which is OrnsteinUhlenbeck(start="arrival").',
         True,
