@@ -86,7 +86,7 @@ def test_the_default_base_measure_is_the_papers(occasions, kappa):
     assert (base.shape, base.unit[0], round(base.kappa[0], 2)) == (4, 1, kappa)
 
 
-def test_the_guides_gradient_is_that_of_its_density():
+def test_the_surrogates_gradient_is_that_of_its_density():
     model = Model(cr.JollySeber(arrival=cr.GammaProcess(atoms=3), survival="~ time"), study(np.eye(5)), CPU)
     values = model.given(
         NAMED_WAVES | {"survival[Intercept]": 1, "survival[time]": -0.3, "capture[Intercept]": 0}, None

@@ -17,7 +17,7 @@ HISTORIES = ["1100", "1000", "0110", "0100", "0111", "0001"]
 PROCESS, CHAINS = cr.GammaProcess(atoms=5), 300
 MODELS = {
     "alike": cr.JollySeber(arrival=PROCESS),
-    "guide is rough": cr.JollySeber(arrival=PROCESS, survival="~ sex"),
+    "surrogate is rough": cr.JollySeber(arrival=PROCESS, survival="~ sex"),
     "N is a site": cr.JollySeber(arrival=PROCESS, priors={"N": dist.Uniform(5.5, 30.5)}),
 }
 
@@ -53,7 +53,7 @@ def assert_same_means(found, exact, weights):
     assert ((found.mean(0) - mean).abs() / error).max() < 4
 
 
-@pytest.mark.parametrize("name", ["alike", "guide is rough"])
+@pytest.mark.parametrize("name", ["alike", "surrogate is rough"])
 def test_the_sweep_finds_the_posterior(name):
     (model, collapsed), generator = built(name), torch.Generator().manual_seed(2)
     sweep, kept = AtomSweep(model, CHAINS), []
@@ -81,7 +81,7 @@ def assert_kept(name, power, move):
     assert_same_means(found, exact, weights)
 
 
-def test_the_moves_keep_a_density_that_is_not_the_guides():
+def test_the_moves_keep_a_density_that_is_not_the_surrogates():
     def move(model, collapsed, position, generator):
         return AtomMoves(model)(
             lambda x: collapsed.log_posterior(x) / 2 + model.space.log_prior(x)[0] / 2, position, generator

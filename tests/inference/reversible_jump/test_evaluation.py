@@ -10,7 +10,7 @@ import torchcr as cr
 from tests.inference.reversible_jump import studies
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.reversible_jump.by_stay import StayEvaluator
-from torchcr.inference.reversible_jump.evaluation import Evaluator
+from torchcr.inference.reversible_jump.evaluation import LikelihoodEvaluator
 from torchcr.inference.reversible_jump.moves import JumpMoves
 from torchcr.inference.reversible_jump.shear import ShearedPosterior
 from torchcr.likelihood.resolution import resolution_at
@@ -38,8 +38,11 @@ CASES = {
     "losses": (with_losses, StayEvaluator),
     "shared seasons": (lambda: studies.stopover((12, 9))[:2], StayEvaluator),
     "separate seasons": (lambda: studies.stopover((9, 12), uneven=True, separate_seasons=True)[:2], StayEvaluator),
-    "groups in capture": (lambda: (replace((s := studies.stopover())[0], capture="~ mixture()"), s[1]), Evaluator),
-    "changing covariate": (changing, Evaluator),
+    "groups in capture": (
+        lambda: (replace((s := studies.stopover())[0], capture="~ mixture()"), s[1]),
+        LikelihoodEvaluator,
+    ),
+    "changing covariate": (changing, LikelihoodEvaluator),
 }
 
 
@@ -69,7 +72,7 @@ def test_the_seasons_terms_add_up_to_all_that_a_jump_changes(case):
 def test_the_rates_are_linear_in_the_arrival_shares(case):
     sheared, position = case
     values = sheared.values(position)
-    caught, counted, *_ = Evaluator(sheared.evaluator.likelihood)(values)
+    caught, counted, *_ = LikelihoodEvaluator(sheared.evaluator.likelihood)(values)
     rates = (values[LOG_SHARES].exp()[:, :, None] @ sheared.evaluator.response(values))[:, :, 0]
     torch.testing.assert_close(rates, caught if counted is None else caught + counted)
 

@@ -14,7 +14,7 @@ _FEWEST_CASES, _FEWEST_REPEATS, _CASES_AT_ONCE = 4096, 6, 20_000
 
 @dataclass(frozen=True, eq=False)
 class SinceArrival(Variable):
-    """`age`, or `cohort`: the occasion of arrival. With `given_first_capture`, an animal arrives at its first capture."""
+    """`age`, or `cohort`: the occasion of arrival. With `given_first_capture`, an animal arrives when it is marked."""
 
     given_first_capture: bool = False
 

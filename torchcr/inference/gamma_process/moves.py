@@ -50,7 +50,7 @@ class Excursion(NamedTuple):
 
 
 class AtomMoves:
-    """A walk that is reversible under prior × surrogate is a proposal whose ratio is that of density / (prior × surrogate)."""
+    """Walks of the atoms that are reversible under prior × surrogate, each ending in a delayed acceptance."""
 
     def __init__(self, model: Model) -> None:
         assert isinstance(model.arrival, GammaProcessArrival)
@@ -65,7 +65,7 @@ class AtomMoves:
             self._season[space.slices[site.name]] = model.calendar.tensor(site.seasons)
 
     def __call__(self, log_density: LogDensity, position: Tensor, generator: torch.Generator) -> Tensor:
-        """The density may be wider than the surrogate, holding part of the data, or narrower, holding a drawn population.
+        """A density of part of the data is wider than the surrogate, and one given a drawn population narrower.
 
         So the walks differ in how far they heed the surrogate and how far they reach. Each moves one season.
         """

@@ -48,7 +48,7 @@ class AuxiliaryLaw:
 
 
 class MetricBlock(NamedTuple):
-    """Coordinates of the position, (row, coordinate); by chain, which may move and how the auxiliary variable holds it."""
+    """Coordinates of the position, (row, coordinate); by chain, which may move and the auxiliary's precision."""
 
     coordinates: Tensor
     moving: Tensor

@@ -6,14 +6,14 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
 from torchcr.design.sites import Values
-from torchcr.inference.reversible_jump.evaluation import Evaluation, Evaluator
+from torchcr.inference.reversible_jump.evaluation import Evaluation, LikelihoodEvaluator
 from torchcr.likelihood.likelihood import Likelihood
 from torchcr.model.covariates.constant import ARRIVAL, STAYERS
 from torchcr.model.model import MARKED, UNMARKED, Model
 from torchcr.ops.precision import SMALLEST
 
 
-class StayEvaluator(Evaluator):
+class StayEvaluator(LikelihoodEvaluator):
     """The groups are summed out first, into one law of departure d given arrival b. Then, as in the paper,
 
         P(h) = Σ_{b ≤ f} Σ_{d ≥ l} β_b P(d | b) · missed(b → f) · detections(f → l) · missed(l → d),

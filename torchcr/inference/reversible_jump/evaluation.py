@@ -25,7 +25,7 @@ class Evaluation(NamedTuple):
     log_likelihood: Callable[[Values], Tensor]  # (chain,), given these values with N among them
 
 
-class Evaluator:
+class LikelihoodEvaluator:
     """Serves any model. A pattern stands for `count` alike animals, (season, pattern), of which `example` is one."""
 
     def __init__(self, likelihood: Likelihood) -> None:

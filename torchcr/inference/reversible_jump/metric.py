@@ -1,8 +1,8 @@
 """A metric for each chain's own components, under which one Hamiltonian move takes them along with all the rest.
 
 No one metric serves chains whose components differ, and a move's metric may not depend on where the move starts. So
-each chain draws an auxiliary variable, and the metric is the information there. The move feels the auxiliary's density as a tether,
-which keeps the posterior exact.
+each chain draws an auxiliary copy of its components, and the metric is the information there. The copy's density joins
+the target, which keeps the posterior exact.
 """
 
 from typing import NamedTuple

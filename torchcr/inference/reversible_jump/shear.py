@@ -7,7 +7,7 @@ from torch import Tensor
 from torchcr.design.sites import Values
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.reversible_jump.by_stay import StayEvaluator
-from torchcr.inference.reversible_jump.evaluation import Evaluation, Evaluator
+from torchcr.inference.reversible_jump.evaluation import Evaluation, LikelihoodEvaluator
 from torchcr.inference.target import Target
 
 
@@ -21,7 +21,7 @@ class ShearedPosterior:
     def __init__(self, collapsed: Collapsed) -> None:
         model = self.model = collapsed.model
         calendar, histories = model.calendar, model.histories
-        self.evaluator = (StayEvaluator if StayEvaluator.suits(model) else Evaluator)(collapsed.likelihood)
+        self.evaluator = (StayEvaluator if StayEvaluator.suits(model) else LikelihoodEvaluator)(collapsed.likelihood)
         self.batch = collapsed.batch
         self.log_posterior = Target(self._log_posterior, self.batch)
         self.by_season = Target(self._by_season, self.batch)

@@ -27,7 +27,7 @@ _LARGE_COUNT, _MOST_GROUP_ROUNDS = 1000, 4
 _CAUTION = 0.85  # of the tuned step, since the odd auxiliary gives a metric much worse than is usual
 _REACH = 3.0  # standard deviations
 _SETTLING_ROUNDS, _SWEEPS_TO_ARRIVE = 12, 11
-# The auxiliary variable makes the posterior look wider than any metric allows for, which would prolong both paths and warm-up.
+# The draws spread more widely than one move can go from its auxiliary copy, so adapting would only prolong the paths.
 _PATH_LENGTH, _WINDOWS = 2.3, 2
 
 

@@ -20,7 +20,7 @@ _LEVELS = {"q2.5": 0.025, "q5": 0.05, "q50": 0.5, "q95": 0.95, "q97.5": 0.975}
 def draw_counts(collapsed: Collapsed, occasion: int, values: Values, generator: torch.Generator) -> dict[str, Tensor]:
     """In the last season, a draw for each particle of "present", "arrived" and "N", as far as the model has them.
 
-    A whole population would give the same, at the cost of every animal's arrival and departure to the end of the season.
+    A drawn population gives the same, at the cost of every animal's arrival and departure to the end of the season.
     """
     likelihood, model = collapsed.likelihood, collapsed.model
     if model.conditional:

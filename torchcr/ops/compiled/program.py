@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcr.ops.compiled import opcodes as op
-from torchcr.ops.compiled.graph import BY_CHAIN, SHARED, VARYING, Elementwise, Graph, WeightedSum, Product
+from torchcr.ops.compiled.graph import BY_CHAIN, SHARED, VARYING, Elementwise, Graph, Product, WeightedSum
 
 _COST = {op.LINEAR: 0.4, op.PRODUCT: 0.15, op.LARGEST: 0.4, op.LGAMMA: 30.0, op.ERFC: 20.0, op.LOG_NDTR: 30.0}
 _COST |= dict.fromkeys((op.EXP, op.EXPM1, op.LOG, op.LOG1P), 3.0) | {op.LOG_SIGMOID: 8.0}
