@@ -110,6 +110,13 @@ CASES = {
         (),
         extra=_SEX,
     ),
+    "open: the default arrival formula": Case(
+        cr.JollySeber(
+            priors=_OPEN | _normal("arrival[first]", sd=2.5) | {"arrival_sd[1|occasion]": dist.HalfNormal(1.5)}
+        ),
+        ("present[4]", "arrivals[2]", "arrival_share[3]"),
+        _eight,
+    ),
     "open: random arrivals and spline": Case(
         cr.JollySeber(
             capture="~ s(time, k=3)",

@@ -1,4 +1,4 @@
-"""Arrivals and departures in continuous time, given the first and last occasions that a census has drawn.
+"""Arrivals and departures in continuous time, given the first and last occasions that were drawn.
 
 An animal arrives a lead before its first occasion and leaves a lag after its last. Their moments have closed forms.
 """
@@ -64,7 +64,7 @@ class ContinuousTimes:
             before, after = (hazards.take_along_dim(at[..., None], 3)[..., 0] for at in (first, last + 1))
             lead = [x[:, :, 0] for x in self._leads(values, before[:, :, None], first)[1:]]
             lag = list(exponential_moments(after, self._gap_after.take_along_dim(last, 2)))
-        if self._lost.shape[2] == last.shape[2]:  # a simulated census has other animals, and no losses
+        if self._lost.shape[2] == last.shape[2]:  # a simulated population has other animals, and no losses
             lag = [x * ~self._lost for x in lag]
         early, late = Moments.from_raw(*lead), Moments.from_raw(*lag)
         arrival = Moments(self._times.take_along_dim(first, 2) - early.mean, early.variance)

@@ -43,7 +43,7 @@ def _releases(model: Model, size: int) -> Tensor:
 
 
 def _seen_first(animals: Animals, seen: Tensor) -> AnimalRows:
-    """A census lists the animals seen in the data's order."""
+    """A drawn population lists the animals seen in the data's order."""
     order = seen.byte().argsort(dim=2, descending=True, stable=True)[..., : int(seen.sum(2).max())]
     count, arrival, departure = (x.take_along_dim(order, 2) for x in (seen, animals.arrival, animals.departure))
     traits = {name: value.take_along_dim(order, 2) for name, value in animals.traits.items()}

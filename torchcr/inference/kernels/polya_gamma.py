@@ -54,7 +54,7 @@ class PolyaGammaBlock:
             return False
         if model.detection.effort:  # only the animals at the sampled sites are trials
             return False
-        if model.conditional:  # whose census has no animals unseen
+        if model.conditional:  # whose drawn population has no animals unseen
             return False
         if model.calendar.separate and model.calendar.seasons > 1:  # its one dense system would span the seasons
             return False
