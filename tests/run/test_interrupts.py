@@ -8,6 +8,14 @@ from torchcr.run.loop import run_steps
 from torchcr.run.monitor.board import Board
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c_is_heeded():
+    """A shell has a job in the background ignore it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def interrupted(step, seconds):
     """The steps that were saved, and those that ended, when Ctrl-C comes during a step that would take so long."""
     saved, ended = [], []

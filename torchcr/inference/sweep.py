@@ -65,6 +65,8 @@ class CollapsedSweep(MarginalSweep[Constants]):
     def lay_out(self, model: Model) -> None:
         super().lay_out(model)
         effects = self._effects = EffectCoordinates(model)
+        if "capture" in model.predictors and not effects.leaves(model.predictors["capture"].coefficients.site_names):
+            self._polya_gamma = None  # it draws the coefficients themselves
         self._whole = [Subspace(effects.space, torch.ones_like(effects.mapped))]
         masks = (~effects.with_scales, effects.with_scales) if effects else ()
         self._in_turns = [Subspace(effects.space, mask) for mask in masks if mask.any()]

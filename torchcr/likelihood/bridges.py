@@ -78,7 +78,10 @@ class Bridges:
         after = None
         if tables.tilts:
             after = self._by_step(torch.cat([tables.tilts.after.expand(shape)[:, :, :, 1:]] * len(events), 2))
-        masses = self._scan(self._openings(values, tables), tables.kernel, self._factors(tables, events), after)
+        openings = self._openings(values, tables)
+        masses = self._scan(openings, tables.kernel, self._factors(tables, events), after)
+        if self._dtype != masses.dtype:  # one step's density has tails too thin for single precision
+            masses = masses.index_copy(1, self._first_reads, openings.flatten(1, 2).index_select(1, self._first_rows))
         sections = {"bridge": (masses + SMALLEST).log() - np.log(self.grid.spacing)}
         if len(self._end_place):
             after = torch.where(self._end_lost, 1.0, tables.backward.flatten(1, 3).index_select(1, self._end_cell))
@@ -194,6 +197,10 @@ class Bridges:
             )
 
         order = np.hstack(openings)
+        step, row = self._segments[["read", "row"]].drop_duplicates().sort_values(["read", "row"]).to_numpy().T
+        place_of_row[order.ravel()] = np.arange(order.size)
+        on_opening = np.flatnonzero(opens[row] == step)
+        self._first_reads, self._first_rows = tensor(on_opening), tensor(place_of_row[row[on_opening]])
         start_x, entry = rows["start_x"].to_numpy()[order], rows["entry"].to_numpy()[order]
         self._start_x = tensor(np.nan_to_num(start_x, nan=self.grid.low))[None, :, :, None]
         self._start_profile = tensor(profile[order])[None]

@@ -55,13 +55,13 @@ def test_the_posterior_is_unchanged(data, in_the_models_own_coordinates, most_de
     assert_same_posterior(summary(data), in_the_models_own_coordinates, ROWS)
 
 
-def test_a_term_missing_from_the_jacobian_is_caught(data, in_the_models_own_coordinates, monkeypatch):
+def test_a_wrong_term_in_the_jacobian_is_caught(data, in_the_models_own_coordinates, monkeypatch):
     honest = SquareRootShares.__call__
 
-    def without_one_factor(self, y, values, constants):
+    def with_a_wrong_factor(self, y, values, constants):
         shares, log_jacobian = honest(self, y, values, constants)
-        return shares, log_jacobian - 2 * values["arrival_sd[1|occasion]"][:, 0].log()
+        return shares, log_jacobian + 2 * values["arrival_sd[1|occasion]"][:, 0].log()
 
-    monkeypatch.setattr(SquareRootShares, "__call__", without_one_factor)
+    monkeypatch.setattr(SquareRootShares, "__call__", with_a_wrong_factor)
     with pytest.raises(AssertionError):
         assert_same_posterior(summary(data, 60), in_the_models_own_coordinates, ROWS)

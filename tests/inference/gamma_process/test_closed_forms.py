@@ -102,7 +102,7 @@ def test_the_surrogates_gradient_is_that_of_its_density():
 
     atoms = torch.stack([values[name] for name in ATOM_SITES])[:, 0]
     nudges = 1e-6 * torch.eye(9).double().view(9, 3, 1, 3)
-    slope = target.surrogate.slope(atoms) + target.prior_gradient(atoms, depth)
+    slope = target.surrogate.grad(atoms) + target.prior_gradient(atoms, depth)
     assert slope.flatten().tolist() == pytest.approx(
         [(height(atoms + d) - height(atoms - d)) / 2e-6 for d in nudges], abs=1e-6
     )

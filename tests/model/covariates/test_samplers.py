@@ -9,7 +9,7 @@ from tests.model.covariates.test_fits import SIMULATED, fitted
 from tests.support.monte_carlo import assert_same_posterior
 from torchcr.cli.main import main
 from torchcr.inference.collapsed import Collapsed
-from torchcr.inference.reversible_jump.evaluation import Reader
+from torchcr.inference.reversible_jump.evaluation import LikelihoodEvaluator
 from torchcr.model.arrival.normal_mixture import LOG_SHARES
 from torchcr.model.model import Model
 
@@ -46,7 +46,7 @@ def test_jumps_read_the_chance_of_being_seen_from_shifted_tables():
     model = Model(spec, data, torch.device("cpu"))
     likelihood = Collapsed.near(model, model.space.start).likelihood
     values = model.values_at(model.space.start[None] + 0.5)
-    by_arrival = Reader(likelihood).response(values).sum(3)
+    by_arrival = LikelihoodEvaluator(likelihood).response(values).sum(3)
     ever_seen = likelihood.tabulator.ever_seen(likelihood.tabulator(values))
     torch.testing.assert_close((values[LOG_SHARES].exp().view_as(by_arrival) * by_arrival).sum(2), ever_seen)
 

@@ -30,10 +30,9 @@ def test_a_log_gets_a_few_plain_lines(capsys, monkeypatch):
         progress.stage("Sampling", 200)
         for second in range(200):
             progress.update(second, "survival[mass]")
-    assert capsys.readouterr() == (
-        "",
-        "Finding the mode\nSampling\n" + "".join(f"Sampling: {done}% survival[mass]\n" for done in (8, 22, 52)),
-    )
+    amounts = "8% about 3 min left", "22% about 3 min left", "52% about 95 s left"
+    lines = "".join(f"Sampling: {amount}; survival[mass]\n" for amount in amounts)
+    assert capsys.readouterr() == ("", f"Finding the mode\nSampling\n{lines}")
 
 
 def test_a_terminal_gets_a_bar_with_text_as_given(terminal, monkeypatch, capsys):

@@ -122,6 +122,10 @@ class EffectCoordinates:
     def __bool__(self) -> bool:
         return bool(self._maps)
 
+    def leaves(self, names: list[str]) -> bool:
+        """Whether these sites keep the model's own coordinates."""
+        return all(each.site.name not in names for each in self._maps)
+
     def uninformed(self) -> list[dict[str, Tensor]]:
         return [each.uninformed() for each in self._maps]
 

@@ -49,7 +49,7 @@ class AugmentedSweep(Sweep[State]):
     def model_position(self, state: SweepState[State]) -> Tensor:
         return state.position[:, : self.model.space.size]
 
-    def augmented(self, state: SweepState[State], values: Values, generator: Generator) -> Population:
+    def population(self, state: SweepState[State], values: Values, generator: Generator) -> Population:
         return self.posterior.population(state.own, self.posterior.coordinates.values(state.position), generator)
 
     def _hamiltonian(self, state: SweepState[State], draw: Draw, generator: Generator) -> Step[State]:

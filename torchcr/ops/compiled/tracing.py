@@ -71,6 +71,9 @@ class Tracer(TorchDispatchMode):
             raise CannotCompile("it draws random numbers")
         if not any(map(self._is_traced, _flattened([*arguments, *keywords.values()]))):
             return function(*arguments, **keywords)
+        if torch.Tag.inplace_view in function.tags:
+            function(self.nodes(arguments[0]), *arguments[1:])
+            return function(*arguments)
         target = keywords.pop("out", arguments[0] if name.endswith("_") else None)
         result = self._applied(name.removesuffix("_"), arguments, keywords)
         if target is None:
