@@ -95,8 +95,8 @@ def test_the_answers_are_the_summarys_and_come_first(stopover, tmp_path):
 @pytest.mark.parametrize(
     ("name", "phrase", "figure"),
     [
-        ("pooled", "Numbers changed by", "Animals in each season, N"),
-        ("separate", "In 3 seasons", "Survival probability in each season"),
+        ("pooled", "The number of animals, seen or not (N), was", "Animals in each season, N"),
+        ("separate", "Apparent survival within a season", "Survival probability in each season"),
         ("from_marking", "from their first capture", "Survival against age"),
         ("grouped", "The likeliest number of capture groups is", "Number of groups"),
         ("in_waves", "came and went unsampled", "Arrival times"),
@@ -133,7 +133,7 @@ def test_the_pages_code_repeats_the_run(hostile):
 
 def test_the_figures_go_to_tensorboard(hostile):
     events = EventAccumulator(str(hostile[1] / "tensorboard" / "pooled")).Reload()
-    assert {"findings/total", "checks/captures per occasion"} <= set(events.Tags()["images"])
+    assert {"findings/total", "checks/kurtosis of $x_$"} <= set(events.Tags()["images"])
     assert events.Images("findings/total")[0].encoded_image_string.startswith(b"\x89PNG")
 
 

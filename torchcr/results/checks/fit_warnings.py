@@ -1,23 +1,24 @@
-"""The checks whose failure biases an answer without any other sign, and which are therefore run on every fit."""
+"""The warnings that the checks give, for every fit: a failed check, stays too short for N, and a prior that tells."""
 
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from torchcr.data.captures import Kind
 from torchcr.errors import InputError
 from torchcr.inference.trace import evenly_thinned
 from torchcr.model.model import Model
-from torchcr.results.checks.detections import Detections
 from torchcr.results.checks.predictive import default_predictive
 from torchcr.results.checks.prior_sensitivity import log_priors, sensitive
-from torchcr.results.checks.statistics import history_statistics
 from torchcr.results.checks.verdicts import OF_COVARIATES, check_table, kind_of
 from torchcr.results.record import FitData
+from torchcr.results.text.estimates import estimate
+from torchcr.results.text.numbers import gross_ratio
+from torchcr.results.text.wording import to_precision
 
+FAILED_CHECK = "The check '"  # how the warning of one begins
 _FEWEST_DRAWS = 100
-_DISTANCE = 3.2  # standard deviations; more than a flag needs, since sound data should seldom draw any warning
+_SHORT_STAYS = 1.5  # N_gross over N, which survival of about 0.4 over an interval gives
 _TRANSIENT_SCORE = 2.0  # which 2% of sound studies exceed; the test is weak, and transients bias stays badly
 _ANSWERS, _MOST_ANSWERS = ("N", "passage", "stay", "survival_probability"), 60
 _MOST_LEVELS, _LEAST_EXPLAINED = 8, 0.1
@@ -27,44 +28,61 @@ def check_warnings(fit: FitData) -> list[str]:
     """A fit of very few draws has none, for it could not tell."""
     if len(next(iter(fit.values.values()))) < _FEWEST_DRAWS:
         return []
-    return [*_on_failed_checks(fit), *_on_priors(fit)]
+    try:
+        failed = list(_on_failed_checks(fit, check_table(default_predictive(fit))))
+    except Exception as error:  # the draws are not yet saved, and a check must not cost them
+        failed = [f"The checks could not be made: {error!r}. The fit and its results are not affected."]
+    return [*failed, *_on_short_stays(fit), *_on_priors(fit)]
 
 
-def _on_failed_checks(fit: FitData) -> Iterator[str]:
-    model = fit.built
+def _on_failed_checks(fit: FitData, table: pd.DataFrame) -> Iterator[str]:
+    """One warning for each, but for a covariate's, which get one between them."""
+    model, failed = fit.built, table[table["flagged"]]
     in_formulas = {name for predictor in model.predictors.values() for name in predictor.individual}
     modelled = [
         trait for trait in model.traits if trait.name in model.individuals.measurements and not trait.conditioned
     ]
-    used = {each.label: each for each in (*modelled, *model.changing) if each.name in in_formulas}
-    if not ((used and not model.given_first_capture) or _may_have_transients(model)):
-        return
-    table = check_table(default_predictive(fit))
-    failed = table[table["flagged"] & ((table["observed"] - table["expected"]).abs() > _DISTANCE * table["sd"])]
-    if "transients" in table.index and not model.closed:
+    used = [each.label for each in (*modelled, *model.changing) if each.name in in_formulas]
+    left = list(failed.index)
+    for label in used if not model.given_first_capture else ():
+        # Dependence left out, or a process that starts at the wrong time, also spoils the shape. One cause is named.
+        names = [name for name in left if kind_of(name) == "dependence" and name.endswith(f" and {label}")]
+        names += [name for kind in OF_COVARIATES if (name := f"{kind} of {label}") in left]
+        if names:
+            name, left = names[0], [other for other in left if other not in names]
+            hint = _explaining_column(model, label) if kind_of(name) in ("skewness", "kurtosis") else ""
+            others = (
+                f", as does '{names[1]}'" if len(names) == 2 else f", as do {_quoted(names[1:])}" * (len(names) > 2)
+            )
+            yield (
+                f"The model of the covariate '{label}' does not fit, so N and its slopes may be biased: the check "
+                f"'{name}' fails ({_figures(failed.loc[name])}){others}. {failed['meaning'][name]}{hint}"
+            )
+    for name in left:
+        yield f"{FAILED_CHECK}{name}' fails ({_figures(failed.loc[name])}). {failed['meaning'][name]}"
+    if "transients" in table.index.difference(failed.index) and not model.closed:
         row = table.loc["transients"]
         if row["observed"] > _TRANSIENT_SCORE + max(0.0, row["expected"]):
             yield f"The check for transients is high ({_figures(row)}). {row['meaning']}"
-    for label in used if not model.given_first_capture else ():
-        # Dependence left out, or a process that starts at the wrong time, also spoils the shape. One cause is named.
-        names = [name for name in failed.index if kind_of(name) == "dependence" and name.endswith(f" and {label}")]
-        names += [f"{kind} of {label}" for kind in OF_COVARIATES if kind != "residuals"]
-        if name := next((name for name in names if name in failed.index), None):
-            hint = _explaining_column(model, label) if kind_of(name) in ("skewness", "kurtosis") else ""
-            yield (
-                f"The model of the covariate '{label}' does not fit, so N and its slopes may be biased: the check "
-                f"'{name}' fails ({_figures(failed.loc[name])}). {failed['meaning'][name]}{hint}"
-            )
+
+
+def _quoted(names: list[str]) -> str:
+    return ", ".join(f"'{name}'" for name in names)
 
 
 def _figures(row: pd.Series) -> str:
-    return f"{row['observed']:.2f}, where {row['expected']:.2f} ± {row['sd']:.2f} is expected"
+    observed, expected, sd = (to_precision(row[name], row["sd"]) for name in ("observed", "expected", "sd"))
+    return f"{observed}, where {expected} ± {sd} is expected"
 
 
-def _may_have_transients(model: Model) -> bool:
-    """By Test 3.SR alone, which costs no simulation."""
-    score = history_statistics(Detections.observed(model), model.calendar.kinds != Kind.NONE)["transients"][0]
-    return not model.closed and score > _TRANSIENT_SCORE
+def _on_short_stays(fit: FitData) -> Iterator[str]:
+    if (found := gross_ratio(fit)) and found[1] >= _SHORT_STAYS:
+        yield (
+            f"Stays are short beside the intervals, so N leaves out the animals that came and went between two "
+            f"occasions: {1 - 1 / found[1]:.0%} of all, if they arrive at any time. {found[0]} counts them, at "
+            f"{estimate(fit, found[0], whole=True)}. So does the N of arrival=GammaProcess() "
+            "(--arrival gamma-process), which models arrival and departure in continuous time."
+        )
 
 
 def _explaining_column(model: Model, label: str) -> str:

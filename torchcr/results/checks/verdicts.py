@@ -160,10 +160,11 @@ def check_table(predictive: Predictive) -> Checks:
             p_value = float(np.where(np.isclose(replicated, observed), 0.5, replicated > observed).mean())
             real, expected, sd = observed.mean(), replicated.mean(), (replicated - observed).std()
             extreme = p_value < TAIL or (check.two_sided and p_value > 1 - TAIL)
-            # A score that rests on a few animals is far from normal, so it gets the correction for continuity.
+            # A score that rests on a few animals is far from normal. It gets the correction for continuity, and its
+            # nominal sd of 1 where the replicates', many of them 0, is less.
             step = predictive.comparisons.get(f"step of {name}")
             distance = abs(real - expected) - (step.observed.mean() / 2 if step else 0)
-            flagged = bool(extreme and distance > LEAST_DISTANCE * sd)
+            flagged = bool(extreme and distance > LEAST_DISTANCE * (max(sd, 1) if step else sd))
             rows[name] = (check.statistic, real, expected, sd, p_value, flagged, check.meaning)
     columns = ["statistic", "observed", "expected", "sd", "p_value", "flagged", "meaning"]
     table = Checks(list(rows.values()), pd.Index(list(rows), name="check"), columns)

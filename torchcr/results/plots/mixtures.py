@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.collections import LineCollection
 from scipy.special import expit
 
 from torchcr.errors import InputError, whole_number
@@ -16,9 +17,11 @@ from torchcr.results.predict import Design
 from torchcr.results.record import FitData
 from torchcr.results.rows import coordinates, points
 from torchcr.results.terms import Terms
+from torchcr.results.text.groups import total_given_numbers
 from torchcr.results.text.wording import level_text
 
 _SLIGHT = 0.01  # of a density's peak
+_SINGLE_DRAWS = 50
 
 
 def numbers(fit: FitData, season: object) -> Picture:
@@ -38,6 +41,22 @@ def numbers(fit: FitData, season: object) -> Picture:
         canvas.whole_ticks(axes)
         canvas.label(axes, row.replace("_groups", " groups").capitalize(), "Probability")
     canvas.legend(figure, [(before, "prior"), (after, "posterior")])
+    return figure
+
+
+def total_given_groups(fit: FitData, season: object) -> Picture:
+    """As in the supplement to Matechou et al. (2016)."""
+    table = total_given_numbers(fit, named_or_last(fit, season))
+    names = [f"{name} ({chance:.0%})" if chance < 1 else name for name, chance in table["probability"].items()]
+    figure, (axes,) = panels("N given the number of groups", height=max(1.3, 0.21 * len(table)), left=1.25)
+    low, middle, high = table[["q2.5", "q50", "q97.5"]].to_numpy().T
+    overall = axes.axvspan(low[0], high[0], color=canvas.FAINT, linewidth=0)
+    axes.hlines(range(len(table)), low, high, color=canvas.BLUE, alpha=0.45, linewidth=2.5)
+    mark = axes.plot(middle, range(len(table)), "o", color=canvas.BLUE, markersize=4.5)[0]
+    axes.set_yticks(range(len(table)), names)
+    axes.set_ylim(len(table) - 0.5, -0.5)
+    canvas.label(axes, f"N, given the groups of {table.index.name}", x_letters=52)
+    canvas.legend(figure, [(mark, "median and 95% interval"), (overall, "over all numbers")])
     return figure
 
 
@@ -87,7 +106,14 @@ def arrival_density(fit: FitData, season: object) -> Picture:
         mark = canvas.band(axes, x, own[["q2.5", "mean", "q97.5"]].to_numpy().T)
         dense = own["highest_density"].to_numpy()
         region = axes.fill_between(x, mean[dense].min(), where=dense, color=canvas.RED, alpha=0.45, linewidth=0)
-        canvas.legend(figure, [(mark, "mean and 95% interval"), (region, "where 95% arrive")])
+        draws = fit.posterior["arrival_density"].to_numpy().reshape(-1, len(fit.data.seasons), length)
+        some = draws[np.linspace(0, len(draws) - 1, min(len(draws), _SINGLE_DRAWS)).astype(int), timeline.shown[0]]
+        lines = list(np.stack(np.broadcast_arrays(x, some), -1))
+        single = LineCollection(lines, colors=canvas.GREY, linewidths=0.5, alpha=0.5, zorder=0)
+        axes.add_collection(single, autolim=False)  # one narrow spike would flatten the rest
+        axes.set_ylim(0, 1.25 * own["q97.5"].max())
+        entries = [(mark, "mean and 95% interval"), (single, "single draws"), (region, "where 95% arrive")]
+        canvas.legend(figure, entries)
         axes.set_xlim(*x[np.flatnonzero(own["q97.5"] > _SLIGHT * mean.max())[[0, -1]]])
     canvas.from_zero(axes)
     timeline.frame(axes, f"Share per {fit.data.time_unit}", sampled=True)

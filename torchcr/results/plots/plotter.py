@@ -84,6 +84,10 @@ class Plots:
         """The prior and posterior of each unknown number of groups; by default in the last season."""
         return mixtures.numbers(self._fit, season)
 
+    def total_given_groups(self, season: object = None) -> Picture:
+        """N given each well-supported number of groups, beside N averaged over them; by default in the last season."""
+        return mixtures.total_given_groups(self._fit, season)
+
     def group_shares(self, role: str | None = None, number: int | None = None, **values: Any) -> Picture:
         """Each latent group's share against its probability, given their `number`, by default the likeliest.
 

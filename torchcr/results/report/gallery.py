@@ -9,17 +9,14 @@ import pandas as pd
 from torchcr.results.plots.canvas import Picture
 from torchcr.results.plots.plotter import Plots
 from torchcr.results.record import FitData
-from torchcr.results.rows import by_occasion, by_season
+from torchcr.results.rows import by_occasion, by_season, rows_of
 from torchcr.results.terms import Terms
 
-_MOST_CURVES = 2
+_MOST_CURVES, _MOST_FAILED = 2, 4
 _USUAL_CHECKS = ("captures per occasion", "unmarked counts", "scans", "captures per animal", "m-array")
+_WITH_COUNTS = ("log-likelihood", "first captures", "unmarked counts")
 
-
-class Planned(NamedTuple):
-    section: str
-    name: str
-    draw: Callable[[], Picture]
+Figure = tuple[str, Callable[[], Picture]]  # a name, and how to draw it
 
 
 class Drawn(NamedTuple):
@@ -32,7 +29,7 @@ class Drawn(NamedTuple):
 def draw_figures(fit: FitData, checks: pd.DataFrame | None, failures: list[str]) -> list[Drawn]:
     """A figure that fails is named in `failures`, and the rest are still drawn."""
     drawn = []
-    for section, name, draw in (*_findings(fit), *_diagnostics(fit, checks)):
+    for section, (name, draw) in _planned(fit, checks):
         try:
             figure = draw()
             drawn.append(Drawn(section, name, figure.title, figure.png()))
@@ -41,42 +38,76 @@ def draw_figures(fit: FitData, checks: pd.DataFrame | None, failures: list[str])
     return drawn
 
 
-def _findings(fit: FitData) -> Iterator[Planned]:
-    plot, model, finding = Plots(fit), fit.built, partial(Planned, "findings")
+def _numbers(fit: FitData, plot: Plots) -> Iterator[Figure]:
     if "N" in fit.posterior:
-        yield finding("total", plot.total)
+        yield "total", plot.total
     if fit.in_season is not None:
-        yield finding("in_season", plot.in_season)
+        yield "in_season", plot.in_season
     if "present" in fit.posterior:
-        yield finding("abundance", plot.abundance)
-        yield finding("arrivals", plot.arrivals)
+        yield "abundance", plot.abundance
+        yield "arrivals", plot.arrivals
+
+
+def _stays(fit: FitData, plot: Plots) -> Iterator[Figure]:
     if len(fit.data.seasons) > 1:
-        yield from (
-            finding(name, partial(plot.trends, name)) for name in ("stay", "arrival_day") if by_season(fit, name)
-        )
-    elif not model.closed:
-        yield finding("stays", plot.stays)
-    if any(mixture.varies for mixture in model.mixtures):
-        yield finding("groups", plot.groups)
-    for role in ("survival", "capture", "resight"):
-        if f"{role}_group" in model.individuals.variables:
-            yield finding(f"{role} groups", partial(plot.group_shares, role))
-        if role in model.predictors:
-            draw, name = getattr(plot, role), f"{role}_probability"
-            if by_occasion(fit, name):
-                yield finding(role, draw)
-            elif len(fit.data.seasons) > 1 and by_season(fit, name):
-                yield finding(role, partial(plot.trends, name))
-            for against in Terms(fit, role).curves()[:_MOST_CURVES]:
-                yield finding(f"{role} against {against}", partial(draw, against))
+        yield from ((name, partial(plot.trends, name)) for name in ("stay", "arrival_day") if by_season(fit, name))
+    elif not fit.built.closed:
+        yield "stays", plot.stays
 
 
-def _diagnostics(fit: FitData, checks: pd.DataFrame | None) -> Iterator[Planned]:
+def _groups(fit: FitData, plot: Plots) -> Iterator[Figure]:
+    if any(mixture.varies for mixture in fit.built.mixtures):
+        yield "groups", plot.groups
+        if "N" in fit.posterior and len(fit.data.seasons) == 1:
+            yield "total given groups", plot.total_given_groups
+
+
+def _probability(role: str, fit: FitData, plot: Plots) -> Iterator[Figure]:
+    if role not in fit.built.predictors:
+        return
+    draw, name, curves = getattr(plot, role), f"{role}_probability", Terms(fit, role).curves()
+    has_groups = f"{role}_group" in fit.built.individuals.variables
+    is_chief = role == "survival" and fit.built.given_first_capture
+    if by_occasion(fit, name):
+        yield role, draw
+    elif len(fit.data.seasons) > 1 and by_season(fit, name):
+        yield role, partial(plot.trends, name)
+    elif not curves and (is_chief or (len(rows_of(fit, name)) > 1 and not has_groups)):
+        yield role, draw
+    for against in curves[:_MOST_CURVES]:
+        yield f"{role} against {against}", partial(draw, against)
+    if has_groups:
+        yield f"{role} groups", partial(plot.group_shares, role)
+
+
+def _checks(fit: FitData, plot: Plots, checks: pd.DataFrame | None) -> Iterator[Figure]:
+    """Those that failed; and one that is usual or, with counts, the three that Matechou et al. (2016) show."""
+    if checks is None:
+        return
+    usual = [name for name in _USUAL_CHECKS if name in checks.index][:1]
+    if "unmarked counts" in checks.index:
+        usual = [name for name in checks.index if name.endswith(_WITH_COUNTS)]
+    failed = list(checks.index[checks["flagged"]])[:_MOST_FAILED]
+    for name in dict.fromkeys([*failed, *(usual if len(usual) > 1 or not failed else ())]):
+        yield name, partial(plot.check, name)
+
+
+# The findings, in the order of the page. Each yields nothing for a fit that it does not suit.
+_FINDINGS: tuple[Callable[[FitData, Plots], Iterator[Figure]], ...] = (
+    _numbers,
+    partial(_probability, "survival"),
+    _stays,
+    _groups,
+    partial(_probability, "capture"),
+    partial(_probability, "resight"),
+)
+
+
+def _planned(fit: FitData, checks: pd.DataFrame | None) -> Iterator[tuple[str, Figure]]:
+    """Each figure, with its section of the page."""
     plot = Plots(fit)
-    if checks is not None:
-        usual = [name for name in _USUAL_CHECKS if name in checks.index]
-        for name in list(dict.fromkeys([usual[0], *checks.index[checks["flagged"]], *usual]))[:2]:
-            yield Planned("checks", name, partial(plot.check, name))
-    yield Planned("sampling", "traces", plot.traces)
-    yield Planned("sampling", "prior_posterior", plot.prior_posterior)
-    yield Planned("data", "histories", plot.histories)
+    yield from (("findings", figure) for topic in _FINDINGS for figure in topic(fit, plot))
+    yield from (("checks", figure) for figure in _checks(fit, plot, checks))
+    yield "sampling", ("traces", plot.traces)
+    yield "sampling", ("prior_posterior", plot.prior_posterior)
+    yield "data", ("histories", plot.histories)

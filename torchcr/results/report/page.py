@@ -13,17 +13,20 @@ import pandas as pd
 from torchcr import __version__
 from torchcr.errors import InputError
 from torchcr.results.animals import animal_table
+from torchcr.results.checks.fit_warnings import FAILED_CHECK
 from torchcr.results.checks.predictive import default_predictive
 from torchcr.results.checks.verdicts import LEAST_DISTANCE, TAIL, check_table
 from torchcr.results.m_array import m_array_table
 from torchcr.results.record import FitData
 from torchcr.results.report.gallery import Drawn, draw_figures
 from torchcr.results.text.answers import answers, sampling
-from torchcr.results.text.display import formatted, main_rows
+from torchcr.results.text.display import formatted
+from torchcr.results.text.groups import total_given_numbers
+from torchcr.results.text.main_rows import main_rows
+from torchcr.results.text.methods import FAMILIES, methods
 from torchcr.results.text.wording import figure, to_precision, unit_note
 
 _MOST_ROWS, _MOST_ANIMALS, _WIDEST_M_ARRAY = 1000, 10, 30
-_FAMILIES = {"jolly-seber": "Jolly–Seber", "closed": "Closed population", "cjs": "Cormack–Jolly–Seber"}
 _COLUMNS = ("q50", "q2.5", "q97.5", "mean", "sd", "ess_bulk", "r_hat")
 _HEADINGS = {"q2.5": "2.5%", "q50": "median", "q97.5": "97.5%", "ess_bulk": "ESS", "r_hat": "R-hat"}
 
@@ -43,16 +46,16 @@ def build_report(fit: FitData, name: str, repeat: dict[str, str]) -> Report:
         checks = None
         failures.append(f"The checks could not be made: {error!r}.")
     figures = draw_figures(fit, checks, failures)
-    main, monitored = fit.summary.index.isin(main_rows(fit)), fit.headline.dropna()
+    main, monitored = main_rows(fit), fit.headline.dropna()
     headline, rest = (
         formatted(fit.summary.loc[rows, list(_COLUMNS)].iloc[:_MOST_ROWS]).rename(columns=_HEADINGS)
-        for rows in (main, ~main)
+        for rows in (main, ~fit.summary.index.isin(main))
     )
     first, priors = fit.data.seasons[0], fit.details["priors"]
     has_m_array = len(fit.data.seasons) == 1 and len(first.occasions) <= _WIDEST_M_ARRAY
     content: dict[str, Any] = {
         "name": name,
-        "family": _FAMILIES[fit.spec.name],
+        "family": FAMILIES[fit.spec.name][0],
         "fit": fit,
         "totals": fit.data.totals(),
         "span": (first.label, fit.data.seasons[-1].label) if len(fit.data.seasons) > 1 else _span(first.occasions),
@@ -62,6 +65,9 @@ def build_report(fit: FitData, name: str, repeat: dict[str, str]) -> Report:
         "sampling": sampling(fit),
         "least_ess": monitored["ess_bulk"].min(),
         "largest_r_hat": monitored["r_hat"].max(),
+        "converged": not any(word in warning for warning in fit.warnings for word in ("converged", "diverged")),
+        # The page names the failed checks together, and explains each in their own section.
+        "warnings": [each for each in fit.warnings if checks is None or not each.startswith(FAILED_CHECK)],
         "checks": checks,
         "flagged": [] if checks is None else list(checks.index[checks["flagged"]]),
         "tail": TAIL,
@@ -71,11 +77,14 @@ def build_report(fit: FitData, name: str, repeat: dict[str, str]) -> Report:
         "headline": headline,
         "rest": rest,
         "rows_left_out": len(fit.summary) - len(headline) - len(rest),
+        "has_trend_rows": any(row.partition("[")[0].endswith("_trend") for row in rest.index),
+        "given_groups": _given_groups(fit),
         "m_array": m_array_table(first) if has_m_array else None,
         "fit_tests": _fit_tests(fit),
         "animals": _most_seen(fit),
         "priors": [(list(rows), prior) for prior, rows in groupby(priors, priors.__getitem__)],
         "repeat": repeat,
+        "methods": methods(fit, checks),
         "version": __version__,
     }
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
@@ -100,6 +109,14 @@ def _fit_tests(fit: FitData) -> tuple[pd.DataFrame, list[str]] | None:
     for name, digits in {"chi2": 2, "df": 0, "p": 3, "z": 2}.items():
         table[name] = table[name].map(f"{{:.{digits}f}}".format, na_action="ignore")
     return table.fillna("").rename(columns={"chi2": "χ²"}), tests["notes"]
+
+
+def _given_groups(fit: FitData) -> pd.DataFrame | None:
+    if len(fit.data.seasons) > 1 or "N" not in fit.posterior or not any(each.varies for each in fit.built.mixtures):
+        return None
+    table = total_given_numbers(fit, fit.data.seasons[0].label)
+    shown = table[["q50", "q2.5", "q97.5"]].map("{:,.0f}".format).rename(columns=_HEADINGS)
+    return shown.assign(probability=table["probability"].map("{:.2f}".format))
 
 
 def _most_seen(fit: FitData) -> pd.DataFrame:

@@ -7,18 +7,19 @@ import pandas as pd
 
 from torchcr.results.record import FitData
 from torchcr.results.text.answers import answers, sampling
-from torchcr.results.text.wording import to_precision, unit_note
-
-_MOST_ROWS = 48
-_CHIEF = (("passage", ""), ("N", ""), ("stay", ",seen"))
+from torchcr.results.text.main_rows import main_rows
+from torchcr.results.text.wording import first_sentence, to_precision, unit_note
 
 
 def fit_text(fit: FitData) -> str:
+    """The answers come last, with any warnings, since a terminal shows its last lines."""
     table, rest = _glance(fit)
-    lines = [repr(fit.spec), f"{sampling(fit)} {unit_note(fit.data)}", table.to_string(), *rest]
+    lines = [repr(fit.spec), f"{sampling(fit)} {unit_note(fit.data)}", table.to_string(), *rest, ""]
+    lines += map(_wrapped, answers(fit))
     if fit.warnings:
-        lines.append(f"Read fit.warnings ({len(fit.warnings)}) before these figures.")
-    return "\n".join([*lines, "", textwrap.fill(" ".join(answers(fit)), 110)])
+        lines += ["", f"Read fit.warnings ({len(fit.warnings)}) before you quote these figures. In brief:"]
+        lines += [_wrapped(f"- {first_sentence(warning)}") for warning in fit.warnings]
+    return "\n".join(lines)
 
 
 def fit_html(fit: FitData) -> str:
@@ -40,21 +41,13 @@ def formatted(summary: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns, summary.index, dtype=object).mask(summary.isna(), "").rename_axis(None)
 
 
-def main_rows(fit: FitData) -> pd.Index:
-    """The headline rows. Of those that each season has, only its numbers and stay, so that they bury no others."""
-    rows, seasons = fit.headline.index, [season.label for season in fit.data.seasons]
-    if len(seasons) == 1:
-        return rows[:_MOST_ROWS]
-    own = {row for row in rows if fit.coordinates[row].season is not None}
-    shared = [row for row in rows if row not in own][:_MOST_ROWS]
-    chief = [f"{name}[{label}{kind}]" for name, kind in _CHIEF for label in seasons]
-    chief = [row for row in chief if row in own][: max(_MOST_ROWS - len(shared), _MOST_ROWS // 4)]
-    return rows[rows.isin([*shared, *chief])]
-
-
 def _glance(fit: FitData) -> tuple[pd.DataFrame, list[str]]:
     shown = fit.summary.loc[main_rows(fit), ["mean", "sd", "q2.5", "q97.5", "ess_bulk", "r_hat"]]
     rest = [f"The summary has {more:,} more rows."] if (more := len(fit.summary) - len(shown)) else []
     if fit.log_evidence:
         rest.append("Log evidence {:.2f} ± {:.2f}.".format(*fit.log_evidence))
     return formatted(shown), rest
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 110, subsequent_indent="  ", break_on_hyphens=False)

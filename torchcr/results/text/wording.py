@@ -1,6 +1,8 @@
 """Numbers and units as a reader expects them."""
 
 import math
+import re
+from collections.abc import Sequence
 
 from torchcr.data.captures import Captures
 
@@ -33,3 +35,15 @@ def time_units(data: Captures) -> str:
 
 def unit_note(data: Captures) -> str:
     return f"Times are in {'the unit of the data' if data.time_unit == 'time unit' else time_units(data)}."
+
+
+def joined(items: Sequence[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def first_sentence(text: str) -> str:
+    return re.split(r"(?<=\.) (?=[A-Z])", text, maxsplit=1)[0]
+
+
+def per_unit(data: Captures) -> str:
+    return "per interval" if data.time_unit == "occasion" else f"per {data.time_unit}"
