@@ -61,6 +61,7 @@ def assemble(
     arrays = {
         "summary": {"rows": list(summary.index), "columns": list(summary.columns), "numbers": summary.to_numpy()},
         "values": {name: value.cpu() for name, value in values.items()},
+        "every_draw": {name: every_draw[name].cpu() for name in model.space.sites},
         "tallies": trace.tallies.state,
         "resolution": resolution,
     }

@@ -14,6 +14,7 @@ from torchcr.design.formulas.formula import Factor
 from torchcr.design.formulas.splines import ThinPlateSpline
 from torchcr.design.formulas.variables import Variable
 from torchcr.errors import InputError
+from torchcr.ops.constant import Constant
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +59,8 @@ def level_basis(label: str, variable: Variable, sample: np.ndarray, contrasts: b
     codes = np.unique(sample)[int(contrasts) :]
     names = [variable.levels[int(code)] if variable.levels else f"{code:g}" for code in codes]
     labels = tuple(f"{label}={name}" for name in names)
-    levels = torch.tensor(codes, dtype=torch.float64, device="cpu")
-    return Basis(variable, labels, lambda x: (x[..., None] == levels.to(x)).to(x.dtype), indicator=True)
+    levels = Constant(codes)
+    return Basis(variable, labels, lambda x: (x[..., None] == levels.beside(x)).to(x.dtype), indicator=True)
 
 
 def expression_basis(
@@ -95,11 +96,11 @@ def class_basis(factor: Factor, number: Basis, sample: Sequence[np.ndarray], con
         labels = [f"{factor.label}={code:g}" for code in codes]
 
     def indicators(start: int) -> Basis:
-        levels, margin = torch.tensor(codes[start:], device="cpu"), tolerance(np.abs(codes).max(initial=0))
+        levels, margin = Constant(codes[start:]), tolerance(np.abs(codes).max(initial=0))
 
         def columns(*values: Tensor) -> Tensor:
             value = number.evaluate(*values)
-            return ((value - levels.to(value)).abs() <= margin).to(value.dtype)
+            return ((value - levels.beside(value)).abs() <= margin).to(value.dtype)
 
         return replace(number, labels=tuple(labels[start:]), evaluate=columns, indicator=True)
 

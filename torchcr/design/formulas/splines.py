@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torchcr.errors import InputError
+from torchcr.ops.constant import Constant
 
 _KNOTS_FOR_ANIMALS = 8
 
@@ -30,10 +31,10 @@ class ThinPlateSpline:
         root = eigenvectors / np.sqrt(np.abs(eigenvalues))
         line = np.polynomial.polynomial.polyfit(x, np.abs(x[:, None] - self.knots) ** 3 @ root, 1)
         self.weights = np.vstack([root, -line * linear])
-        self._knots, self._weights = (torch.tensor(each, device="cpu") for each in (self.knots, self.weights))
+        self._knots, self._weights = Constant(self.knots), Constant(self.weights)
 
     def __call__(self, x: Tensor) -> Tensor:
         """(...) -> (..., knot)"""
         x = ((x - self.low) / self.span)[..., None]
-        radial = (x - self._knots.to(x)).abs() ** 3
-        return torch.cat([radial, torch.ones_like(x), x], -1) @ self._weights.to(x)
+        radial = (x - self._knots.beside(x)).abs() ** 3
+        return torch.cat([radial, torch.ones_like(x), x], -1) @ self._weights.beside(x)

@@ -11,6 +11,7 @@ from torchcr.design.formulas.expressions.bands import level_numbers, tolerance
 from torchcr.design.formulas.expressions.syntax import COMPARISONS, Expression
 from torchcr.design.formulas.variables import Variable
 from torchcr.errors import InputError, suggest
+from torchcr.ops.constant import Constant
 
 Evaluate = Callable[[Mapping[str, Tensor]], Tensor]
 """From the variables' values by name, which broadcast together. Logic gives 0 or 1."""
@@ -129,8 +130,8 @@ def _constant(values: object) -> Tensor:
 
 
 def _by_level(variable: Variable, values: np.ndarray) -> Evaluate:
-    table = _constant(values)
-    return lambda given: table.to(given[variable.name].device)[given[variable.name].long()]
+    table = Constant(values)
+    return lambda given: table.beside(given[variable.name])[given[variable.name].long()]
 
 
 def _compared(operator: str, difference: Tensor, margin: float) -> Tensor:
