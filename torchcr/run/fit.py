@@ -1,6 +1,6 @@
 """The result of any model, by any sampler."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +20,8 @@ from torchcr.results.predict import predict
 from torchcr.results.prior import prior_predictive
 from torchcr.results.record import FitData
 from torchcr.results.text.display import fit_html, fit_text
+from torchcr.results.text.methods import methods
+from torchcr.results.text.table import table
 from torchcr.run.publishing import publish
 from torchcr.run.settings import Settings
 from torchcr.run.storage.folder import RunFolder
@@ -61,6 +63,14 @@ class Fit:
     def summary(self) -> pd.DataFrame:
         """A row for each reported value, indexed by its name."""
         return self.record.summary.copy()
+
+    def table(self, format: str = "markdown", rows: str | Sequence[str] | None = None) -> str:
+        """The main estimates, rounded, as "markdown", "latex" or "csv". `rows` chooses others from the summary."""
+        return table(self.record, format, rows)
+
+    def methods(self) -> str:
+        """A methods paragraph for a paper, as at the end of the report."""
+        return methods(self.record, self.check())
 
     def animals(self) -> pd.DataFrame:
         """A row for each animal seen: its arrival, departure and stay, and the chance of each group it may be in."""
