@@ -20,6 +20,7 @@ _HOMES = {
     "OrnsteinUhlenbeck": "model.covariates.covariate_models",
     "AtMarking": "model.covariates.covariate_models",
     "AgeClass": "model.covariates.covariate_models",
+    "MarkovChain": "model.covariates.covariate_models",
     "NormalMixture": "model.arrival.normal_mixture",
     "GammaProcess": "model.arrival.gamma_process",
     "Fit": "run.fit",

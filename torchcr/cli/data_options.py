@@ -26,6 +26,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "history": {"metavar": "COLS", "help": "The column of histories, or the occasions' columns as A,B,C or A:C."},
     "freq": {"metavar": "COLS", "help": "The count of animals with each history, one for each group, or 'none'."},
     "counts": {"is_flag": True, "help": "Read any count above 0 in a history as a capture."},
+    "states": {"is_flag": True, "help": "Multistate data: the codes of the histories are states."},
     "pad_histories": {"type": int, "metavar": "T", "help": "Restore histories' leading zeros, up to T occasions."},
     "pool": {"metavar": "DAYS", "help": "Pool dates by so many days, or by week, month or year."},
     "date_order": {"metavar": "dmy|mdy|ymd", "help": "The order of day, month and year, where it is ambiguous."},

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -25,8 +25,10 @@ _MODEL_OPTIONS: dict[str, dict[str, Any]] = {
     "covariate": {
         "metavar": "COL=MODEL",
         "multiple": True,
-        "help": "normal, poisson, categorical, ou, ou:arrival, first, or age classes as in ageing:J,A.",
+        "help": "normal, poisson, categorical, ou, ou:arrival, first, markov, or age classes as in ageing:J,A.",
     },
+    "transition": {"metavar": "FORMULA", "help": 'Moves between states, such as "~ sex" or "~ from:to + wind".'},
+    "unobservable": {"metavar": "A,B", "help": "Further states, in which no animal can be detected."},
     "conditional": {"is_flag": True, "default": None, "help": "Huggins's likelihood, for a closed model."},
     "fix": {"metavar": "NAME=VALUE", "multiple": True, "help": 'Fix a row, as in "capture_probability[7]=1".'},
     "prior": {"metavar": "NAME=PRIOR", "multiple": True, "help": 'Such as "survival[mass]=normal(0,1)".'},
@@ -82,9 +84,27 @@ def _model(model: str, covariate: tuple[str, ...], max_n: int | None, **formulas
 
     formulas["fixed"] = fixed_values(assignments("--fix", formulas.pop("fix"), '"capture_probability[7]=1"'))
     formulas["priors"] = priors(assignments("--prior", formulas.pop("prior"), '"survival[mass]=normal(0,1)"'))
+    covariates = _with_chain(
+        assignments("--covariate", covariate, "size=poisson"),
+        {name: value for name in ("transition", "unobservable") if (value := formulas.pop(name)) is not None},
+    )
     given: dict[str, Any] = {name: value for name, value in (formulas | {"max_N": max_n}).items() if value is not None}
     if formulas["arrival"] in _ARRIVAL_PROCESSES:
         given["arrival"] = getattr(torchcr, _ARRIVAL_PROCESSES[formulas["arrival"]])()
     for name in given.keys() - {option.name for option in fields(FAMILIES[model])}:
         raise InputError(f"The {model} model takes no --{name.lower().replace('_', '-')}. Leave it out.")
-    return FAMILIES[model](covariates=assignments("--covariate", covariate, "size=poisson"), **given)
+    return FAMILIES[model](covariates=covariates, **given)
+
+
+def _with_chain(covariates: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    """The options go to the category that is named as markov, or else to the column of states."""
+    from torchcr.data.captures import STATE
+    from torchcr.model.covariates.covariate_models import MarkovChain, covariate_model
+
+    if not options:
+        return covariates
+    models = {STATE: MarkovChain()} | {name: covariate_model(name, text) for name, text in covariates.items()}
+    for name in (*covariates, STATE):
+        if isinstance(model := models[name], MarkovChain):
+            return covariates | {name: replace(model, **options)}
+    raise InputError(f"--{next(iter(options))} is for a Markov chain. Add --states, or --covariate COLUMN=markov.")

@@ -21,7 +21,10 @@ from torchcr.data.sites import SiteVisits
 from torchcr.data.wording import counted, option, quote
 from torchcr.errors import InputError, suggest
 
-__all__ = ["Captures", "Column", "Kind", "Season"]
+__all__ = ["STATE", "Captures", "Column", "Kind", "Season"]
+
+STATE = "state"
+"""The column that holds the states of multistate data."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +37,7 @@ class Captures:
     animal_covariates: Covariates = field(default_factory=Covariates)
     occasion_covariates: Covariates = field(default_factory=Covariates)
     site_column: str | None = None  # the category of the captures whose levels were sampled on different occasions
+    has_states: bool = False  # its column `STATE` is a Markov chain, unless a model says otherwise
 
     @property
     def site_visits(self) -> SiteVisits | None:

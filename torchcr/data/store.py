@@ -16,6 +16,7 @@ from torchcr.errors import InputError
 
 FORMAT_VERSION = 1
 _FORMAT_WITH_SITES = 2  # so that a version that would ignore the sites' effort refuses the study
+_FORMAT_WITH_STATES = 3  # likewise
 _TEXT_FILE, _ARRAY_FILE = "captures.json", "captures.npz"
 
 
@@ -34,6 +35,8 @@ def save_captures(data: Captures, folder: str | os.PathLike[str]) -> None:
     }
     if data.site_column:
         text |= {"format": _FORMAT_WITH_SITES, "site_column": data.site_column}
+    if data.has_states:
+        text |= {"format": _FORMAT_WITH_STATES, "has_states": True}
     Path(folder).mkdir(parents=True, exist_ok=True)
     np.savez_compressed(Path(folder, _ARRAY_FILE), **arrays)
     Path(folder, _TEXT_FILE).write_text(json.dumps(text), encoding="utf-8")
@@ -43,13 +46,14 @@ def load_captures(folder: str | os.PathLike[str]) -> Captures:
     """The study that `save_captures` wrote."""
     try:
         text = json.loads(Path(folder, _TEXT_FILE).read_text(encoding="utf-8"))
-        if text["format"] not in (FORMAT_VERSION, _FORMAT_WITH_SITES):
+        if text["format"] not in (FORMAT_VERSION, _FORMAT_WITH_SITES, _FORMAT_WITH_STATES):
             raise InputError(f"{folder} holds captures in format {text['format']}. Upgrade torchcr to read them.")
         with Path(folder, _ARRAY_FILE).open("rb") as file, np.load(file, allow_pickle=False) as stored:
             arrays = dict(stored)
         seasons = tuple(_season(entry, f"season{index}.", arrays) for index, entry in enumerate(text["seasons"]))
         animal, occasion = (_unpack(text[part], part, arrays) for part in ("animal", "occasion"))
-        return Captures(seasons, text["time_unit"], tuple(text["notes"]), animal, occasion, text.get("site_column"))
+        site_column, has_states = text.get("site_column"), text.get("has_states", False)
+        return Captures(seasons, text["time_unit"], tuple(text["notes"]), animal, occasion, site_column, has_states)
     except InputError:
         raise
     except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:

@@ -30,6 +30,12 @@ class Histories:
         index = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
         return np.where(self._keys[index] == keys, index, -1)
 
+    def by_occasion(self, values: np.ndarray) -> np.ndarray:
+        """A value for each detection, (c,), as (n, occasion), with NaN where the animal was not detected."""
+        table = np.full((self.size, self._stride - 1), np.nan)
+        table[self.animal, self.occasion] = values
+        return table
+
     def count(self, animal: np.ndarray, occasion: np.ndarray) -> np.ndarray:
         """How many of these pairs fall on each (season, occasion)."""
         shape = len(self.seen), self._stride - 1

@@ -3,7 +3,7 @@
 import copy
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from numbers import Real
 from typing import Any
 
@@ -72,6 +72,12 @@ class Priors:
         self._fixable |= dict.fromkeys(rows)
         self.described |= {name: f"fixed at {value:g}" for name, value in rows.items()}
         return {name: (name[len(quantity) + 1 : -1], value) for name, value in rows.items()}
+
+    def withdraw(self, is_own: Callable[[str, float], object]) -> list[str]:
+        """The names of the fixed values that a part sees to itself, which no other part is then offered."""
+        names = [name for name, value in self._fixed.items() if is_own(name, value)]
+        self._fixed = {name: value for name, value in self._fixed.items() if name not in names}
+        return names
 
     def in_season(self, label: str) -> "Priors":
         """A view for one of several separate seasons. What is taken from it is taken from these."""

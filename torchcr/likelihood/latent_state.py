@@ -110,3 +110,28 @@ class GridState(LatentState):
     def _on_arrival(self, values: Values, tilts: Tilts | None, occasions: int) -> tuple[Tensor, Tensor]:
         mean, variance = (each[:, :, None, :occasions, None] for each in self._covariate.on_arrival(values))
         return mean + tilts.shift[..., None, None] if tilts else mean, variance
+
+
+class ChainState(LatentState):
+    """The states of a multistate model. Where the moves depend on the animals' covariates, each profile has its own."""
+
+    def __init__(self, model: Model, profiles: Profiles, occasions: int) -> None:
+        assert model.chain is not None
+        self._chain, self._occasions, self._seasons = model.chain, occasions, model.calendar.seasons
+        self.nodes = model.calendar.tensor(np.arange(float(len(model.chain.levels))))
+        self.on_nodes = {model.chain.name: self.nodes.view(1, 1, 1, 1, -1)}
+        self._covariates = model.individuals.covariates(profiles.traits)
+
+    def initial(self, values: Values, entry: Tensor, tilts: Tilts | None) -> Tensor:
+        if self._chain.conditioned:
+            return entry.expand(*entry.shape[:4], len(self.nodes))
+        return entry * self._chain.shares(values)[:, :, :, : self._occasions]
+
+    def transition(self, values: Values) -> Kernels:
+        distinct, kind = self._chain.transitions.matrices(values, self._covariates)
+        places = (
+            torch.arange(distinct.shape[:3].numel(), device=kind.device).view(distinct.shape[:3]) * distinct.shape[3]
+        )
+        kind = places + kind.T[: self._occasions - 1, None, :, None]
+        by_profile = distinct.shape[2] > 1
+        return Kernels(distinct.flatten(0, 3), kind.expand(-1, -1, self._seasons, -1) if by_profile else kind[..., 0])

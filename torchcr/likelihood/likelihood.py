@@ -15,6 +15,7 @@ from torchcr.likelihood.huggins import Huggins
 from torchcr.likelihood.profiles import Profiles
 from torchcr.likelihood.resolution import Resolution
 from torchcr.likelihood.seasons import IndependentSeasons
+from torchcr.likelihood.stretches import Stretches
 from torchcr.likelihood.sufficient_statistics import Contributions, HistoryStatistics, SufficientStatistics
 from torchcr.likelihood.tables import Tables, Tabulator
 from torchcr.model.model import Model
@@ -38,7 +39,11 @@ class Likelihood:
         self._contributions, tensor = Contributions.of(profiles), model.calendar.tensor
         values = model.values_at(model.space.start[None])
         tables = self.tabulator(values)
-        bridges = Bridges(model, self.tabulator, self._contributions, tables) if resolution.grid else None
+        bridges: Bridges | Stretches | None = None
+        if resolution.grid:
+            bridges = Bridges(model, self.tabulator, self._contributions, tables)
+        elif model.chain:
+            bridges = Stretches(model, self.tabulator, self._contributions)
         self._bridges = bridges if bridges and not bridges.empty else None
         self._shapes = {name: tuple(table.shape[1:]) for name, table in self._sections(values, tables).items()}
         sizes = [int(np.prod(shape)) for shape in self._shapes.values()]

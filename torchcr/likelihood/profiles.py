@@ -158,6 +158,7 @@ def _patterns(model: Model) -> np.ndarray:
     histories = model.histories
     animals = np.column_stack([histories.season, histories.lost, *(trait.observed for trait in model.traits)])
     recorded = [ageing.records for ageing in model.individuals.ageing.values()]
+    recorded += [model.chain.recorded] if model.chain else []
     detections = np.column_stack([histories.occasion, *recorded, *(each.measured for each in model.changing)])
     record, width = detections.tobytes(), detections[0].nbytes
     spans = zip(animals, histories.first_detection * width, (histories.last_detection + 1) * width, strict=True)

@@ -9,13 +9,14 @@ from torchcr.likelihood.sufficient_statistics import Contributions
 from torchcr.model.model import Model
 
 
-def cut_segments(model: Model, contributions: Contributions) -> pd.DataFrame:
+def cut_segments(model: Model, contributions: Contributions, measured: np.ndarray | None = None) -> pd.DataFrame:
     """A row for each reader's stretch from one measurement to the next.
 
     Where the first detection is unmeasured a stretch starts there, with `start_x` NaN; likewise `end_x` at the last.
-    `entry` is the first occasion on which the stretch holds a distribution over the nodes.
+    `entry` is the first occasion on which the stretch holds a distribution over the nodes. `measured`, (c,), is by
+    default the changing covariate.
     """
-    histories, measured = model.histories, model.latent.measured
+    histories, measured = model.histories, model.latent.measured if measured is None else measured
     known = ~np.isnan(measured)
     position = np.arange(len(known))
     last = histories.last_detection[histories.animal]

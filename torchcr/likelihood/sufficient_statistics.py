@@ -49,7 +49,7 @@ def detection_state(model: Model, animal: np.ndarray, occasion: np.ndarray) -> n
 class HistoryStatistics:
     """log P(h) = log λ_f + Σ_{f ≤ t < l} log s_t + Σ_{f ≤ t ≤ l} log(p_t or 1 − p_t) + log χ_l.
 
-    A table that depends on the changing covariate is read only where that was measured; bridges carry the rest.
+    A table that depends on the latent state is read only where that is known; bridges or stretches carry the rest.
     """
 
     def __init__(self, model: Model, shapes: Mapping[str, tuple[int, ...]], grid: Grid | None) -> None:
@@ -72,6 +72,8 @@ class HistoryStatistics:
         if self.grid:
             x = np.where(detection >= 0, model.latent.measured[detection] - cells.offset, np.nan)
             x = x.clip(self.grid.low, self.grid.high)
+        elif model.chain:
+            x = np.where(detection >= 0, model.chain.recorded[detection], np.nan)
         is_first, is_last = occasion == first[contribution], occasion == last[contribution]
         state = detection_state(model, cells.animal, occasion)
         masks = {
@@ -89,7 +91,7 @@ class HistoryStatistics:
             masks[f"missed {table}"] = modelled & (detection < 0)
         for section, mask in masks.items():
             shape = self.shapes[section]
-            on_grid = self.grid is not None and x is not None and shape[-1] > 1
+            on_grid = x is not None and shape[-1] > 1
             keep = np.flatnonzero(mask & ~np.isnan(x) if on_grid and x is not None else mask)
             position = (histories.season[cells.animal[keep]], cells.profile[keep], occasion[keep], 0)
             index = np.ravel_multi_index(position, shape, mode="clip")  # an axis of length one serves every index
@@ -97,4 +99,6 @@ class HistoryStatistics:
             if on_grid and self.grid and x is not None:
                 node, share = self.grid.stencil(x[keep])
                 option, index, weight = option.repeat(node.shape[1]), index[:, None] + node, weight[:, None] * share
+            elif on_grid and x is not None:
+                index = index + x[keep].astype(np.int64)
             yield SufficientStatistics(section, option, index.ravel(), weight.ravel())

@@ -8,7 +8,7 @@ from torch.nn.functional import logsigmoid
 
 from torchcr.design.grid import Grid
 from torchcr.design.sites import Values
-from torchcr.likelihood.latent_state import GridState, LatentState, Tilts
+from torchcr.likelihood.latent_state import ChainState, GridState, LatentState, Tilts
 from torchcr.likelihood.profiles import Profiles
 from torchcr.model.model import JUST_SEEN, MARKED, UNMARKED, Model, Rates
 from torchcr.model.part import LOG_ZERO
@@ -22,7 +22,7 @@ class Recurrence(NamedTuple):
 
     source: Tensor  # (step, direction, chain, season, profile, node)
     decay: Tensor
-    kernel: Kernels | None  # over (direction, chain, season or 1)
+    kernel: Kernels | None  # over (direction, chain, season or 1), or (direction, chain, season, profile)
 
     def batched(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, Kernels | None]:
         """As the scans take them. Seasons that share a kernel are rows of one product."""
@@ -45,7 +45,7 @@ class Tables(NamedTuple):
     forward: Tensor  # λ: present, and not caught before
     log_first: Tensor  # log λ as a density of the covariate
     backward: Tensor  # χ: never seen after a detection
-    kernel: Kernels | None  # over (chain, season or 1)
+    kernel: Kernels | None  # over (chain, season or 1), or (chain, season, profile)
     tilts: Tilts | None
     recurrence: Recurrence
     scanned: Tensor  # its result, as the scan gives it
@@ -62,6 +62,8 @@ class Tabulator:
         calendar = model.calendar
         self._all_leave = calendar.tensor([0.0] * (occasions - 1) + [LOG_ZERO])[:, None]
         self.state = GridState(model, profiles, grid, occasions) if grid else LatentState(model)
+        if model.chain:
+            self.state = ChainState(model, profiles, occasions)
         self.nodes = self.state.nodes
 
     def __call__(self, values: Values) -> Tables:
@@ -99,7 +101,9 @@ class Tabulator:
         if state[JUST_SEEN] == JUST_SEEN:
             following = (missed[JUST_SEEN] * (backward * tilts.after if tilts else backward))[:, :, :, 1:]
             if kernel is not None:
-                following = (following.movedim(3, 0) @ kernel.distinct[kernel.kind].mT).movedim(0, 3)
+                rows = following.movedim(3, 0)
+                rows = rows[..., None, :] if kernel.kind.ndim == 4 else rows
+                following = (rows @ kernel.distinct[kernel.kind].mT).flatten(3, -2).movedim(0, 3)
             backward = leaving + moving_on * torch.nn.functional.pad(following, (0, 0, 0, 1))
 
         log_first = self.state.log_first(values, forward, rates.log_entry, tilts)

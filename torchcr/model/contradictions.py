@@ -21,14 +21,16 @@ def refuse_contradictions(
     given_first_capture: bool,
     effort: SiteEffort | None,
 ) -> None:
-    """`traits` are (animal,), NaN where unknown. An animal whose class is unknown is taken to escape a fixed value."""
+    """`traits` are (animal,) or (animal, occasion). Where one is NaN the animal is taken to escape a fixed value."""
     if not any(fixed.probability in (0, 1) for each in predictors.values() for fixed in each.fixed.each):
         return
     closed, t = "survival" not in predictors, np.arange(calendar.occasions)
     first, last = histories.first[:, None], histories.last[:, None]
     detected = np.zeros((histories.size, calendar.occasions), dtype=bool)
     detected[histories.animal, histories.occasion] = True
-    given = {name: values[:, None] for name, values in traits.items()} | _histories(calendar, histories, detected)
+    given = {name: values.reshape(len(first), -1) for name, values in traits.items()} | _histories(
+        calendar, histories, detected
+    )
     given |= _since(first * given_first_capture, calendar, histories, closed or given_first_capture, "cohort" in traits)
     cell = histories.season[:, None] * calendar.occasions + t
 

@@ -18,6 +18,7 @@ from torchcr.errors import InputError
 from torchcr.model.linear import Linear
 from torchcr.model.part import LOG_ZERO, Study
 from torchcr.model.site_effort import SiteEffort
+from torchcr.model.states.records import StateRecords
 
 
 class Detection:
@@ -33,8 +34,11 @@ class Detection:
         variables: Mapping[str, Variable],
         study: Study,
         given_first_capture: bool,
+        states: StateRecords | None = None,
     ) -> None:
         calendar = self.calendar = study.calendar
+        self.hiding = states if states and states.observable < len(states.levels) else None  # some are unobservable
+        variables = {**variables, states.name: states.detectable} if states else variables
         self.effort = SiteEffort(formulas, variables, study) if calendar.data.site_column else None
         after_capture = np.pad(calendar.kinds == Kind.CAPTURE, ((0, 0), (1, 0)))[:, :-1]
         self._after_capture = calendar.by_occasion(after_capture.astype(float))
@@ -65,8 +69,7 @@ class Detection:
         self._given_first_capture = given_first_capture
         self._impossible = calendar.tensor(LOG_ZERO)
         self.individual = {name for part in self.parts.values() for name in part.predictor.individual}
-        if self.effort:
-            self.individual.add(self.effort.name)
+        self.individual |= {each.name for each in (self.effort, self.hiding) if each}
 
     def logit(
         self, values: Values, covariates: Covariates, marked: Tensor, just_seen: Tensor, occasion: Tensor | None = None
@@ -88,6 +91,8 @@ class Detection:
             logit = torch.where(applies, part.predictor(values, covariates, occasion), logit)
         if self.effort:
             logit = torch.where(self.effort.sampled(covariates, occasion), logit, self._impossible)
+        if self.hiding:
+            logit = torch.where(covariates[self.hiding.name] < self.hiding.observable, logit, self._impossible)
         return torch.where(marked > 0, logit, -self._impossible) if self._given_first_capture else logit
 
     def counted(self, values: Values, covariates: Covariates) -> Tensor:
@@ -96,6 +101,8 @@ class Detection:
         applies = self._applies["resight"]
         if self.effort:
             covariates, applies = self.effort.with_effort(covariates), applies & self.effort.sampled(covariates)
+        if self.hiding:
+            applies = applies & (covariates[self.hiding.name] < self.hiding.observable)
         logit = self.parts["resight"].predictor(values, covariates | {"caught_before": never, "caught_last": never})
         return logit.sigmoid() * applies
 

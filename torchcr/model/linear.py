@@ -1,6 +1,6 @@
 """A part whose probabilities follow a formula."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from itertools import product
 from typing import Any
 
@@ -55,24 +55,32 @@ class Linear(Part):
     def natural(self, name: str, probability: Callable[[Covariates], Tensor], by_occasion: bool = False) -> Quantity:
         """A probability for each season, category and occasion that it varies with, at the mean of numeric traits."""
         predictor, calendar = self.predictor, self.calendar
-        by_occasion |= predictor.varies_by_occasion
         covariates, categories = self.typical_animals()
-        draws = probability(covariates)[..., 0].expand(-1, calendar.seasons, len(categories), calendar.occasions)
+        mask, labels, by_occasion = self.reported_cells(covariates, categories, by_occasion)
+        draws = probability(covariates)[..., 0].expand(-1, *mask.shape)
+        axis = Axis("occasion" if labels == calendar.occasion_axis.labels else f"{name}_at", labels)
+        selected = draws.flatten(1)[:, calendar.tensor(np.flatnonzero(mask))]
+        selected = selected.where(selected > NEGLIGIBLE, 0.0) if predictor.fixed.each else selected
+        return Quantity(name, selected, (axis,), headline=not by_occasion and len(labels) <= _MOST_HEADLINE_ROWS)
+
+    def reported_cells(
+        self, covariates: Covariates, categories: list[list[str]], by_occasion: bool = False
+    ) -> tuple[np.ndarray, tuple[str, ...], bool]:
+        """Which (season, typical animal, occasion) cells get a row, their labels, and whether those name occasions."""
+        predictor, calendar = self.predictor, self.calendar
+        by_occasion |= predictor.varies_by_occasion
         cells = predictor.applies if by_occasion else predictor.applies & (predictor.applies.cumsum(1) == 1)
         by_season = bool(calendar.season_axes) and (by_occasion or predictor.varies_by_season)
         if not by_season:
             cells = cells & (cells.any(1).cumsum() == 1)[:, None]
         occurs = predictor.classes.reported(covariates, by_season, by_occasion)
-        mask = np.broadcast_to(cells[:, None] & occurs, draws.shape[1:])
+        mask = np.broadcast_to(cells[:, None] & occurs, (calendar.seasons, len(categories), calendar.occasions))
         seasons = calendar.data.seasons
         labels = tuple(
             ",".join([seasons[s].label] * by_season + categories[k] + [seasons[s].occasions[t]] * by_occasion) or "all"
             for s, k, t in np.argwhere(mask)
         )
-        axis = Axis("occasion" if labels == calendar.occasion_axis.labels else f"{name}_at", labels)
-        selected = draws.flatten(1)[:, calendar.tensor(np.flatnonzero(mask))]
-        selected = selected.where(selected > NEGLIGIBLE, 0.0) if predictor.fixed.each else selected
-        return Quantity(name, selected, (axis,), headline=not by_occasion and len(labels) <= _MOST_HEADLINE_ROWS)
+        return mask, labels, by_occasion
 
     def _over_groups(self, values: Values, covariates: Covariates) -> Tensor:
         """Groups of unknown number are averaged over, by their shares."""
@@ -87,10 +95,10 @@ class Linear(Part):
         for slot in self.calendar.tensor(self._groups.values).reshape(-1, 1, 1, 1, 1, 1):
             yield self.predictor(values, covariates | {self._groups.name: slot}).sigmoid()
 
-    def typical_animals(self) -> tuple[Covariates, list[list[str]]]:
+    def typical_animals(self, without: Collection[str] = ()) -> tuple[Covariates, list[list[str]]]:
         choices: dict[str, list[tuple[Any, str]]] = {}
         for name, variable in self.predictor.individual.items():
-            if variable.unknown_number:
+            if variable.unknown_number or name in without:
                 continue
             room = max(2, _MOST_REPORTED_LEVELS // int(np.prod([len(options) for options in choices.values()])))
             choices[name] = self.predictor.classes.by_name.get(name) or _typical_values(variable, room, self.calendar)

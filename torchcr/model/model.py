@@ -20,6 +20,7 @@ from torchcr.design.sites import ParameterSpace, Values
 from torchcr.errors import InputError
 from torchcr.model.abundance import Abundance
 from torchcr.model.arrival.arrival import Arrival, ArrivalProcess, FixedArrival, FormulaArrival
+from torchcr.model.arrival.gamma_process import GammaProcess
 from torchcr.model.contradictions import refuse_contradictions
 from torchcr.model.covariates.changing import ChangingCovariate
 from torchcr.model.covariates.constant import ARRIVAL
@@ -66,22 +67,24 @@ class Model:
         models = covariate_models(spec, data)
         self.individuals = Individuals(formulas, models, spec, study, conditions=not simulated)
         self.traits, self.changing = self.individuals.traits, self.individuals.changing
+        chain = self.chain = self.individuals.chain  # of a multistate model
         self._refuse_misplaced_names(formulas)
 
         variables = self.individuals.variables
         self.arrival = self._arrival(formulas, study)
         self.survival = Survival(study) if self.closed else FormulaSurvival(formulas["survival"], variables, study)
-        self.detection = Detection(formulas, variables, study, self.given_first_capture)
+        self.detection = Detection(formulas, variables, study, self.given_first_capture, chain and chain.records)
         has_total = not (self.given_first_capture or self.conditional)
         self.abundance = Abundance(study, getattr(spec, "max_N", None)) if has_total else None
         self.marked_share = MarkedShare(formulas["marked"], variables, study) if "marked" in formulas else None
-        optional = (self.abundance, self.marked_share)
+        optional = (chain and chain.transitions, chain, self.abundance, self.marked_share)
         self.parts: list[Part] = [self.survival, *self.detection.parts.values(), self.arrival]
         self.parts += [*self.traits, *self.individuals.samples, *self.changing, *(part for part in optional if part)]
         self.mixtures = [part.mixture for part in self.parts if isinstance(part, MixturePart)]
         self.individuals.link_groups([part for part in self.parts if isinstance(part, Linear)])
         self.priors.refuse_unused()
         observed = {trait.name: trait.observed for trait in self.traits if trait.name not in self.individuals.ageing}
+        observed |= {chain.name: self.histories.by_occasion(chain.recorded)} if chain else {}
         refuse_contradictions(
             self.predictors, observed, self.calendar, self.histories, self.given_first_capture, self.detection.effort
         )
@@ -212,6 +215,10 @@ class Model:
         after_arrival = (*timed, *(covariate.name for covariate in self.changing))
         if isinstance(process := getattr(self.spec, "arrival", None), ArrivalProcess):
             process.refuse(formulas, (*after_arrival, *self.individuals.ageing))
+            if self.chain and isinstance(process, GammaProcess):
+                raise InputError(
+                    "A multistate model cannot have GammaProcess arrivals. Use a formula, or NormalMixture."
+                )
         reasons = {
             "arrival": behaviour | dict.fromkeys(after_arrival, "it has no value until the animal has arrived"),
             "survival": behaviour,

@@ -10,20 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcr.data.captures import Captures, Kind
+from torchcr.data.captures import STATE, Captures, Kind
 from torchcr.design.formulas.formula import BUILT_IN_NAMES, Formula
 from torchcr.design.formulas.predictor import Covariates
 from torchcr.design.formulas.variables import Variable
 from torchcr.errors import InputError
-from torchcr.model.covariates.covariate_models import Categorical, CovariateModel
+from torchcr.model.covariates.covariate_models import Categorical, CovariateModel, MarkovChain
 from torchcr.model.families import Family
 from torchcr.model.part import Study
 from torchcr.ops.random import categorical
 
 
 def covariate_models(spec: Family, data: Captures) -> dict[str, CovariateModel]:
-    """The user's models of covariates, and one for the site if the effort is by site."""
+    """The user's models of covariates, one for the data's states, and one for the site if the effort is by site."""
     models, visits = dict(spec.covariate_models()), data.site_visits
+    if data.has_states:
+        models.setdefault(STATE, MarkovChain())
     if visits is None:
         return models
     if not isinstance(models.get(visits.name, Categorical()), Categorical):

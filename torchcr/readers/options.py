@@ -36,6 +36,7 @@ class ReadContext:
     history: tuple[str, ...] = ()
     freq: str | None = None
     counts: bool = False
+    states: bool = False
     pad_histories: int | None = None
     pool: str | None = None
     date_order: str | None = None
@@ -60,6 +61,10 @@ class ReadContext:
                 raise InputError(f"{name}= is {quote(getattr(self, name))}. Give a name, as text.")
         if self.pad_histories is not None and not (str(self.pad_histories).isdecimal() and int(self.pad_histories)):
             raise InputError(f"{option('pad_histories')} is {quote(self.pad_histories)}. Give the number of occasions.")
+        if not isinstance(self.states, bool):
+            raise InputError(f"states= is {quote(self.states)}. Give True; for another column use MarkovChain.")
+        if self.states and self.counts:
+            raise InputError(f"The codes are states or counts, not both. Leave out {option('counts')} or --states.")
         if not isinstance(self.where, Mapping):
             raise InputError(f"where= is {quote(self.where)}. Give a mapping, such as where={{'year': 2009}}.")
 

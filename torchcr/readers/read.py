@@ -16,6 +16,7 @@ from torchcr.readers.layouts.frequencies import with_groups
 from torchcr.readers.layouts.histories import read_histories
 from torchcr.readers.layouts.layout import find_layout
 from torchcr.readers.layouts.long import read_long
+from torchcr.readers.layouts.states import with_state_column, with_states_as_captures
 from torchcr.readers.limits import require_within_limit
 from torchcr.readers.occasions.animal_sites import with_listed_sites, with_sites_from_dots
 from torchcr.readers.occasions.scans import with_scans
@@ -44,6 +45,7 @@ def read_captures(
     history: Names = None,
     freq: Names = None,
     counts: bool = False,
+    states: bool = False,
     pad_histories: int | None = None,
     pool: int | str | None = None,
     date_order: str | None = None,
@@ -71,6 +73,8 @@ def read_captures(
         history: The column of histories, or the occasions' columns as a list or as "first:last".
         freq: The column that counts the animals with each history, such a column for each group, or "none".
         counts: Read any count above 0 in a history as a capture.
+        states: Multistate data. Each code in a history but 0 is a state, and "?" or a mark in `missing` a capture
+            whose state was not recorded. With a row per capture, the states are in the column `state`.
         pad_histories: Restore the leading zeros of histories, up to this many occasions.
         pool: Pool dates into occasions of so many days, or by "week", "month" or "year".
         date_order: "dmy", "mdy" or "ymd", where the dates do not settle it.
@@ -92,6 +96,7 @@ def read_captures(
         history=as_texts(history),
         freq=_joined(freq),
         counts=counts,
+        states=states,
         pad_histories=pad_histories,
         pool=None if pool is None else str(pool).casefold(),
         date_order=date_order,
@@ -106,7 +111,7 @@ def read_captures(
     table, reading = with_headed_labels(table, reading)
     table, reading = with_secr_columns(table, reading)
     table, reading = with_groups(table, reading)
-    layout = find_layout(table, reading)
+    layout = find_layout(with_states_as_captures(table, reading) if states else table, reading)
     table = select_rows(table, reading, required=True)
     listed = None if occasions is None else load_table(occasions, "occasions", reading)
     sites = None if listed is None else find_site_rows(listed, table, reading)
@@ -115,6 +120,7 @@ def read_captures(
         schedule, detections = read_long(table, layout.time, listed, reading)
     else:
         schedule, detections = read_histories(table, layout, listed, reading)
+    detections = with_state_column(detections, reading) if states else detections
     refuse_repeated_names(table, table.without(detections.table.columns).columns, reading)
     if scans is not None:
         schedule = with_scans(schedule, load_table(scans, "scans", reading), reading)
@@ -123,7 +129,7 @@ def read_captures(
         reading.note(f"Column {quote(unused)} is only a covariate. {option('season', unused)} splits the study by it.")
     for index in np.flatnonzero(np.bincount(detections.season, minlength=len(schedule.seasons)) == 0):
         reading.note(f"Season {schedule.labels[index]} has occasions but no captures.")
-    data = assemble(schedule.template(reading), detections, reading)
+    data = replace(assemble(schedule.template(reading), detections, reading), has_states=states)
     if sites and sites.name in data.animal_columns:
         if by_site := with_listed_sites(sites.added_to(data, schedule), required=sites.repeats):
             return by_site

@@ -19,6 +19,9 @@ from torchcr.design.formulas.expressions.syntax import (
 from torchcr.errors import InputError
 
 BUILT_IN_NAMES = ("time", "occasion", "first", "age", "caught_before", "caught_last", "season", "animal")
+FROM, TO = "`from`", "`to`"
+"""The ends of a move in a transition formula, in backticks so that no column is taken for them."""
+
 _CALL = re.compile(r"(?<![\w.])[^\W\d][\w.]*\s*\(")
 _RANDOM_EFFECT = re.compile(r"\(((?:[^()|]|\([^()|]*\))*)\|\|?([^()|]*)\)")
 
@@ -113,7 +116,10 @@ class _Parser:
         self.lags: dict[Lag, None] = {}
 
     def formula(self) -> Formula:
-        left, _, body = self._hide_calls(re.sub(r"`([^`]+)`", self._hide_quoted, self.text)).rpartition("~")
+        text = re.sub(r"`([^`]+)`", self._hide_quoted, self.text)
+        if self.role == "transition":  # Python could not parse `from` inside a call
+            text = re.sub(rf"{QUOTED_TEXT}|(?<![\w.])(from|to)(?![\w.])", self._hide_end, text)
+        left, _, body = self._hide_calls(text).rpartition("~")
         if left.strip():
             raise Unreadable("nothing goes to the left of ~")
         if not body.strip():
@@ -171,6 +177,14 @@ class _Parser:
         name = match[1]
         placeholder = f"quoted__{len(self.quoted)}"
         self.quoted[placeholder] = f"`{name}`" if name in BUILT_IN_NAMES else name
+        return placeholder
+
+    def _hide_end(self, match: re.Match[str]) -> str:
+        if not match[1]:
+            return match[0]
+        name = f"`{match[1]}`"
+        placeholder = next((key for key, met in self.quoted.items() if met == name), f"quoted__{len(self.quoted)}")
+        self.quoted[placeholder] = name
         return placeholder
 
     def _hide_random_effect(self, match: re.Match[str]) -> str:

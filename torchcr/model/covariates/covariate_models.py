@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
-from torchcr.design.formulas.formula import Formula, parse_formula
+from torchcr.design.formulas.formula import FROM, TO, Factor, Formula, parse_formula
 from torchcr.errors import InputError, suggest
 
 
@@ -97,6 +97,40 @@ class AgeClass(CovariateModel):
         object.__setattr__(self, "classes", classes)
 
 
+@dataclass(frozen=True)
+class MarkovChain(CovariateModel):
+    """A category that changes at random between occasions: the states of a multistate model.
+
+    `transition` is a formula over `from`, `to` and any covariates. If it names neither, each move has every term to
+    itself, so that "~ 1" is a constant for each move; with `shared`, all moves have the same coefficients instead.
+    `unobservable` adds states in which no animal is detected. Moves follow rates if the chain is `continuous`, which
+    by default it is where the intervals are uneven. `by_season` gives each season its own states on entry.
+    """
+
+    transition: str = "~ 1"
+    unobservable: Sequence[object] = ()
+    continuous: bool | None = None
+    shared: bool = False
+
+    def __post_init__(self) -> None:
+        listed = self.unobservable.split(",") if isinstance(self.unobservable, str) else self.unobservable
+        if not isinstance(listed, Sequence) or not all(str(state).strip() for state in listed):
+            raise InputError(f'unobservable= takes the names of states, such as ["away"], not {self.unobservable!r}.')
+        object.__setattr__(self, "unobservable", tuple(str(state).strip() for state in listed))
+        if any(factor.function == "mixture" for factor in self.formula().factors):
+            raise InputError(
+                "The transition formula cannot hold mixture(). Use (1|animal) for unexplained differences."
+            )
+
+    def formula(self) -> Formula:
+        formula, move = parse_formula(self.transition, "transition"), (Factor(FROM), Factor(TO))
+        if self.shared or any(factor.variable in (FROM, TO) for factor in formula.factors):
+            return formula
+        terms = [(*move, *term) for term in [()] * formula.intercept + list(formula.terms)]
+        splines = tuple((*move, *term) for term in formula.splines)
+        return replace(formula, intercept=False, terms=tuple(terms), splines=splines)
+
+
 _BY_NAME: dict[str, type[CovariateModel]] = {
     "normal": Normal,
     "poisson": Poisson,
@@ -105,7 +139,9 @@ _BY_NAME: dict[str, type[CovariateModel]] = {
     "ornstein-uhlenbeck": OrnsteinUhlenbeck,
     "first": AtMarking,
     "ageing": AgeClass,
+    "markov": MarkovChain,
 }
+_OPTIONS = {OrnsteinUhlenbeck: ("arrival",), MarkovChain: ("continuous", "discrete", "shared")}
 
 
 def covariate_model(column: str, model: CovariateModel | str) -> CovariateModel:
@@ -118,11 +154,14 @@ def covariate_model(column: str, model: CovariateModel | str) -> CovariateModel:
         raise InputError(f"{refusal} {suggest(name, _BY_NAME)}")
     classes = written.pop(0).split(",") if kind is AgeClass and written else []
     options = {option.casefold() for option in written} - {""}
-    allowed = ("season", "arrival") if kind is OrnsteinUhlenbeck else ("season",)
+    allowed = ("season", *_OPTIONS.get(kind, ()))
     for option in options.difference(allowed):
         raise InputError(f"{refusal} {suggest(option, allowed)}")
     if kind is AgeClass:
         return AgeClass(classes, by_season="season" in options)
+    if kind is MarkovChain:
+        continuous = "continuous" in options if options & {"continuous", "discrete"} else None
+        return MarkovChain(continuous=continuous, shared="shared" in options, by_season="season" in options)
     if "arrival" in options:
         return OrnsteinUhlenbeck("arrival", by_season="season" in options)
     return kind(by_season="season" in options)

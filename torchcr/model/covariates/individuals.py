@@ -7,13 +7,13 @@ from torch import Tensor
 
 from torchcr.data.captures import Column
 from torchcr.design.formulas.cases import SinceArrival, since_arrival
-from torchcr.design.formulas.formula import BUILT_IN_NAMES, Factor, Formula
+from torchcr.design.formulas.formula import BUILT_IN_NAMES, FROM, TO, Factor, Formula
 from torchcr.design.formulas.predictor import Covariates
 from torchcr.design.formulas.season_variables import season_variable
 from torchcr.design.formulas.variables import Variable, built_in_variable, occasion_variable, refuse_shadowed
 from torchcr.errors import InputError, suggest
 from torchcr.model.covariates.constant import ARRIVAL, AnimalEffect, ArrivalOccasion, CategoricalTrait, Trait
-from torchcr.model.covariates.covariate_models import AgeClass, Categorical, CovariateModel, NumberModel
+from torchcr.model.covariates.covariate_models import AgeClass, Categorical, CovariateModel, MarkovChain, NumberModel
 from torchcr.model.covariates.groups import LatentGroups
 from torchcr.model.covariates.joint import JointModel
 from torchcr.model.covariates.measurements import Measurements
@@ -22,6 +22,8 @@ from torchcr.model.covariates.thresholds import banded
 from torchcr.model.families import Closed, CormackJollySeber, Family, JollySeber
 from torchcr.model.linear import Linear
 from torchcr.model.part import Study
+from torchcr.model.states.chain import StateChain
+from torchcr.model.states.records import StateRecords
 
 
 class Individuals:
@@ -45,7 +47,9 @@ class Individuals:
         self.arrival_occasion: ArrivalOccasion | None = None
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        factors = self._factors(formulas, models)
+        chains = {name: model for name, model in models.items() if isinstance(model, MarkovChain)}
+        formulas = {**formulas, **{"transition": model.formula() for model in chains.values()}}  # noqa: B035
+        factors = [factor for factor in self._factors(formulas, models) if factor.variable not in (FROM, TO)]
         self._in_formulas = [factor for formula in formulas.values() for factor in formula.factors]
         groupings = [effect.group for formula in formulas.values() for effect in formula.random_effects]
         if groupings.count("animal") > 1:
@@ -58,6 +62,7 @@ class Individuals:
                 found = self._resolve(factor, name in categorical, models.get(name.strip("`")))
                 (columns if isinstance(found, Column) else self.variables)[name] = found  # type: ignore[assignment]
 
+        states = {name: columns.pop(name) for name in list(columns) if name.strip("`") in chains}
         codes = [np.concatenate(column.values) for column in columns.values() if column.levels]
         self.measurements = {
             name: Measurements(name, column, models.get(name.strip("`")), spec, study, codes)
@@ -77,6 +82,7 @@ class Individuals:
         self.arrival_of_paths = self.arrival_occasion
         if isinstance(spec, JollySeber) and any(covariate.starts_on_arrival for covariate in self.changing):
             self.arrival_of_paths = self.arrival_occasion or self._arrival_trait()
+        self.chain = self._chain(states, chains, conditions) if states else None
         if spec.format_1_covariates:  # whose saved positions follow the order of the terms
             places = list(dict.fromkeys(factor.variable for factor in factors))
             self.traits.sort(key=lambda trait: places.index(trait.name))
@@ -150,7 +156,8 @@ class Individuals:
         if column in data.animal_columns:
             if column in data.occasion_columns:
                 raise InputError(f"'{column}' is a column of both the captures and the occasions. Rename one.")
-            found = data.animal_column(column, categorical=categorical or isinstance(model, Categorical | AgeClass))
+            is_category = isinstance(model, Categorical | AgeClass | MarkovChain)
+            found = data.animal_column(column, categorical=categorical or is_category)
             return banded(name, found, self._in_formulas, model, study.histories)
         variable, notes = occasion_variable(name, calendar, categorical)
         self.notes += notes
@@ -159,6 +166,30 @@ class Individuals:
             if (far := far_values(values, [np.nonzero(calendar.within)[0]])).any():
                 self.warnings.append(far_warning(data.occasion_covariates, column, values, far, left_out=False))
         return variable
+
+    def _chain(self, columns: Mapping[str, Column], models: Mapping[str, MarkovChain], conditions: bool) -> StateChain:
+        (name, column), *others = columns.items()
+        if others:
+            raise InputError(
+                f"Only one category can be a Markov chain, and '{column.name}' and '{others[0][1].name}' both are. "
+                "Join them in one column, with a state for each combination."
+            )
+        for covariate in self.changing:
+            raise InputError(
+                f"'{covariate.label}' changes between captures, and a multistate model can follow only its states. "
+                f"Use the first value (--covariate {covariate.label}=first), or make classes of it part of the states."
+            )
+        if getattr(self._spec, "conditional", False):
+            raise InputError(
+                f"The conditional likelihood needs '{column.name}' on every occasion. Leave out conditional."
+            )
+        model = models[name.strip("`")]
+        for used in {factor.variable for factor in model.formula().factors} & {name, "caught_before", "caught_last"}:
+            reason = "write from or to" if used == name else "only detection responds to earlier captures"
+            raise InputError(f"The transition formula cannot use '{used}': {reason}.")
+        records = StateRecords.of(name, column, model, self._study)
+        self.variables[name] = records.variable
+        return StateChain(records, model, self.variables, self._spec, self._study, conditions)
 
     def _add_arrival_occasion(self) -> None:
         self.arrival_occasion = self._arrival_trait()

@@ -17,6 +17,8 @@ from torchcr.readers.options import ReadContext
 # BLANK is an empty cell; BEYOND pads a history that is shorter than another season's.
 NOT_CAUGHT, CAUGHT, RESIGHTED, DOT, BLANK, STRAY, BEYOND = range(7)
 _WORDS = {"true": CAUGHT, "false": NOT_CAUGHT, "yes": CAUGHT, "no": NOT_CAUGHT, "y": CAUGHT, "n": NOT_CAUGHT}
+UNRECORDED = "?"  # a capture in multistate data, with no state
+STATES_HINT = f"If the codes are the states of multistate data, use {option('states')}."
 _CODES_HINT = "1 is caught, 0 not caught, 2 resighted and a dot not sampled."
 
 
@@ -73,6 +75,7 @@ def wide_codes(table: Table, columns: tuple[str, ...], reading: ReadContext) -> 
         raise InputError(
             f"{table.cell(columns[position], row)} is not a capture code: {_CODES_HINT} "
             + (remedy or "Correct the cell, or remove the row if it is not an animal.")
+            + f" {STATES_HINT}"
         )
     blank = codes == BLANK
     if (codes == NOT_CAUGHT).any():
@@ -97,13 +100,23 @@ def _refuse_totals(table: Table, columns: tuple[str, ...]) -> None:
 
 def history_codes(table: Table, name: str, reading: ReadContext) -> np.ndarray:
     """(rows, longest T) codes from a column of histories such as 0110."""
+    letters = history_letters(table, name, reading)
+    lookup = np.full(256, CAUGHT, dtype=np.int8)
+    lookup[list(b"0. 2")] = NOT_CAUGHT, DOT, BEYOND, CAUGHT if reading.counts or reading.states else RESIGHTED
+    return lookup[letters]
+
+
+def history_letters(table: Table, name: str, reading: ReadContext) -> np.ndarray:
+    """(rows, longest T) bytes, padded with spaces."""
     cells = table.columns[name].rewritten(_bare_history)
     if all(re.fullmatch(r"[12]\d*\.0|0\.0", text) for text in cells.texts):
         reading.note(f"{table.cell(name, 0)} and its like were saved as decimal numbers; the last '.0' was left out.")
         cells = cells.rewritten(lambda text: text.removesuffix(".0"))
+    lengths = {len(text) for text in cells.texts}
     table.refuse(
         name,
-        cells.test(is_scientific),
+        # 10E01 may be a history of states, if it is as long as the others.
+        cells.test(lambda text: is_scientific(text) and not (reading.states and text.isalnum() and len(lengths) == 1)),
         "is a history that a spreadsheet has turned into a rounded number, so its digits are lost. " + SAVE_AS_TEXT,
     )
     table.refuse(name, cells.test(lambda text: is_missing(text) and text != "."), "is no history. Fill it in.")
@@ -113,10 +126,8 @@ def history_codes(table: Table, name: str, reading: ReadContext) -> np.ndarray:
     width = max(map(len, cells.texts))
     require_within_limit("occasions in a season", width, table.name, "Check that each row holds one history.")
     require_within_limit("cells", width * len(table), table.name, "Check that each row holds one history.")
-    lookup = np.full(256, CAUGHT, dtype=np.int8)
-    lookup[list(b"0. 2")] = NOT_CAUGHT, DOT, BEYOND, CAUGHT if reading.counts else RESIGHTED
     letters = np.frombuffer("".join(text.ljust(width) for text in cells.texts).encode(), dtype=np.uint8)
-    return lookup[letters].reshape(-1, width)[cells.codes]
+    return letters.reshape(-1, width)[cells.codes]
 
 
 def _bare_history(text: str) -> str:
@@ -126,6 +137,10 @@ def _bare_history(text: str) -> str:
 
 
 def _refuse_other_codes(table: Table, name: str, cells: Cells, reading: ReadContext) -> None:
+    if reading.states:
+        complaint = "has a code that is no state. Write a letter or a digit, 0 for not caught, or ? for no state."
+        table.refuse(name, cells.test(re.compile(r"[^0-9A-Za-z.?]").search), complaint)
+        return
     stray = re.compile(r"[^0-9.]" if reading.counts else r"[^012.]")
     faulty = cells.test(stray.search)
     if not faulty.any():
@@ -137,12 +152,9 @@ def _refuse_other_codes(table: Table, name: str, cells: Cells, reading: ReadCont
         if all(re.fullmatch(r"(?:\.\.|[01]\d)+", text) for text in cells.texts):
             cause = "Two digits per occasion are counts, such as MARK's brood counts, which torchcr does not model."
         elif found[0].isalpha():
-            cause = "Letters are the states of multistate data, which torchcr does not model. To ignore them, write 1."
+            cause = STATES_HINT
     if found[0].isdigit() and cause == "Correct it.":
-        cause = (
-            "Correct it. If the digits are counts, or the states of multistate data, which torchcr does not model, "
-            f"{option('counts')} reads any above 0 as caught."
-        )
+        cause = f"Correct it. If the digits are counts, {option('counts')} reads any above 0 as caught. {STATES_HINT}"
     raise InputError(
         f"{table.cell(name, row)} has {quote(found[0])} at position {found.start() + 1}: {_CODES_HINT} {cause}"
     )

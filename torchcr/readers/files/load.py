@@ -11,6 +11,7 @@ import pandas as pd
 from torchcr.data.table import Table
 from torchcr.data.wording import option
 from torchcr.errors import InputError
+from torchcr.readers.cells.codes import UNRECORDED
 from torchcr.readers.files.decoding import decode
 from torchcr.readers.files.delimited import RawTable, split_text
 from torchcr.readers.files.frames import frame_table
@@ -45,7 +46,10 @@ def load_table(source: Source, role: str, reading: ReadContext, sheet: str | Non
     if not reading.missing:
         return table
     marks = {mark.casefold() for mark in reading.missing}
-    columns = {n: c.rewritten(lambda text: "" if text.casefold() in marks else text) for n, c in table.columns.items()}
+    blank = UNRECORDED if reading.states and role == "captures" else ""  # in an occasion's column, still a capture
+    columns = {
+        n: c.rewritten(lambda text: blank if text.casefold() in marks else text) for n, c in table.columns.items()
+    }
     return replace(table, columns=columns)
 
 

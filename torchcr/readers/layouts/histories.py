@@ -15,6 +15,7 @@ from torchcr.readers.cells.codes import (
     CAUGHT,
     DOT,
     RESIGHTED,
+    STATES_HINT,
     history_codes,
     history_length,
     refuse_live_dead,
@@ -27,6 +28,7 @@ from torchcr.readers.layouts.deaths import history_losses
 from torchcr.readers.layouts.frequencies import CHECK_COUNTS, count_copies, read_frequencies
 from torchcr.readers.layouts.layout import Layout
 from torchcr.readers.layouts.repeated import with_repeated_measurements
+from torchcr.readers.layouts.states import as_captures, read_states
 from torchcr.readers.limits import require_within_limit
 from torchcr.readers.occasions.matching import match_seasons
 from torchcr.readers.occasions.schedule import Schedule, read_schedule, season_at
@@ -41,6 +43,8 @@ def read_histories(
     if reading.pool is not None:
         raise InputError(f"{table.name} holds histories, and {option('pool')} needs a dated row per capture.")
     used = (layout.history,) if layout.history else layout.wide
+    states = read_states(table, layout, reading) if reading.states else None
+    table = as_captures(table, layout.wide) if states else table
     table, signed = without_negative_codes(table, layout.wide, reading)
     if layout.history:
         if layout.history != "ch":
@@ -56,7 +60,7 @@ def read_histories(
         table.require(reading.season, option("season"))
     seasons = seasons or Cells.blank(len(table))
     frequency_column, frequency = read_frequencies(table.without([*used, season_column]), codes, reading)
-    if occasions is None and not reading.intervals and layout.history:
+    if occasions is None and not reading.intervals and layout.history and not states:
         refuse_live_dead(codes, table)
     schedule, season = _schedule(table, layout, codes, seasons, occasions, reading)
     detected = (codes == CAUGHT) | (codes == RESIGHTED)
@@ -85,6 +89,7 @@ def read_histories(
         dots=np.column_stack([season[record[dot_animal]], ids.codes[dot_animal], dot_occasion]),
     )
     longest = max(schedule.seasons, key=lambda own: len(own.occasions))
+    found = states.added_to(found) if states else found
     return schedule, with_repeated_measurements(found, list(longest.occasions), reading)
 
 
@@ -188,7 +193,7 @@ def _refuse_wrong_kind(
 ) -> None:
     kinds = season.kinds[: codes.shape[1]]
     faulty = ((codes == RESIGHTED) & (kinds == Kind.CAPTURE)) | ((codes == CAUGHT) & (kinds == Kind.RESIGHT))
-    if reading.counts or not faulty.any():
+    if reading.counts or reading.states or not faulty.any():
         return
     at, position = np.argwhere(faulty)[0]
     ids = id_candidates(table, reading)
@@ -197,7 +202,7 @@ def _refuse_wrong_kind(
         "a 1 (caught) on {}, which is a resight occasion. Write 2 for a resighting, or correct the occasion's kind."
         if codes[at, position] == CAUGHT
         else "a 2 (resighted) on {}, which is not a resight occasion. Give it the kind 'resight' in the occasions "
-        f"table. If the digits are counts or the states of multistate data, {option('counts')} reads them as caught."
+        f"table. If the digits are counts, {option('counts')} reads them as caught. {STATES_HINT}"
     )
     raise InputError(
         f"{table.cell(layout.history or layout.wide[position], rows[at])} gives {animal} "

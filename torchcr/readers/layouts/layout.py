@@ -10,6 +10,7 @@ from torchcr.data import names
 from torchcr.data.table import Cells, Table
 from torchcr.data.wording import listing, option, quote
 from torchcr.errors import InputError
+from torchcr.readers.cells.codes import STATES_HINT
 from torchcr.readers.cells.dates import FIRST_YEAR, LAST_YEAR, parse_dates
 from torchcr.readers.cells.ticks import ticks_as_codes
 from torchcr.readers.cells.times import chosen_time_columns, dated_columns, find_time_columns
@@ -108,7 +109,7 @@ def _unknown_layout(table: Table) -> InputError:
     return InputError(
         f"{table.name}: found no dates, no histories and no numbered 0/1 columns among {listing(table.columns, 30)}. "
         f"For a row per capture name the columns with {option('id')} and {option('time')}; for a row per animal use "
-        f"{option('history')}."
+        f"{option('history')}. {STATES_HINT}"
     )
 
 

@@ -27,7 +27,7 @@ COMMENT = re.compile(r"/\*(?:.*?\*/|.*)", re.DOTALL)
 
 def looks_like_inp(text: str) -> bool:
     """Whether a file with another extension starts as an .inp file does."""
-    return bool(re.match(r"\s*(?:/\*|[012.]{2,}(?:[ \t]+-?[\d.]+)+[ \t]*;[ \t]*(?:\n|/\*|$))", text[:20_000]))
+    return bool(re.match(r"\s*(?:/\*|[0-9A-Za-z.?]{2,}(?:[ \t]+-?[\d.]+)+[ \t]*;[ \t]*(?:\n|/\*|$))", text[:20_000]))
 
 
 def read_inp(text: str, name: str, reading: ReadContext) -> Table:

@@ -1,0 +1,1 @@
+"""A category that changes between occasions: the states of a multistate model."""
