@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from torchcr.errors import InputError
 from torchcr.inference.augmented.sweep import AugmentedSweep
 from torchcr.inference.gamma_process.sweep import AtomSweep
 from torchcr.inference.reversible_jump.sweep import JumpSweep
@@ -30,6 +31,11 @@ def choose_chains(model: Model, ess: float | None) -> int:
 
 
 def choose_sampler(model: Model, chains: int, collapse: bool, dtype: torch.dtype = torch.float64) -> Sweep:
+    if not collapse and model.chain:
+        raise InputError(
+            "The augmented sampler cannot fit a multistate model. Leave out collapse=False (--no-collapse), or, if you "
+            "did not ask for it, use fewer individual covariates."
+        )
     if not collapse:
         return AugmentedSweep(model, chains)
     if "atoms" in model.structures:

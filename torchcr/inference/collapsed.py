@@ -85,9 +85,9 @@ class Collapsed:
     def log_likelihood(self, values: Values) -> Tensor:
         return torch.cat([self.likelihood(some) for some in in_batches(values, self.batch)])
 
-    def population(self, values: Values, generator: torch.Generator) -> Population:
+    def population(self, values: Values, generator: torch.Generator, paths: bool = False) -> Population:
         size = batch_size(self.population_sampler.numbers_per_chain, self.model.device)
-        parts = [self.population_sampler(some, generator) for some in in_batches(values, size)]
+        parts = [self.population_sampler(some, generator, paths) for some in in_batches(values, size)]
         if len(parts) == 1:
             return parts[0]
         chains = [len(part.never_present) for part in parts]
@@ -138,4 +138,6 @@ def _joined(every_rows: list[AnimalRows], chains: list[int]) -> AnimalRows:
     count, arrival, departure = (
         join([getattr(c, name) for c in every_rows]) for name in ("count", "arrival", "departure")
     )
-    return AnimalRows(count, arrival, departure, traits)
+    by_state = [rows.by_state for rows in every_rows if rows.by_state is not None]
+    paths = [pad(x, (0, 0, 0, max(widths) - x.shape[2])) for rows in every_rows if (x := rows.states) is not None]
+    return AnimalRows(count, arrival, departure, traits, *(torch.cat(x) if x else None for x in (by_state, paths)))

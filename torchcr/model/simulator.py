@@ -66,8 +66,12 @@ def generate_animals(
     like = model.space.start.new_empty(chains, calendar.seasons, count)
     occasion, shape = torch.arange(calendar.occasions, device=model.device), (*like.shape, calendar.occasions)
     traits = draw_traits(model, values, like, generator, known or _copied(model, like, generator))
+    chain, entry = model.chain, None
+    if chain and chain.times_arrival:
+        entry = chain.draw_entry(values, torch.zeros_like(like).long(), generator)
     if marked_on is None:
         covariates = model.individuals.covariates(traits)
+        covariates |= {chain.name: entry.double()[..., None, None]} if chain and entry is not None else {}
         # Only an arrival part that loses animals between occasions needs their survival.
         loses = not model.arrival.covers_everyone
         log_survival = model.survival.log_survival(values, covariates) if loses else like.new_zeros(())
@@ -81,6 +85,11 @@ def generate_animals(
     if model.individuals.arrival_occasion:
         traits[ARRIVAL] = arrival.to(like.dtype)
     changing = {c.name: c.draw(values, arrival, generator, c.design(traits))[..., None] for c in model.changing}
+    if chain:
+        entry = chain.draw_entry(values, arrival, generator) if entry is None else entry
+        entry = known[chain.name].long().expand(like.shape) if known and chain.name in known else entry
+        path = chain.draw(values, model.individuals.covariates(traits), arrival, entry, generator)
+        changing[chain.name] = path[..., None]
 
     rates = model.rates(values, traits, changing)
     arrived = occasion >= arrival[..., None]

@@ -14,6 +14,10 @@ class AnimalRows:
     arrival: Tensor  # the first occasion present
     departure: Tensor  # the last occasion present
     traits: dict[str, Tensor] = field(default_factory=dict)
+    by_state: Tensor | None = (
+        None  # in a multistate model with N, the numbers present: (chain, season, occasion, state)
+    )
+    states: Tensor | None = None  # where they were asked for: (chain, season, row, occasion), -1 outside the stay
 
     def tally(self, occasion: Tensor, occasions: int) -> Tensor:
         """The number of animals with each value of `occasion`, (chain, season, occasion)."""

@@ -49,6 +49,7 @@ class PopulationReport:
         quantities = [
             Quantity("N", total, self._seasons),
             *self._by_trait((*every_rows, passed) if passed else every_rows),
+            *self._by_state(population),
         ]
         if model.closed:
             return quantities
@@ -83,6 +84,13 @@ class PopulationReport:
         seen, unseen = (animal_rows.total() for animal_rows in every_rows)
         means = torch.stack([sums[0] / seen, sums[1] / unseen, (sums[0] + sums[1]) / (seen + unseen)], 2)
         return Quantity(name, means, (*self._seasons, Axis("animals", ("seen", "unseen", "all"))))
+
+    def _by_state(self, population: Population) -> Iterator[Quantity]:
+        chain, seen, unseen = self.model.chain, population.seen.by_state, population.unseen.by_state
+        if chain and len(chain.levels) > 1 and seen is not None and unseen is not None:
+            states = Axis(f"{chain.label}_class", tuple(f"{chain.label}={level}" for level in chain.levels))
+            present = (seen + unseen).flatten(1, 2)[:, self._within]
+            yield Quantity(f"present_by_{chain.label}", present, (self._occasions, states), "present", headline=False)
 
     def _stay_by_group(self, values: Values, every_rows: tuple[AnimalRows, ...]) -> Iterator[Quantity]:
         for trait in self.model.traits:

@@ -15,6 +15,7 @@ from torchcr.ops.scan import LAGS_AT_ONCE, forward_by_lag
 from torchcr.population.padded_histories import PaddedHistories
 from torchcr.population.paths import draw_paths
 from torchcr.population.population import AnimalRows, Population
+from torchcr.population.states.sampler import StateSampler, Unseen
 from torchcr.population.stay_search import StaySearch
 from torchcr.population.stays import SeenEnds, SeenWalk, UnseenWalk
 from torchcr.population.unmeasured_ends import UnmeasuredEnds
@@ -71,11 +72,19 @@ class PopulationSampler:
         self.numbers_per_chain += histories.size * (40 + 2 * int(profiles.option_count.max()))
         self.numbers_per_chain += 4 * min(calendar.seasons * self._stay_cells, _UNSEEN_PER_SEEN * histories.size)
         self.numbers_per_chain += self._unmeasured.numbers_per_chain if self._unmeasured else 0
+        self._states = StateSampler(likelihood, padded) if model.chain else None
+        self.numbers_per_chain += self._states.numbers_per_chain if self._states else 0
 
-    def __call__(self, values: Values, generator: torch.Generator) -> Population:
+    def __call__(self, values: Values, generator: torch.Generator, paths: bool = False) -> Population:
+        """With `paths`, the rows of a multistate model have their state on each occasion."""
         model, padded, tables = self.model, self.padded, self.likelihood.tabulator(values)
         option, traits = self.draw_traits(values, tables, generator)
         total, never_present = self._draw_numbers(values, tables, generator) if model.abundance else (None, None)
+        if self._states:
+            of_profile = {name: column[self._class_of_profile] for name, column in self._class_traits.items()}
+            wanted = None if total is None else Unseen(total, self._leaving_unseen(tables)[0], of_profile)
+            seen, unseen = self._states(tables, option, traits, wanted, generator, paths)
+            return _population(seen, unseen, never_present, len(tables.backward))
         if model.closed:
             stays, unseen = self._closed(tables, total, generator)
         elif model.changing:
@@ -84,9 +93,7 @@ class PopulationSampler:
             stays, unseen = self._by_searching(tables, option, total, generator)
         arrival, departure = stays or draw_paths(self.likelihood.tabulator, values, padded, traits, generator)[:2]
         seen = AnimalRows(padded.real.double(), arrival, departure, traits)
-        if unseen is None or never_present is None:
-            return Population.of_seen_alone(seen, len(tables.backward))
-        return Population(seen, unseen, never_present)
+        return _population(seen, unseen, never_present, len(tables.backward))
 
     def draw_traits(
         self, values: Values, tables: Tables, generator: torch.Generator
@@ -172,6 +179,12 @@ class PopulationSampler:
         arrival, departure = (x[:stays].repeat(self._classes)[None, None] for x in (departure - lag, departure))
         traits = {name: column.repeat_interleave(stays)[None, None] for name, column in self._class_traits.items()}
         return AnimalRows(counts.flatten(2), arrival, departure, traits)
+
+
+def _population(seen: AnimalRows, unseen: AnimalRows | None, never_present: Tensor | None, chains: int) -> Population:
+    if unseen is None or never_present is None:
+        return Population.of_seen_alone(seen, chains)
+    return Population(seen, unseen, never_present)
 
 
 def _walk(walks: list[SeenWalk | UnseenWalk], tables: Tables, dtype: torch.dtype) -> None:

@@ -1,10 +1,12 @@
 """A whole study simulated from a model: the data that would be recorded, and the population behind them."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcr.data.captures import Captures, Kind
+from torchcr.data.captures import STATE, Captures, Kind
 from torchcr.design.sites import Values
 from torchcr.errors import InputError
 from torchcr.likelihood.likelihood import Likelihood
@@ -33,7 +35,15 @@ def simulate_study(
         model.data, seasons, _counts(model, values, totals, generator), _scans(model, values, generator)
     )
     unseen = AnimalRows((real & animals.came & ~seen).double(), animals.arrival, animals.departure, animals.traits)
-    return data, Population(_seen_first(animals, seen), unseen, (real & ~animals.came).sum(2).double())
+    seen_rows = _seen_first(animals, seen)
+    if chain := model.chain:
+        data = replace(data, has_states=chain.label == STATE)
+        state = animals.changing[chain.name] == torch.arange(len(chain.levels), device=model.device)
+        seen_rows, unseen = (
+            replace(rows, by_state=(state & (animals.present & which[..., None])[..., None]).sum(2).double())
+            for rows, which in ((seen_rows, seen), (unseen, real & ~seen))
+        )
+    return data, Population(seen_rows, unseen, (real & ~animals.came).sum(2).double())
 
 
 def _releases(model: Model, size: int) -> Tensor:
@@ -66,6 +76,9 @@ def _records(
     for covariate in model.changing:
         path = animals.changing[covariate.name][0, season, :, :, 0].cpu().numpy()
         columns[covariate.label] = np.where(in_hand, path[animal, occasion], np.nan)
+    if chain := model.chain:
+        path = animals.changing[chain.name][0, season, :, :, 0].cpu().numpy()
+        columns[chain.label] = np.array(chain.levels, dtype=object)[path[animal, occasion].astype(int)]
     return np.unique(animal, return_inverse=True)[1], occasion, columns
 
 

@@ -108,7 +108,7 @@ def _over_profiles(model: Model, values: Values) -> tuple[Callable[[Values], Flo
         each = entry, (present - entry).clamp(min=0), _entering(entry, log_survival)
         return Flows(*(tabulator.population_sum(tables, table) for table in each))
 
-    return flows, model.calendar.within.size * profiles.size * (grid.size if grid else 1)
+    return flows, model.calendar.within.size * profiles.size * len(tabulator.nodes)
 
 
 class _Undetected(Model):

@@ -108,8 +108,8 @@ class Measurements:
             self.warnings.append(
                 f"'{label}' changes between captures for {counted(len(np.unique(histories.animal[differs])), 'animal')}"
                 f", most often from {listing([before])} to {listing([after])}. Each animal keeps its first recorded "
-                f"value for life, since a later one depends on how long it lived. If these are states or sites that animals "
-                f"move between, use MarkovChain (--covariate {label}=markov). If they are age classes, use "
+                f"value for life, since a later one depends on how long it lived. If these are states or sites that "
+                f"animals move between, use MarkovChain (--covariate {label}=markov). If they are age classes, use "
                 f"AgeClass (--covariate {label}=ageing:{before},{after}). If the value at marking is what you mean, "
                 f"AtMarking (--covariate {label}=first) says so. If they are slips, correct them."
             )

@@ -69,7 +69,7 @@ class StateChain(Part):
                 self._add_shares(f"{self.label}_arrival_share", study)
         if from_marking and self.sites and conditions:
             self.notes.append(
-                f"Some first captures have no '{self.label}', so the model includes its shares among the animals marked."
+                f"Some first captures have no '{self.label}', so its shares among the animals marked are estimated."
             )
 
     def shares(self, values: Values) -> Tensor:

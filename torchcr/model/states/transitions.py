@@ -114,10 +114,9 @@ class Transitions(Part):
         covariates, categories = self.linear.typical_animals(without=(FROM, TO)) if self.linear else ({}, [[]])
         predicted, axes = self._predicted(values, covariates), tuple[Axis, ...]()
         if self.linear:
-            mask, labels, by_occasion = self.linear.reported_cells(covariates, categories)
-            predicted = predicted.expand(-1, *mask.shape, -1).flatten(1, 3)[
-                :, self.calendar.tensor(np.flatnonzero(mask))
-            ]
+            mask, labels, _ = self.linear.reported_cells(covariates, categories)
+            cells = self.calendar.tensor(np.flatnonzero(mask))
+            predicted = predicted.expand(-1, *mask.shape, -1).flatten(1, 3)[:, cells]
             axes = () if labels == ("all",) else (Axis(f"{ROLE}_probability_at", labels),)
         axes = (*axes, Axis(f"{self._label}_from", self.levels), Axis(f"{self._label}_to", self.levels))
         matrix = self.matrix(predicted)

@@ -26,7 +26,10 @@ class StateSampler:
     def __init__(self, likelihood: Likelihood, padded: PaddedHistories) -> None:
         model = self._model = likelihood.model
         self._likelihood, self._real = likelihood, padded.real[0]
-        self._animals, self._season = model.calendar.tensor(padded.animals), model.calendar.tensor(model.histories.season)
+        self._animals, self._season = (
+            model.calendar.tensor(padded.animals),
+            model.calendar.tensor(model.histories.season),
+        )
         self._everyone = np.arange(model.histories.size)
         # Without N there are no numbers by state to report, and only the departures are needed.
         self._seen = SeenSampler(likelihood, self._everyone, whole=not model.given_first_capture)

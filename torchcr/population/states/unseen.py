@@ -25,7 +25,7 @@ def draw_unseen(steps: Steps, ending: Tensor, total: Tensor, generator: torch.Ge
     The animals are exchangeable, so they walk back from their departures as counts. Groups that meet are joined again,
     which bounds the cost whatever N is, unless each is to keep its path.
     """
-    (chains, seasons, profiles, occasions, size), population = steps.shape, ending.shape[2]
+    (profiles, occasions, size), population = steps.shape[2:], ending.shape[2]
     mass = (steps.tables.forward[:, :, :population] * ending).flatten(2)
     counts = multinomial_counts(total, mass, generator).flatten(0, 1)
     cohort, within = counts.nonzero().unbind(1)
@@ -43,7 +43,12 @@ def draw_unseen(steps: Steps, ending: Tensor, total: Tensor, generator: torch.Ge
         new = split[:, -1].nonzero()[:, 0]
         arrived.append((cell[new], departure[new], split[new, -1], path[new]))
         group, state = split[:, :-1].nonzero().unbind(1)
-        row, departure, count, path = (cell[group] - 1) * size + state, departure[group], split[group, state], path[group]
+        row, departure, count, path = (
+            (cell[group] - 1) * size + state,
+            departure[group],
+            split[group, state],
+            path[group],
+        )
         if not paths:
             keys, place = (row * occasions + departure).unique(return_inverse=True)
             row, departure = keys // occasions, keys % occasions

@@ -30,6 +30,8 @@ def released_again(model: Model, values: Values, observed: Detections, generator
         by_season(np.arange(len(firsts.cohort)), firsts.cohort, model.calendar.seasons),
     )
     known = {t.name: tensor(firsts.measured[t.name][places])[None] for t in model.traits if t.conditioned}
+    if model.chain and model.chain.conditioned:
+        known[model.chain.name] = tensor(firsts.measured[model.chain.name][places])[None]
     return _generated(model, values, tensor(places >= 0)[None], tensor(firsts.occasion[places])[None], known, generator)
 
 

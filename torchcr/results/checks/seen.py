@@ -16,6 +16,7 @@ class SeenAnimals:
     """An animal's place is its index into (study, season, profile, occasion), so it moves on by adding one.
 
     Its changing covariate starts on a node and then moves freely, with logits interpolated between the nodes.
+    The state of a multistate model is always on one.
     """
 
     def __init__(self, likelihood: Likelihood, values: Values, tables: Tables, rng: np.random.Generator) -> None:
@@ -31,6 +32,9 @@ class SeenAnimals:
         self._first = self._flat(
             unmarked if self._model.given_first_capture else unmarked * tables.log_caught[UNMARKED].exp()
         )
+        if chain := self._model.chain:
+            matrices = chain.transitions.matrices(values, tables.rates.covariates).by_occasion()
+            self._moves = self._flat(matrices.cumsum(5).flatten(4)).reshape(-1, *matrices.shape[4:])
         for covariate in self._model.changing:
             interval = covariate.calendar.by_occasion(covariate.calendar.interval)
             (drift, variance), (from_one, _) = (covariate.step(values, interval * 0 + x, interval) for x in (0, 1))
@@ -49,10 +53,13 @@ class SeenAnimals:
         return self._followed(self._rng.multinomial(seen, first / ever_seen[:, None]))
 
     def released(self, marked: np.ndarray) -> Detections:
-        """`marked` animals are released on each occasion, (1, season, occasion)."""
+        """`marked` animals are released on each occasion, (1, season, occasion), and perhaps by state."""
         studies, seasons, profiles, occasions = self._shape
         first = self._first.reshape(*self._shape, -1).swapaxes(2, 3).reshape(studies, seasons, occasions, -1) + SMALLEST
-        counts = self._rng.multinomial(marked, first / first.sum(3, keepdims=True))
+        if marked.ndim == 4:
+            first = first.reshape(studies, seasons, occasions, profiles, -1).swapaxes(3, 4)
+        counts = self._rng.multinomial(marked, first / first.sum(-1, keepdims=True))
+        counts = counts.swapaxes(3, 4) if marked.ndim == 4 else counts
         return self._followed(counts.reshape(studies, seasons, occasions, profiles, -1).swapaxes(2, 3))
 
     def _followed(self, first_caught: np.ndarray) -> Detections:
@@ -71,6 +78,8 @@ class SeenAnimals:
             if model.changing:
                 drift, kept, sd = self._step[:, place]
                 x = drift + kept * x + sd * rng.standard_normal(len(x))
+            elif model.chain:
+                x = 1.0 * (self._moves[place, x.astype(int), :-1] <= rng.random((len(x), 1))).sum(1)
             place = place + 1
             logit = self._at(self._marked, place, x)
             if self._just_seen is not self._marked:
@@ -81,6 +90,7 @@ class SeenAnimals:
         order = np.empty_like(place)
         order[(detections.cumsum() - detections)[animal] + rank] = np.arange(len(place))
         place, measured = place[order], {each.name: x[order] + self._offset[place[order], 0] for each in model.changing}
+        measured |= {model.chain.name: x[order]} if model.chain else {}
         for name, trait in self._tables.traits.items():
             measured[name] = self._flat(trait[..., None, None])[place, 0]
         cohort, occasion = place // (profiles * occasions), place % occasions
@@ -93,6 +103,8 @@ class SeenAnimals:
     def _at(self, table: np.ndarray, place: np.ndarray, x: np.ndarray) -> np.ndarray:
         if table.shape[1] == 1:
             return table[place, 0]
+        if self._model.chain:
+            return table[place, x.astype(int)]
         along = (x - self._nodes[0]) / (self._nodes[1] - self._nodes[0])
         below = along.astype(int).clip(0, len(self._nodes) - 2)
         low = table[place, below]

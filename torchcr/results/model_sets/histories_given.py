@@ -18,7 +18,7 @@ def needs_first_capture(model: Model) -> bool:
 
     A changing covariate has no value before then, and the likelihood holds no arrival later than it.
     """
-    return bool(model.changing) or (bool(model.individuals.arrival_occasion) and not model.closed)
+    return bool(model.changing or model.chain) or (bool(model.individuals.arrival_occasion) and not model.closed)
 
 
 class HistoriesGiven:
@@ -31,7 +31,7 @@ class HistoriesGiven:
     def __init__(self, likelihood: Likelihood, in_two_steps: bool) -> None:
         model = self._model = likelihood.model
         self._whole = self._first_measured = likelihood
-        if model.changing:
+        if model.changing or model.chain:
             self._first_measured = Likelihood(_without_later_measurements(model), likelihood.resolution)
         self._in_two_steps = in_two_steps and model.abundance is not None
 
@@ -69,6 +69,11 @@ def _ending_at_first_capture(tables: Tables) -> Tables:
 
 
 def _without_later_measurements(model: Model) -> Model:
+    if model.chain:
+        chain, first = copy.copy(model.chain), model.histories.first_detection
+        chain.recorded = np.full_like(chain.recorded, np.nan)
+        chain.recorded[first] = model.chain.recorded[first]
+        return model.replaced(chain=chain)
     covariate, first = copy.copy(model.latent), model.histories.first_detection
     covariate.measured = np.full_like(covariate.measured, np.nan)
     covariate.measured[first] = model.latent.measured[first]

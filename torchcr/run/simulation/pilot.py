@@ -1,17 +1,19 @@
 """The stand-in data on which a simulation's model is built."""
 
 import math
+import re
 
 import numpy as np
 
-from torchcr.data.captures import Captures, Kind
-from torchcr.design.formulas.formula import BUILT_IN_NAMES
+from torchcr.data.captures import STATE, Captures, Kind
+from torchcr.design.formulas.formula import BUILT_IN_NAMES, FROM, TO
 from torchcr.errors import InputError
 from torchcr.model.covariates.covariate_models import (
     AgeClass,
     AtMarking,
     Categorical,
     CovariateModel,
+    MarkovChain,
     Normal,
     NumberModel,
     OrnsteinUhlenbeck,
@@ -34,9 +36,13 @@ def pilot_study(model: Family, design: Captures, named: Parameters) -> tuple[Cap
     if design.totals()["animals"]:
         return design, covariates
     means = [formula for each in covariates.values() if isinstance(each, NumberModel) and (formula := each.formula())]
-    formulas = (*model.formulas().values(), *means)
+    if any(name.startswith((f"{STATE}_transition[", f"{STATE}_rate[", "transition[")) for name in named):
+        has_chain = any(isinstance(each, MarkovChain) for each in covariates.values())
+        covariates = covariates if has_chain else {STATE: MarkovChain()} | covariates
+    moves = [each.formula() for each in covariates.values() if isinstance(each, MarkovChain)]
+    formulas = (*model.formulas().values(), *means, *moves)
     variables = [factor.variable for formula in formulas for factor in formula.factors if factor.function != "mixture"]
-    columns = [name.strip("`") for name in variables if name not in (*BUILT_IN_NAMES, "day", "year", "trend")]
+    columns = [name.strip("`") for name in variables if name not in (*BUILT_IN_NAMES, FROM, TO, "day", "year", "trend")]
     columns = [name for name in columns if name != "cohort" or any(other.startswith(name) for other in named)]
     columns = [name for name in dict.fromkeys([*columns, *covariates]) if name not in design.occasion_columns]
     covariates = {name: _simulated_model(name, covariates.get(name), named, design) for name in columns}
@@ -78,10 +84,25 @@ def _levels(name: str, named: Parameters) -> list[str]:
     return list(dict.fromkeys(share[:-1].rpartition(",")[2] for share in shares))
 
 
+def _states(name: str, chain: MarkovChain, named: Parameters) -> list[str]:
+    """Those that the parameters name, as the ends of a move or among the shares."""
+    states = _levels(name, named)
+    for other in named:
+        if other.startswith((f"{name}_transition[", f"{name}_rate[")):
+            states += other[:-1].partition("[")[2].split(",")[-2:]
+        elif other.startswith("transition["):
+            states += re.findall(r"[\[:,](?:from|to)=([^:\]]+)", other)
+    if not (states := [state for state in dict.fromkeys(states) if state not in chain.unobservable]):
+        raise InputError(f"The parameters name no states. Give {name}_transition[FROM,TO] for each move.")
+    return states
+
+
 def _sample(name: str, covariate: CovariateModel, named: Parameters) -> np.ndarray:
     def typical(parameter: str) -> float:
         return float(np.mean(named.of(name, parameter) or named[f"{name}[{parameter}]"]))
 
+    if isinstance(covariate, MarkovChain):
+        return np.array(_states(name, covariate, named), dtype=object)
     if isinstance(covariate, AgeClass):
         return np.array(covariate.classes, dtype=object)
     if isinstance(covariate, Categorical):
