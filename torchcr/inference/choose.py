@@ -7,6 +7,7 @@ import torch
 from torchcr.errors import InputError
 from torchcr.inference.augmented.sweep import AugmentedSweep
 from torchcr.inference.gamma_process.sweep import AtomSweep
+from torchcr.inference.modes.sweep import ModeSweep
 from torchcr.inference.reversible_jump.sweep import JumpSweep
 from torchcr.inference.sampler import Sweep
 from torchcr.inference.sweep import CollapsedSweep
@@ -23,6 +24,7 @@ def choose_chains(model: Model, ess: float | None) -> int:
     R-hat settles only when each chain has an ESS of about a hundred, so more chains pay where each costs little.
     """
     nodes = math.prod(len(trait.nodes(0)) for trait in model.traits)
+    nodes *= len(model.chain.levels) ** 2 if model.chain else 1
     numbers = model.calendar.within.size * nodes + model.histories.size / 2
     if model.structures or numbers > 4 * _SMALL:
         return _FEWEST_CHAINS
@@ -40,4 +42,6 @@ def choose_sampler(model: Model, chains: int, collapse: bool, dtype: torch.dtype
         return AugmentedSweep(model, chains)
     if "atoms" in model.structures:
         return AtomSweep(model, chains, dtype)
-    return (JumpSweep if "jumps" in model.structures else CollapsedSweep)(model, chains, dtype)
+    if "jumps" in model.structures:
+        return JumpSweep(model, chains, dtype)
+    return (ModeSweep if model.chain and len(model.chain.levels) > 1 else CollapsedSweep)(model, chains, dtype)

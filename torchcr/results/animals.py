@@ -5,6 +5,7 @@ import pandas as pd
 
 from torchcr.results.clock import on_users_clock
 from torchcr.results.record import FitData
+from torchcr.results.states.animals import time_in_states
 
 _TIMES = ("arrival", "departure", "stay")
 
@@ -29,4 +30,4 @@ def animal_table(fit: FitData) -> pd.DataFrame:
         mean = means.pop(name)
         columns[name] = mean if name == "stay" else on_users_clock(model, histories.season, mean)
         columns[f"{name}_sd"] = np.sqrt((means.pop(f"{name} squared") - mean**2).clip(0))
-    return pd.DataFrame(columns | means)
+    return pd.DataFrame(columns | means | (time_in_states(fit) if model.chain and len(model.chain.levels) > 1 else {}))

@@ -9,6 +9,7 @@ from torchcr.inference.stopping import Standards
 from torchcr.inference.trace import Trace
 from torchcr.likelihood.resolution import SavedResolution
 from torchcr.results.cautions.model import on_model
+from torchcr.results.cautions.modes import on_modes
 from torchcr.results.cautions.sampling import on_sampling
 from torchcr.results.checks.fit_warnings import check_warnings
 from torchcr.results.given_number import given_number
@@ -43,6 +44,7 @@ def assemble(
     total = posterior["N"].to_numpy().reshape(-1, model.calendar.seasons) if "N" in posterior else None
     details = details | {
         "warnings": [
+            *on_modes(quantities, statistics),
             *on_sampling(summary, standards, quantities, statistics),
             *on_model(model, values, total),
             *details.get("cautions", []),

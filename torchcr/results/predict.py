@@ -30,8 +30,8 @@ def predict(
     blocks = [slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(design.rows), _ROWS_AT_ONCE)]
     if draws:
         found = np.hstack([design.probabilities(some) for some in blocks])
-        return pd.DataFrame(found, columns=_row_names(design.rows, role)).rename_axis("draw")
-    summary = [_summarised(design.probabilities(some)) for some in blocks]
+        return pd.DataFrame(found, columns=row_names(design.rows, role)).rename_axis("draw")
+    summary = [summarised(design.probabilities(some)) for some in blocks]
     return pd.concat([design.rows, pd.DataFrame(np.concatenate(summary), columns=STATISTICS)], axis=1)
 
 
@@ -78,10 +78,11 @@ class Design:
         """(draw, row), averaged over the groups by their shares."""
         return (expit(self.logits(rows)) * self.shares(rows)).sum(2)
 
-    def logits(self, rows: slice) -> np.ndarray:
-        """(draw, row, group or 1)"""
+    def logits(self, rows: slice, also: Mapping[str, float] | None = None) -> np.ndarray:
+        """(draw, row, group or 1). `also` has the codes of variables that are no column of the rows."""
         predictor, season, cell, each = self._terms.predictor, self._season[rows], self._cell[rows], []
         given = {name: values[rows] for name, values in self._given.items()}
+        given |= {name: np.full(len(cell), code) for name, code in (also or {}).items()}
         for group in self._groups.values if self._groups else [0]:
             given |= {self._groups.name: np.full(len(cell), group)} if self._groups else {}
             design = np.hstack([self._terms.design(columns, given, season, cell) for columns in predictor.columns])
@@ -180,7 +181,7 @@ def _occurring(terms: Terms, rows: pd.DataFrame, asked: set[str]) -> pd.DataFram
     return rows[kept].reset_index(drop=True)
 
 
-def _row_names(rows: pd.DataFrame, role: str) -> pd.Index:
+def row_names(rows: pd.DataFrame, role: str) -> pd.Index:
     """By the values that tell the rows apart. Those that follow from earlier ones are left out."""
     telling: list[str] = []
     for name in rows:
@@ -220,5 +221,5 @@ def _coded(terms: Terms, name: str, values: pd.Series) -> np.ndarray:
     return codes
 
 
-def _summarised(draws: np.ndarray) -> np.ndarray:
+def summarised(draws: np.ndarray) -> np.ndarray:
     return np.column_stack([draws.mean(0), draws.std(0, ddof=1), *np.quantile(draws, [0.025, 0.5, 0.975], axis=0)])

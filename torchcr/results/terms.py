@@ -3,21 +3,24 @@
 import numpy as np
 
 from torchcr.design.formulas.columns import Columns
+from torchcr.design.formulas.formula import FROM, TO
 from torchcr.design.formulas.predictor import Predictor
 from torchcr.errors import InputError, suggest
 from torchcr.results.record import FitData
 
 
 class Terms:
-    """`variables` are by the name that the user gives them. The random effect of an animal is not one."""
+    """`variables` are by the name that the user gives them. An animal's effect and a move's ends are not."""
 
     def __init__(self, fit: FitData, role: str) -> None:
         known = {name: predictor for name, predictor in fit.built.predictors.items() if name != "arrival"}
+        if (chain := fit.built.chain) and chain.transitions.linear:
+            known["transition"] = chain.transitions.linear.predictor
         if not isinstance(role, str) or role not in known:
             raise InputError(f"This model has no {role} probability of its own. {suggest(str(role), known)}")
         self.predictor: Predictor = known[role]
         formula, self.classes = self.predictor.formula, self.predictor.classes.by_name
-        used = [variable for name, variable in self.predictor.variables.items() if name != "animal"]
+        used = [variable for name, variable in self.predictor.variables.items() if name not in ("animal", FROM, TO)]
         self.variables = {variable.name.strip("`"): variable for variable in used}
         self.has_unknown_groups = any(variable.unknown_number for variable in used)
         self._categorical = {factor.variable for factor in formula.written_factors if factor.function == "factor"}
