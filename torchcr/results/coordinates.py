@@ -37,6 +37,8 @@ def _along(axis: str, labels: list[str], seasons: Sequence[Season]) -> list[Coor
         return [Coordinates(s, None, ()) for s in range(len(seasons))]
     if axis == "occasion":
         return [Coordinates(s, t, ()) for s, season in enumerate(seasons) for t in range(len(season.occasions))]
+    if axis.endswith(("_from", "_on_entry")) or axis == "move":  # states, which may be named as the seasons are
+        return [Coordinates(None, None, (label,)) for label in labels]
     return list(_unstacked(labels, seasons, axis.endswith(_AXES_OF_OCCASIONS)))
 
 

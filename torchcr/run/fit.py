@@ -15,10 +15,12 @@ from torchcr.results.animals import animal_table
 from torchcr.results.arrival_density import arrival_density_table
 from torchcr.results.checks.predictive import Predictive, default_predictive
 from torchcr.results.checks.verdicts import check_table
-from torchcr.results.m_array import m_array_table
+from torchcr.results.m_array import m_array_of
 from torchcr.results.predict import predict
 from torchcr.results.prior import prior_predictive
 from torchcr.results.record import FitData
+from torchcr.results.states.animals import state_table
+from torchcr.results.states.moves import predict_moves
 from torchcr.results.text.display import fit_html, fit_text
 from torchcr.results.text.methods import methods
 from torchcr.results.text.table import table
@@ -76,6 +78,10 @@ class Fit:
         """A row for each animal seen: its arrival, departure and stay, and the chance of each group it may be in."""
         return animal_table(self.record)
 
+    def states(self) -> pd.DataFrame:
+        """In a multistate model, a row for each animal and occasion, with the chance that it was in each state."""
+        return state_table(self.record)
+
     def present_at_both(self, first: object, second: object, season: object = None) -> np.ndarray:
         """Draws of the number present on both of two occasions, which are named as in the summary."""
         if self.record.built.closed:
@@ -114,13 +120,15 @@ class Fit:
         return check_table(default_predictive(self.record))
 
     def m_array(self, season: object = None) -> pd.DataFrame:
-        """The animals released on each occasion, by the occasion on which they were next seen."""
-        return m_array_table(self.data.seasons[self.record.season_index(season)])
+        """The animals released on each occasion, by the occasion on which they were next seen; and by state."""
+        return m_array_of(self.record, self.record.season_index(season))
 
     def predict(
         self, role: str, table: pd.DataFrame | Mapping | None = None, /, draws: Any = False, **values: Any
     ) -> pd.DataFrame:
         """The "survival", "capture" or "resight" probability at new values: `predict("survival", mass=[3, 4])`.
+
+        A multistate model also has "transition", with a row for each move.
 
         Values given by name are crossed, and a DataFrame's rows are taken as they stand. Of what is left out, a
         number takes its mean, a category every level, and a random effect zero. `occasion=` takes the covariates
@@ -130,6 +138,8 @@ class Fit:
         """
         if not isinstance(draws, bool | np.bool_):  # the values of a covariate of that name
             draws, values = False, values | {"draws": draws}
+        if (chain := self.record.built.chain) and role in ("transition", chain.transitions.name):
+            return predict_moves(self.record, table, values, draws)
         return predict(self.record, role, table, values, draws)
 
     def prior_predictive(self, draws: int = 500, seed: int = 0) -> pd.DataFrame:

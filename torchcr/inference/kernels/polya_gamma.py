@@ -52,7 +52,7 @@ class PolyaGammaBlock:
         predictor: Predictor | None = model.predictors.get("capture")
         if not predictor or predictor.individual or (model.abundance and model.abundance.has_counts):
             return False
-        if model.detection.effort:  # only the animals at the sampled sites are trials
+        if model.detection.effort or model.detection.hiding:  # only those at sampled sites, or observable, are trials
             return False
         if model.conditional:  # whose drawn population has no animals unseen
             return False

@@ -45,7 +45,9 @@ class StayEvaluator(LikelihoodEvaluator):
     def suits(model: Model) -> bool:
         names = {trait.name for trait in model.traits}
         in_arrival = "arrival" in model.predictors and model.predictors["arrival"].individual
-        simple = model.arrival.covers_everyone and not (model.changing or model.given_first_capture or in_arrival)
+        simple = model.arrival.covers_everyone and not (
+            model.changing or model.chain or model.given_first_capture or in_arrival
+        )
         simple &= "cohort" not in model.individuals.variables
         return simple and names - {STAYERS} == {ARRIVAL} and model.detection.individual <= {"caught_before"}
 

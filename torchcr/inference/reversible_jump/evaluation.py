@@ -77,7 +77,10 @@ class LikelihoodEvaluator:
         before, after = (x[:, :, :population, None] for x in tables.tilts[1:]) if tables.tilts else (1.0, 1.0)
         terms = entry * staying * before, staying * before * after
         source, decay = (x.expand_as(entry).flatten(2, 3).movedim(3, 0)[:, None] for x in terms)
-        carried = scan(*Recurrence(source, decay, tables.kernel).batched(torch.float64))
+        kernel = tables.kernel
+        if kernel and kernel.kind.ndim == 4:  # each profile has its own
+            kernel = kernel._replace(kind=kernel.kind[..., :population])
+        carried = scan(*Recurrence(source, decay, kernel).batched(torch.float64))
         unmarked = entry + carried.view(source.shape)[:, 0].movedim(0, 3).unflatten(2, (population, occasions)) * after
         return (unmarked * chance[:, :, :, None]).sum((2, 5))
 

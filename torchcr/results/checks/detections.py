@@ -18,6 +18,8 @@ class Detections:
     is_first: np.ndarray
     lost: np.ndarray  # the animal was removed at this detection
     measured: dict[str, np.ndarray]  # covariates by name, NaN where not measured
+    states: np.ndarray | None = None  # of a multistate model, coded below `levels`; NaN where not recorded
+    levels: int = 0
 
     @classmethod
     def observed(cls, model: Model) -> "Detections":
@@ -36,6 +38,7 @@ class Detections:
             index == histories.first_detection[animal],
             (index == histories.last_detection[animal]) & histories.lost[animal],
             known | {covariate.name: covariate.measured for covariate in model.changing},
+            *((model.chain.recorded, len(model.chain.levels)) if model.chain else (None, 0)),
         )
 
     @cached_property
@@ -64,7 +67,10 @@ class Detections:
 
     def select(self, which: np.ndarray) -> "Detections":
         arrays = (self.cohort[which], self.occasion[which], self.is_first[which], self.lost[which])
-        return Detections(self.shape, *arrays, {name: x[which] for name, x in self.measured.items()})
+        measured = {name: x[which] for name, x in self.measured.items()}
+        return Detections(
+            self.shape, *arrays, measured, None if self.states is None else self.states[which], self.levels
+        )
 
     def thinned(self, share: float, rng: np.random.Generator) -> "Detections":
         """Each animal is kept with probability `share`."""
@@ -88,4 +94,15 @@ class Detections:
         lost = rng.random(size) < loss_rate[self.cell % len(loss_rate)]
         losses_before = lost.cumsum() - lost
         alive = losses_before == losses_before[self.is_first][self.animal]
-        return replace(self, lost=lost, measured=measured).select(alive)
+        return replace(self, lost=lost, measured=measured, states=self._recorded_like(real, rng)).select(alive)
+
+    def _recorded_like(self, real: "Detections", rng: np.random.Generator) -> np.ndarray | None:
+        """States go unrecorded at the real study's rate on each occasion, among first captures and among later ones."""
+        if self.states is None or real.states is None:
+            return None
+        rates = [
+            real.count(some & np.isnan(real.states)) / real.count(some).clip(1)
+            for some in (~real.is_first, real.is_first)
+        ]
+        rate = np.reshape(rates, (2, -1))[self.is_first * 1, self.cell % rates[0].size]
+        return np.where(rng.random(len(rate)) < rate, np.nan, self.states)

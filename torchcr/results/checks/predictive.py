@@ -102,6 +102,8 @@ class Predictive:
         for side, detections in sides if self._observed.measured else ():
             for name, statistic in covariate_statistics(model, values, detections).items():
                 side[name].append(statistic)
+        if model.chain:  # the m-array by state stands in for the log-likelihood
+            return
         if likelihood and tables and not model.changing:
             rows = discrepancies.history_rows(model, tables, likelihood.profiles.population)
             ever_seen = likelihood.tabulator.ever_seen(tables)
@@ -120,8 +122,7 @@ class Predictive:
         seen = SeenAnimals(self._likelihood, values, tables, self._rng) if self._likelihood and tables else None
         if model.given_first_capture:
             real = self._observed
-            marked = real.count(real.is_first)
-            return seen.released(marked) if seen else replicates.released_again(model, values, real, generator)
+            return seen.released(real) if seen else replicates.released_again(model, values, real, generator)
         total = binomial(values["N"], model.calendar.tensor(self.share), generator)
         return seen.among(total.numpy()) if seen else replicates.whole_population(model, values, total, generator)
 

@@ -1,5 +1,7 @@
 """Studies like the real one, animal by animal, for the models that have no collapsed tables."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -30,8 +32,8 @@ def released_again(model: Model, values: Values, observed: Detections, generator
         by_season(np.arange(len(firsts.cohort)), firsts.cohort, model.calendar.seasons),
     )
     known = {t.name: tensor(firsts.measured[t.name][places])[None] for t in model.traits if t.conditioned}
-    if model.chain and model.chain.conditioned:
-        known[model.chain.name] = tensor(firsts.measured[model.chain.name][places])[None]
+    if model.chain and model.chain.conditioned and firsts.states is not None:
+        known[model.chain.name] = tensor(firsts.states[places])[None]
     return _generated(model, values, tensor(places >= 0)[None], tensor(firsts.occasion[places])[None], known, generator)
 
 
@@ -55,7 +57,10 @@ def _generated(
     animals = generate_animals(model, values, real.shape[2], generator, marked_on, known)
     covariates = {name: x[..., None] for name, x in animals.traits.items()}
     covariates |= {name: x[..., 0] for name, x in animals.changing.items()}
-    return _detections(animals.detected & real[..., None], covariates)
+    detections = _detections(animals.detected & real[..., None], covariates)
+    if model.chain:
+        return replace(detections, states=detections.measured.pop(model.chain.name), levels=len(model.chain.levels))
+    return detections
 
 
 def _detections(detected: Tensor, covariates: dict[str, Tensor]) -> Detections:

@@ -1,5 +1,7 @@
 """Replicates of the animals that get caught, followed from first capture to departure, so a vast N costs nothing."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import expit
 from torch import Tensor
@@ -52,8 +54,11 @@ class SeenAnimals:
         seen = self._rng.binomial(total.ravel().astype(int), ever_seen.clip(max=1))
         return self._followed(self._rng.multinomial(seen, first / ever_seen[:, None]))
 
-    def released(self, marked: np.ndarray) -> Detections:
-        """`marked` animals are released on each occasion, (1, season, occasion), and perhaps by state."""
+    def released(self, real: Detections) -> Detections:
+        """As many are marked on each occasion as in the real study, and in the same states if those are given."""
+        marked = real.count(real.is_first)
+        if self._model.chain and self._model.chain.conditioned:
+            marked = np.stack([real.count(real.is_first & (real.states == state)) for state in self._nodes], 3)
         studies, seasons, profiles, occasions = self._shape
         first = self._first.reshape(*self._shape, -1).swapaxes(2, 3).reshape(studies, seasons, occasions, -1) + SMALLEST
         if marked.ndim == 4:
@@ -90,11 +95,11 @@ class SeenAnimals:
         order = np.empty_like(place)
         order[(detections.cumsum() - detections)[animal] + rank] = np.arange(len(place))
         place, measured = place[order], {each.name: x[order] + self._offset[place[order], 0] for each in model.changing}
-        measured |= {model.chain.name: x[order]} if model.chain else {}
         for name, trait in self._tables.traits.items():
             measured[name] = self._flat(trait[..., None, None])[place, 0]
         cohort, occasion = place // (profiles * occasions), place % occasions
-        return Detections((studies, seasons, occasions), cohort, occasion, rank[order] == 0, place < 0, measured)
+        studied = Detections((studies, seasons, occasions), cohort, occasion, rank[order] == 0, place < 0, measured)
+        return replace(studied, states=x[order], levels=len(self._nodes)) if model.chain else studied
 
     def _flat(self, table: Tensor) -> np.ndarray:
         """(place, node or 1)"""

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchcr.results.checks.detections import Detections
+from torchcr.results.checks.states import state_statistics
 
 LONGEST_GAP = MOST_DETECTIONS = 12  # larger ones are pooled with these
 Score = tuple[np.ndarray, np.ndarray]  # a standard score, and how much one more animal would add to it
@@ -26,6 +27,7 @@ def history_statistics(detections: Detections, sampled: np.ndarray) -> dict[str,
         "captures per occasion": detections.count(),
         "captures per animal": _frequencies(detections),
         "m-array": _m_array(packed),
+        **state_statistics(packed),
         **{name: score for name, (score, _) in scores.items()},
         **{f"step of {name}": step for name, (_, step) in scores.items()},
     }

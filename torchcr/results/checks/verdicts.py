@@ -48,6 +48,17 @@ _CHECKS = {
         "Released animals are not seen again when the model expects: survival or capture changes over time, or "
         "animals leave and come back.",
     ),
+    "m-array by state": Check(
+        _DISTANCE,
+        "Released animals are not next seen in the states expected: let survival, capture or the moves depend on the "
+        "state, on time or on a covariate.",
+    ),
+    "memory": Check(
+        "share that go back",
+        "Animals that have moved go back more often than a Markov chain allows, as when each has a home site or states "
+        'are misread, so the moves are an average over unlike animals: add a covariate, or "(1|animal)", to them.',
+        least_occasions=3,
+    ),
     "transients": Check(
         "standard score",
         "Newly marked animals are seen again less often than the rest, so some only pass through and survival is too "
@@ -205,7 +216,7 @@ def as_numbers(name: str, comparison: Comparison) -> Comparison:
     # The real study is in the mean too, so that it is treated exactly as a replicate is.
     counts = np.concatenate(comparison)
     expected = counts.mean(0)
-    if name == "m-array":
+    if name.startswith("m-array"):
         expected = counts.sum(3, keepdims=True) * (expected / expected.sum(2, keepdims=True).clip(1e-12))
     distance = freeman_tukey(counts, expected)
     return Comparison(distance[:1], distance[1:])

@@ -12,6 +12,7 @@ from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
 from torchcr.results.plots.timeline import Timeline
 from torchcr.results.record import FitData
+from torchcr.results.states.plots import m_array_check
 
 _BY_OCCASION = ("first captures", "captures per occasion", "unmarked counts")
 
@@ -23,6 +24,8 @@ def check(fit: FitData, name: str, season: object) -> Picture:
     observed, replicated = default_predictive(fit).comparisons[name]
     if name in _BY_OCCASION:
         return _by_occasion(fit, name, season, observed[0], replicated)
+    if name == "m-array by state":
+        return m_array_check(f"Check: {name}", observed, replicated)
     if replicated.ndim == 1:
         draw = _one_value if len(observed) == 1 else _draw_by_draw
         return draw(f"Check: {name}", checks[name].statistic, observed, replicated)

@@ -8,6 +8,7 @@ from torchcr.results.plots import animals, checks, mixtures, population, rates, 
 from torchcr.results.plots.canvas import Picture
 from torchcr.results.record import FitData
 from torchcr.results.rows import by_occasion, rows_of
+from torchcr.results.states import plots as states
 
 _MOST_PANELS = 12
 
@@ -23,7 +24,7 @@ class Plots:
 
     def abundance(self, season: object = None) -> Picture:
         """The number present on each occasion; in a closed population, `total`."""
-        if "present" not in self._fit.posterior:
+        if not by_occasion(self._fit, "present"):
             return self.total(season)
         whose = "Marked animals" if self._fit.built.marked_share else "Animals"
         return population.over_time(self._fit, "present", season, f"{whose} present", "Animals")
@@ -75,6 +76,10 @@ class Plots:
     def resight(self, against: str | None = None, season: object = None) -> Picture:
         """Resighting probability, as `survival`."""
         return rates.probability(self._fit, "resight", against, season)
+
+    def moves(self, against: str | None = None, season: object = None) -> Picture:
+        """The transition matrix, averaged over whatever it varies with; or the moves against "time"."""
+        return states.moves(self._fit, against, season)
 
     def spline(self, role: str = "capture", season: object = None) -> Picture:
         """The curve that a formula's spline adds to its straight line, and the spline's coefficients."""

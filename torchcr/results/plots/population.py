@@ -49,7 +49,7 @@ def over_time(fit: FitData, name: str, season: object, title: str, y: str, line:
             aside = 0 if as_line else (index - (len(shown) - 1) / 2) * np.diff(x).min() * 0.5 / len(shown)
             draw = canvas.band if as_line else canvas.bars
             mark = draw(axes, x[each.occasion] + aside, each.points, canvas.COLOURS[index])
-            entries.append((mark, each.kind or "median and 95% interval"))
+            entries.append((mark, each.kind or ("all" if len(shown) > 1 else "median and 95% interval")))
         own = fit.data.seasons[timeline.shown[0]]
         if (latest := latest_occasion(own)) is not None:
             ahead = axes.axvspan(x[latest : latest + 2].mean(), x[-1], color=canvas.FAINT, linewidth=0, zorder=0)

@@ -13,7 +13,14 @@ from torchcr.results.rows import by_occasion, by_season, rows_of
 from torchcr.results.terms import Terms
 
 _MOST_CURVES, _MOST_FAILED = 2, 4
-_USUAL_CHECKS = ("captures per occasion", "unmarked counts", "scans", "captures per animal", "m-array")
+_USUAL_CHECKS = (
+    "m-array by state",
+    "captures per occasion",
+    "unmarked counts",
+    "scans",
+    "captures per animal",
+    "m-array",
+)
 _WITH_COUNTS = ("log-likelihood", "first captures", "unmarked counts")
 
 Figure = tuple[str, Callable[[], Picture]]  # a name, and how to draw it
@@ -46,6 +53,15 @@ def _numbers(fit: FitData, plot: Plots) -> Iterator[Figure]:
     if "present" in fit.posterior:
         yield "abundance", plot.abundance
         yield "arrivals", plot.arrivals
+
+
+def _states(fit: FitData, plot: Plots) -> Iterator[Figure]:
+    if (chain := fit.built.chain) and chain.transitions.linear:
+        yield "moves", plot.moves
+        if chain.transitions.linear.predictor.varies_by_occasion:
+            yield "moves against time", partial(plot.moves, "time")
+        if fit.built.closed:
+            yield "abundance", plot.abundance
 
 
 def _stays(fit: FitData, plot: Plots) -> Iterator[Figure]:
@@ -96,6 +112,7 @@ def _checks(fit: FitData, plot: Plots, checks: pd.DataFrame | None) -> Iterator[
 _FINDINGS: tuple[Callable[[FitData, Plots], Iterator[Figure]], ...] = (
     _numbers,
     partial(_probability, "survival"),
+    _states,
     _stays,
     _groups,
     partial(_probability, "capture"),

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from torchcr.results.record import FitData
+from torchcr.results.states import text as states
 from torchcr.results.text import groups, numbers, probabilities, seasons
 
 Sentences = Callable[[FitData], Iterator[str]]
@@ -15,7 +16,9 @@ _TOPICS: tuple[Sentences, ...] = (
     numbers.under_way,
     numbers.came_and_went,
     probabilities.survival,
+    states.moves,
     numbers.peak,
+    states.numbers,
     numbers.stays,
     seasons.stays,
     seasons.unlike_the_rest,

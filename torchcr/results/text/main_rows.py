@@ -60,6 +60,9 @@ def main_rows(fit: FitData) -> pd.Index:
 def meaning(fit: FitData, row: str) -> str:
     """A row's name in words; empty for one that is no main estimate, such as a covariate's own parameter."""
     name, inside = _name(row), row.partition("[")[2][:-1]
+    if (chain := fit.built.chain) and name == chain.transitions.name:
+        *others, origin, destination = inside.split(",")
+        return ", ".join(["Transition probability", *others, f"{origin} to {destination}"])
     if name in _MEANINGS:
         words = _MEANINGS[name].format(per_unit=per_unit(fit.data), units=time_units(fit.data))
         if name == "N" and (fit.built.closed or fit.built.marked_share):

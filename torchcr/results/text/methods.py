@@ -7,6 +7,7 @@ import pandas as pd
 
 from torchcr import __version__
 from torchcr.results.record import FitData
+from torchcr.results.states import text as states
 from torchcr.results.text.wording import joined, per_unit
 
 # By the family's name: its title, and the model in words.
@@ -57,6 +58,7 @@ def _model(fit: FitData) -> Iterator[str]:
         yield "Unknown numbers of groups were sampled by reversible jump, and the estimates average over them."
     for covariate in model.changing:
         yield f"Between captures, {covariate.label} followed an Ornstein–Uhlenbeck process."
+    yield from states.methods(fit)
     if spec.fixed:
         yield f"We fixed {joined([f'{name} at {value:g}' for name, value in spec.fixed.items()])}."
 

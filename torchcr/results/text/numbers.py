@@ -65,7 +65,7 @@ def under_way(fit: FitData) -> Iterator[str]:
 
 def peak(fit: FitData) -> Iterator[str]:
     season = fit.data.seasons[0]
-    for present in by_occasion(fit, "present") if len(fit.data.seasons) == 1 else ():
+    for present in [each for each in by_occasion(fit, "present") if not each.kind and len(fit.data.seasons) == 1]:
         most = present.points[1].argmax()
         low, middle, high = present.points[:, most]
         occasion = present.occasion[most]

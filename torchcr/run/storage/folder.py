@@ -19,6 +19,7 @@ from torchcr.inference.sampler import State
 from torchcr.model.families import Family
 from torchcr.results.animals import animal_table
 from torchcr.results.record import FitData
+from torchcr.results.states.animals import state_table
 from torchcr.run.settings import Settings
 from torchcr.run.storage import model_file
 from torchcr.run.storage.atomic import PARTIAL, cannot_write, write_atomically
@@ -28,7 +29,7 @@ from torchcr.run.storage.tensor_file import load_state, save_state
 FORMAT_VERSION = 2
 _RECORD, _CHECKPOINT, _ARRAYS, _POSTERIOR = "run.json", "checkpoint.npz", "parameters.npz", "posterior.nc"
 _NEXT, _PREVIOUS = "checkpoint-next.npz", "checkpoint-previous.npz"
-_FOR_READING = ("summary.csv", "animals.csv", "in_season.csv", "report.html")
+_FOR_READING = ("summary.csv", "animals.csv", "states.csv", "in_season.csv", "report.html")
 _FILES = (_RECORD, _CHECKPOINT, _NEXT, _PREVIOUS, _ARRAYS, _POSTERIOR, *_FOR_READING)
 _FOLDERS = ("study", "tensorboard")
 _ENTRIES: dict[str, Any] = {"model": dict, "settings": dict, "data": str | None, "fit": dict | None}
@@ -160,6 +161,8 @@ class RunFolder:
         write_atomically(self.path / _POSTERIOR, lambda path: _write_netcdf(path, tree))
         write_atomically(self.path / "summary.csv", lambda path: write_csv(fit.summary.reset_index(), path))
         write_atomically(self.path / "animals.csv", lambda path: write_csv(animal_table(fit), path))
+        if fit.built.chain and len(fit.built.chain.levels) > 1:
+            write_atomically(self.path / "states.csv", lambda path: write_csv(state_table(fit), path))
         if (in_season := fit.in_season) is not None:
             write_atomically(self.path / "in_season.csv", lambda path: write_csv(in_season, path))
         save_state(self.path / _ARRAYS, dict(fit.arrays))
