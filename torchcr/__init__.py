@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported on first use, so that `torchcr --help` and `torchcr describe` never wait for torch.
 _HOMES = {
@@ -14,6 +14,7 @@ _HOMES = {
     "JollySeber": "model.families",
     "Closed": "model.families",
     "CormackJollySeber": "model.families",
+    "RobustDesign": "model.families",
     "Normal": "model.covariates.covariate_models",
     "Poisson": "model.covariates.covariate_models",
     "Categorical": "model.covariates.covariate_models",

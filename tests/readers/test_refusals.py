@@ -70,7 +70,7 @@ CASES = [
     ("ch\n1010\n", {"occasions": KINDS}, "have 4 occasions, but .* lists 3"),
     ("ch\n101\n", {"occasions": "time\n1\n5\n3\n"}, "line 4.*earlier than the row before"),
     ("ch\n101\n", {"intervals": "1,2,3"}, "3 intervals"),
-    ("ch\n101\n", {"intervals": "1,0"}, "positive number"),
+    ("ch\n101\n", {"intervals": "1,-1"}, "positive number"),
     ("ch\n000\n", {}, "no history has a capture"),
     ("ch,n\n101,4\n011,2\n", {}, "--freq n"),
     ("101 4\n011 2\n", {}, "--freq V2"),

@@ -20,7 +20,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "time": {"metavar": "COL", "help": "The column of dates or times, or YEAR,MONTH,DAY, or YEAR,MONTH."},
     "season": {"metavar": "COL", "help": "The column of seasons; 'year' also works from the dates."},
     "where": {"metavar": "COL=VALUE", "multiple": True, "help": "Keep only these rows. May be repeated."},
-    "intervals": {"metavar": "35,28,35", "help": "The times between occasions, for data without dates."},
+    "intervals": {"metavar": "35,28,35", "help": "Times between undated occasions; 0 joins two in a season."},
     "groups": {"metavar": "A,B", "help": "Names for the groups of an .inp file."},
     "columns": {"metavar": "A,B", "help": "Names for the covariates of an .inp file, or for a file with no header."},
     "history": {"metavar": "COLS", "help": "The column of histories, or the occasions' columns as A,B,C or A:C."},

@@ -22,6 +22,10 @@ _MODEL_OPTIONS: dict[str, dict[str, Any]] = {
     "capture": {"metavar": "FORMULA", "help": 'Being caught, such as "~ effort + s(time)".'},
     "resight": {"metavar": "FORMULA", "help": "Being resighted, on the occasions of that kind."},
     "marked": {"metavar": "FORMULA", "help": "The marked share in the scans."},
+    "between_survival": {"metavar": "FORMULA", "help": "Survival between seasons. This and the next three link them."},
+    "emigration": {"metavar": "FORMULA", "help": "Being absent from a season: at random, or after attending."},
+    "stay_absent": {"metavar": "FORMULA", "help": "Being absent after an absence, which makes emigration Markovian."},
+    "recruitment": {"metavar": "FORMULA", "help": 'The shares recruited in each season; by default "~ season".'},
     "covariate": {
         "metavar": "COL=MODEL",
         "multiple": True,
@@ -80,8 +84,9 @@ def assignments(option: str, texts: tuple[str, ...], example: str) -> dict[str, 
 
 def _model(model: str, covariate: tuple[str, ...], max_n: int | None, **formulas: Any) -> "Family":
     import torchcr
-    from torchcr.model.families import FAMILIES
+    from torchcr.model.families import BETWEEN_ROLES, FAMILIES
 
+    between = {role: formula for role in BETWEEN_ROLES if (formula := formulas.pop(role)) is not None}
     formulas["fixed"] = fixed_values(assignments("--fix", formulas.pop("fix"), '"capture_probability[7]=1"'))
     formulas["priors"] = priors(assignments("--prior", formulas.pop("prior"), '"survival[mass]=normal(0,1)"'))
     covariates = _with_chain(
@@ -93,7 +98,8 @@ def _model(model: str, covariate: tuple[str, ...], max_n: int | None, **formulas
         given["arrival"] = getattr(torchcr, _ARRIVAL_PROCESSES[formulas["arrival"]])()
     for name in given.keys() - {option.name for option in fields(FAMILIES[model])}:
         raise InputError(f"The {model} model takes no --{name.lower().replace('_', '-')}. Leave it out.")
-    return FAMILIES[model](covariates=covariates, **given)
+    within = FAMILIES[model](covariates=covariates, **given)
+    return torchcr.RobustDesign(within, **between) if between else within
 
 
 def _with_chain(covariates: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:

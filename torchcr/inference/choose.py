@@ -38,6 +38,8 @@ def choose_sampler(model: Model, chains: int, collapse: bool, dtype: torch.dtype
             "The augmented sampler cannot fit a multistate model. Leave out collapse=False (--no-collapse), or, if you "
             "did not ask for it, use fewer individual covariates."
         )
+    if not collapse and model.between:
+        raise InputError("The augmented sampler cannot link seasons. Leave out collapse=False (--no-collapse).")
     if not collapse:
         return AugmentedSweep(model, chains)
     if "atoms" in model.structures:

@@ -18,6 +18,7 @@ from torchcr.inference.target import Target
 from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.resolution import CannotCollapse, Resolution, SavedResolution, resolution_at
 from torchcr.model.model import Model
+from torchcr.population.linked_sampler import LinkedSampler
 from torchcr.population.population import AnimalRows, Population
 from torchcr.population.sampler import PopulationSampler
 
@@ -73,7 +74,7 @@ class Collapsed:
 
     @cached_property
     def population_sampler(self) -> PopulationSampler:
-        sampler = PopulationSampler(self.likelihood)
+        sampler = (LinkedSampler if self.model.between else PopulationSampler)(self.likelihood)
         require_room(sampler.numbers_per_chain, self.model.device, "Drawing the population of one chain")
         return sampler
 
@@ -92,7 +93,8 @@ class Collapsed:
             return parts[0]
         chains = [len(part.never_present) for part in parts]
         seen, unseen = _joined([part.seen for part in parts], chains), _joined([part.unseen for part in parts], chains)
-        return Population(seen, unseen, torch.cat([part.never_present for part in parts]))
+        numbers = [[getattr(part, name) for part in parts] for name in ("never_present", "absent", "recruits")]
+        return Population(seen, unseen, *(torch.cat(each) for each in numbers if each[0] is not None))
 
     def refined(self, values: Values) -> "Collapsed | None":
         """A finer likelihood if this one is too coarse for these draws.

@@ -8,10 +8,11 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchcr.design.histories import ranges
 from torchcr.design.sites import Values
 from torchcr.likelihood.bridges import Bridges
 from torchcr.likelihood.huggins import Huggins
+from torchcr.likelihood.linked.seasons import LinkedSeasons
+from torchcr.likelihood.options import padded, slots_of, sparse_map
 from torchcr.likelihood.profiles import Profiles
 from torchcr.likelihood.resolution import Resolution
 from torchcr.likelihood.seasons import IndependentSeasons
@@ -59,24 +60,33 @@ class Likelihood:
         multiplier = np.where(is_uncertain, 1, profiles.count[profiles.option_pattern])
         weights = self._weights(is_uncertain * is_uncertain.cumsum(), multiplier)
         self._pooled = tensor(weights[[0]].toarray()[0])
+        self.seasons: IndependentSeasons | LinkedSeasons | None = None
+        self.pattern, count = profiles.pattern, profiles.count * 1.0  # animals that share a pattern are alike
+        if model.between:
+            linked = self.seasons = LinkedSeasons(self.tabulator, self.uncertain)
+            self.pattern, count = linked.animals.identical, count * ~linked.animals.is_coupled
+            self.numbers_per_chain += linked.numbers_per_chain
+        elif model.abundance:
+            self.seasons = IndependentSeasons(model.abundance, self.tabulator)
+        self.example = np.unique(self.pattern, return_index=True)[1]
         if len(self.uncertain):
-            self._uncertain_options = self._sparse_map(weights[1:])
-            self._uncertain_slots = self._slots(profiles.option_count[self.uncertain])
-            self._uncertain_count = tensor(profiles.count[self.uncertain].astype(float))
-        self.seasons = IndependentSeasons(model.abundance, self.tabulator) if model.abundance else None
-        self._huggins = Huggins(profiles) if model.conditional else None
+            self._uncertain_options = sparse_map(weights[1:], tensor)
+            self._uncertain_slots = tensor(slots_of(profiles.option_count[self.uncertain]))
+            self._uncertain_count = tensor(count[self.uncertain])
+        self._huggins = Huggins(profiles) if model.conditional and not model.between else None
 
     def __call__(self, values: Values, tables: Tables | None = None) -> Tensor:
         """(chain,), from completed values."""
         model, tables = self.model, tables or self.tabulator(values)
         entries = self._entries(values, tables)
-        total = entries @ self._pooled
+        total, by_option = entries @ self._pooled, None
         if len(self.uncertain):
-            total = total + self._by_option(entries).logsumexp(2) @ self._uncertain_count
+            by_option = self._by_option(entries)
+            total = total + by_option.logsumexp(2) @ self._uncertain_count
         if self._huggins:
             total = total - self._huggins.total(values)
         if self.seasons:
-            total = total + self.seasons.log_factor(values, tables).sum(1)
+            total = total + self.seasons.log_factor(values, tables, by_option).sum(1)
         return total + model.marked_share.log_likelihood(values) if model.marked_share else total
 
     def log_posterior(self, position: Tensor) -> Tensor:
@@ -89,10 +99,17 @@ class Likelihood:
         return self._by_option(self._entries(values, tables))
 
     def by_animal(self, values: Values, tables: Tables | None = None) -> Tensor:
-        """log P(history and covariates) of each animal, (chain, n), given that it was seen."""
+        """log P(history and covariates) of each animal, (chain, n), given that it was seen.
+
+        In a robust design an animal is its whole record; otherwise it is one animal in each season.
+        """
         model, tables, tensor = self.model, tables or self.tabulator(values), self.model.calendar.tensor
-        options = _padded(self._every_option(self._entries(values, tables)), self._slots(self.profiles.option_count))
+        entries = self._entries(values, tables)
+        options = padded(self._every_option(entries), tensor(slots_of(self.profiles.option_count)))
         total, season = options.logsumexp(2)[:, tensor(self.profiles.pattern)], tensor(model.histories.season)
+        if isinstance(self.seasons, LinkedSeasons):
+            by_option = self._by_option(entries) if len(self.uncertain) else None
+            return self.seasons.by_animal(values, tables, by_option, total)
         if self._huggins:
             return total - self._huggins.by_animal(values)
         return total - self.tabulator.ever_seen(tables).log()[:, season] if model.abundance else total
@@ -104,24 +121,25 @@ class Likelihood:
             return self(values)[:, None]
         assert model.abundance and self.seasons and self.seasons.factorises
         ever_seen = self.tabulator.ever_seen(tables := self.tabulator(values))
-        total = self.seasons.log_factor(values, tables) + model.abundance.seen * ever_seen.log()
+        total = self.seasons.log_factor(values, tables, None) + model.abundance.seen * ever_seen.log()
         return total.index_add(1, model.calendar.tensor(model.histories.season), self.by_animal(values, tables))
 
     @cached_property
     def _every_option(self) -> SparseMap:
         options = len(self.profiles.option_pattern)
-        return self._sparse_map(self._weights(np.arange(options), np.ones(options)))
+        return sparse_map(self._weights(np.arange(options), np.ones(options)), self.model.calendar.tensor)
 
     def _by_option(self, entries: Tensor) -> Tensor:
-        return _padded(self._uncertain_options(entries), self._uncertain_slots)
+        return padded(self._uncertain_options(entries), self._uncertain_slots)
 
     def _sections(self, values: Values, tables: Tables) -> dict[str, Tensor]:
+        chain = self.tabulator.season_chain  # which counts the traits that outlast a season, once for each animal
         sections = {
-            "weight": tables.log_weight[..., None, None],
+            "weight": (tables.between.log_seasonal if tables.between else tables.log_weight)[..., None, None],
             "first": tables.log_first,
             "last": (tables.backward + SMALLEST).log(),
             "stay": tables.rates.log_survival,
-            **self.profiles.sections(values),
+            **self.profiles.sections(values, chain.seasonal if chain else None),
         }
         for state in tables.log_caught:
             sections |= {f"caught {state}": tables.log_caught[state], f"missed {state}": tables.log_missed[state]}
@@ -146,18 +164,3 @@ class Likelihood:
             else:
                 total += sparse.csc_array((weight, (row[option], column)), total.shape)
         return total.tocsr()
-
-    def _sparse_map(self, matrix: sparse.csr_array) -> SparseMap:
-        entries, tensor = matrix.tocoo(), self.model.calendar.tensor
-        return SparseMap(tensor(entries.row).long(), tensor(entries.col).long(), tensor(entries.data), matrix.shape)
-
-    def _slots(self, counts: np.ndarray) -> Tensor:
-        """Where each pattern's options lie in a flat list, (pattern, option); padding points past its end."""
-        slots = np.full((len(counts), counts.max()), counts.sum())
-        slots[ranges(np.zeros_like(counts), counts)] = np.arange(counts.sum())
-        return self.model.calendar.tensor(slots)
-
-
-def _padded(options: Tensor, slots: Tensor) -> Tensor:
-    extended = torch.nn.functional.pad(options, (0, 1), value=-torch.inf)
-    return extended.index_select(1, slots.flatten()).unflatten(1, slots.shape)

@@ -1,5 +1,6 @@
 """The combinations of trait values at which the likelihood is tabulated, and how each animal reads them."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,8 @@ from torch import Tensor
 
 from torchcr.design.histories import ranges
 from torchcr.design.sites import Values
-from torchcr.likelihood.quadrature import Masses, TraitAxis
+from torchcr.likelihood.linked.classes import LinkedClasses
+from torchcr.likelihood.quadrature import Masses, TraitAxis, distinct_coordinates
 from torchcr.likelihood.resolution import CannotCollapse
 from torchcr.model.covariates.constant import ARRIVAL, ArrivalOccasion
 from torchcr.model.covariates.covariate import Covariate
@@ -42,17 +44,24 @@ class Profiles:
         population, options = self._expand(None), self._expand(self.example)
         self.population, self.option_pattern, self.option_traits = len(population.owner), options.owner, options.traits
         self.option_count = np.bincount(self.option_pattern)
-        names = [trait.name for trait in model.traits]
-        self.population_nodes = dict(zip(names, population.coordinates.T, strict=True))
 
         self.option_weight = np.ones((len(options.owner), 1))
-        table, self.option_profile = _distinct(population.coordinates, options.coordinates[:, None])
+        table, self.option_profile = distinct_coordinates(population.coordinates, options.coordinates[:, None])
         if not exact and len(table) > max(_EXACT_MULTIPLE * self.population, self.population + _EXACT_EXTRA):
             corners, weight = self._corners(options)
-            coarser, profile = _distinct(population.coordinates, corners)
+            coarser, profile = distinct_coordinates(population.coordinates, corners)
             if len(coarser) < len(table):
                 table, self.option_profile, self.option_weight = coarser, profile, weight
-        self.size = len(table)
+        self.classes = None
+        if model.between:  # every class needs its chance of being seen, so each has all the nodes of the other traits
+            corners = table[self.option_profile]
+            self.classes = LinkedClasses(
+                model, population.coordinates, options.coordinates, corners, self.option_weight
+            )
+            self.population = len(self.classes.coordinates)
+            table, self.option_profile = distinct_coordinates(self.classes.coordinates, corners)
+        self.size, names = len(table), [trait.name for trait in model.traits]
+        self.population_nodes = dict(zip(names, table[: self.population].T, strict=True))
 
         traits: dict[str, np.ndarray] = {}
         for axis, coordinate in zip(self._axes, table.T, strict=True):
@@ -72,14 +81,18 @@ class Profiles:
 
     def evaluate(self, values: Values) -> tuple[dict[str, Tensor], Tensor]:
         """Each profile's traits and log mass, over (chain, season, profile)."""
-        return self.traits, sum((masses(values) for masses in self._masses), self._no_weight)
+        return self.traits, self.log_mass(values, self.traits)
 
-    def sections(self, values: Values) -> dict[str, Tensor]:
+    def log_mass(self, values: Values, names: Collection[str]) -> Tensor:
+        """Of these traits alone, given the others."""
+        return sum((masses(values) for masses in self._masses if masses.trait.name in names), self._no_weight)
+
+    def sections(self, values: Values, names: Collection[str] | None = None) -> dict[str, Tensor]:
         """For each trait that has one, the table that an animal reads if its value is known."""
         return {
             f"known {masses.trait.name}": masses.correction(values)[..., None, None]
             for masses in self._masses
-            if masses.needs_correction
+            if masses.needs_correction and (names is None or masses.trait.name in names)
         }
 
     def _expand(self, animals: np.ndarray | None) -> _Options:
@@ -137,16 +150,6 @@ class Profiles:
             share = np.where(measured, share, np.arange(points) == 0)
             weight = (weight[:, :, None] * share[:, None]).reshape(len(weight), -1)
         return corners, weight
-
-
-def _distinct(population: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct coordinates, (profile, trait), the population's first; and each corner's place among them."""
-    every = np.concatenate([population, corners.reshape(corners.shape[0] * corners.shape[1], population.shape[1])])
-    code = np.zeros(len(every), dtype=np.int64)
-    for column in every.T:
-        own, distinct = pd.factorize(column.round(11) + 0.0)
-        code = pd.factorize(code * len(distinct) + own)[0]
-    return every[np.unique(code, return_index=True)[1]], code[len(population) :].reshape(corners.shape[:2])
 
 
 def _seasons(covariate: Covariate) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The nodes over which one constant covariate is summed, and their masses."""
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -92,3 +93,13 @@ class Masses:
         density = self.trait.log_density(values, self._nodes_x, self._nodes_design)
         total = torch.logsumexp(density.unflatten(2, (-1, len(self._nodes_width))) + self._nodes_width, 3)
         return total.index_select(2, self._kind) - self._log_width
+
+
+def distinct_coordinates(population: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct coordinates, (profile, trait), the population's first; and each corner's place among them."""
+    every = np.concatenate([population, corners.reshape(corners.shape[0] * corners.shape[1], population.shape[1])])
+    code = np.zeros(len(every), dtype=np.int64)
+    for column in every.T:
+        own, distinct = pd.factorize(column.round(11) + 0.0)
+        code = pd.factorize(code * len(distinct) + own)[0]
+    return every[np.unique(code, return_index=True)[1]], code[len(population) :].reshape(corners.shape[:2])

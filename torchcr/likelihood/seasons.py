@@ -19,7 +19,11 @@ class IndependentSeasons:
     def __init__(self, abundance: Abundance, tabulator: Tabulator) -> None:
         self._abundance, self._tabulator = abundance, tabulator
 
-    def log_factor(self, values: Values, tables: Tables) -> Tensor:
+    def log_factor(self, values: Values, tables: Tables, by_option: Tensor | None) -> Tensor:
         """All of the log likelihood but the histories of the animals seen, (chain, season)."""
-        counted = self._tabulator.counted(values, tables) if self._abundance.has_counts else None
+        counted = self.counted(values, tables) if self._abundance.has_counts else None
         return self._abundance.log_factor(values, self._tabulator.ever_seen(tables), counted)
+
+    def counted(self, values: Values, tables: Tables) -> Tensor:
+        """ζ: the share of N that is present, unmarked and counted, (chain, season, occasion)."""
+        return self._tabulator.counted(values, tables)

@@ -9,6 +9,7 @@ from torch.nn.functional import logsigmoid
 from torchcr.design.grid import Grid
 from torchcr.design.sites import Values
 from torchcr.likelihood.latent_state import ChainState, GridState, LatentState, Tilts
+from torchcr.likelihood.linked.chain import ChainTables, SeasonChain
 from torchcr.likelihood.profiles import Profiles
 from torchcr.model.model import JUST_SEEN, MARKED, UNMARKED, Model, Rates
 from torchcr.model.part import LOG_ZERO
@@ -49,6 +50,7 @@ class Tables(NamedTuple):
     tilts: Tilts | None
     recurrence: Recurrence
     scanned: Tensor  # its result, as the scan gives it
+    between: ChainTables | None = None  # in a robust design, where `log_weight` is then among those that attend
 
 
 class Tabulator:
@@ -65,6 +67,7 @@ class Tabulator:
         if model.chain:
             self.state = ChainState(model, profiles, occasions)
         self.nodes = self.state.nodes
+        self.season_chain = SeasonChain(profiles) if model.between else None
 
     def __call__(self, values: Values) -> Tables:
         model, state = self.model, self.model.table_of_state
@@ -107,9 +110,14 @@ class Tabulator:
             backward = leaving + moving_on * torch.nn.functional.pad(following, (0, 0, 0, 1))
 
         log_first = self.state.log_first(values, forward, rates.log_entry, tilts)
+        between = None
+        if self.season_chain:
+            outcomes = log_caught[UNMARKED].exp(), missed[UNMARKED] * leaving
+            between = self.season_chain(values, *((forward * outcome).sum((3, 4)) for outcome in outcomes))
+            log_weight = self.season_chain.log_attending(between)
         return Tables(
             traits, log_weight, rates, log_caught, log_missed, entry, survival, leaving,
-            forward, log_first, backward, kernel, tilts, recurrence, scanned,
+            forward, log_first, backward, kernel, tilts, recurrence, scanned, between,
         )  # fmt: skip
 
     def population_sum(self, tables: Tables, table: Tensor) -> Tensor:

@@ -23,16 +23,18 @@ class Abundance(Part):
     Under the prior 1/N and without counts, N sums out. Otherwise N − n is the whole part of a continuous site.
     """
 
-    def __init__(self, study: Study, largest: int | None) -> None:
+    def __init__(self, study: Study, largest: int | None, name: str = "N", unmarked: np.ndarray | None = None) -> None:
+        """`unmarked` is (season, count), where the counts are not those of the study's own calendar."""
         super().__init__()
+        self.name, self.unmarked = name, study.calendar.unmarked if unmarked is None else unmarked
         calendar, seen = study.calendar, study.histories.seen.astype(float)
         self.seen, self.largest = calendar.tensor(seen), largest
-        self.prior = study.priors.override("N", discrete=True)
+        self.prior = study.priors.override(name, discrete=True)
         if self.prior is None:
-            study.priors.described["N"] = f"flat up to {largest}" if largest else "1/N"
-        self.has_counts = bool(np.isfinite(calendar.unmarked).any())
-        self._counted = calendar.tensor(np.isfinite(calendar.unmarked))
-        self._counts = calendar.tensor(np.nan_to_num(calendar.unmarked))
+            study.priors.described[name] = f"flat up to {largest}" if largest else "1/N"
+        self.has_counts = bool(np.isfinite(self.unmarked).any())
+        self._counted = calendar.tensor(np.isfinite(self.unmarked))
+        self._counts = calendar.tensor(np.nan_to_num(self.unmarked))
         self.summed_out = self.prior is None and largest is None and not self.has_counts
         if not self.summed_out:
             self.sites.append(self._unseen_site(study, seen))
@@ -75,7 +77,7 @@ class Abundance(Part):
 
     def _unseen_site(self, study: Study, seen: np.ndarray) -> Site:
         calendar = study.calendar
-        highest_count = np.nan_to_num(calendar.unmarked).max(1)
+        highest_count = np.nan_to_num(self.unmarked).max(1)
         least, most = np.maximum(seen, highest_count), float(self.largest or math.inf)
         if self.prior is not None:
             # One above an open bound, or above a closed one of a continuous prior, costs at most one animal.
@@ -87,5 +89,5 @@ class Abundance(Part):
         low, high = calendar.tensor(least - seen), calendar.tensor(most + 1 - seen)
         support = constraints.greater_than(low) if math.isinf(most) else constraints.interval(low, high)
         start = low + torch.minimum(calendar.tensor(seen / 2 + 3 * highest_count + 1), (high - low) / 2)
-        labels = tuple(f"N[{season.label}]" if season.label else "N" for season in calendar.data.seasons)
+        labels = tuple(f"N[{season.label}]" if season.label else self.name for season in calendar.data.seasons)
         return Site("unseen", labels, start, transform=biject_to(support), seasons=tuple(range(len(seen))))

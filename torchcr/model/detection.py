@@ -20,6 +20,9 @@ from torchcr.model.part import LOG_ZERO, Study
 from torchcr.model.site_effort import SiteEffort
 from torchcr.model.states.records import StateRecords
 
+MARKED_EARLIER = "marked in an earlier season"
+"""The trait that a robust design with resightings gives its animals."""
+
 
 class Detection:
     """The capture formula on capture occasions, and for marked animals the resight formula on resight occasions.
@@ -84,10 +87,13 @@ class Detection:
             covariates["caught_last"] = just_seen * at(self._after_capture, occasion)
         if self.effort:
             covariates = self.effort.with_effort(covariates, occasion)
-        logit = self._impossible
+        logit, has_mark = (
+            self._impossible,
+            marked + covariates[MARKED_EARLIER] if MARKED_EARLIER in covariates else marked,
+        )
         for role, part in self.parts.items():
             applies = at(self._applies[role], occasion)
-            applies = applies & (marked > 0) if role == "resight" else applies
+            applies = applies & (has_mark > 0) if role == "resight" else applies
             logit = torch.where(applies, part.predictor(values, covariates, occasion), logit)
         if self.effort:
             logit = torch.where(self.effort.sampled(covariates, occasion), logit, self._impossible)
@@ -104,7 +110,9 @@ class Detection:
         if self.hiding:
             applies = applies & (covariates[self.hiding.name] < self.hiding.observable)
         logit = self.parts["resight"].predictor(values, covariates | {"caught_before": never, "caught_last": never})
-        return logit.sigmoid() * applies
+        return logit.sigmoid() * (
+            applies & (covariates[MARKED_EARLIER] == 0) if MARKED_EARLIER in covariates else applies
+        )
 
 
 def _cells(kinds: np.ndarray, given_first_capture: bool) -> dict[str, np.ndarray]:

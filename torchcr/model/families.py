@@ -1,7 +1,7 @@
 """The models that a user writes down. They hold no data; `Model` builds one for a study."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from html import escape
 from typing import ClassVar
 
@@ -14,14 +14,13 @@ from torchcr.model.arrival.arrival import ArrivalProcess
 from torchcr.model.covariates.covariate_models import CovariateModel, covariate_model
 
 _ROLES = ("arrival", "survival", "capture", "resight", "marked")
+BETWEEN_ROLES = ("between_survival", "emigration", "stay_absent", "recruitment")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Family:
     name: ClassVar[str]
 
-    capture: str = "~ 1"
-    resight: str = "~ 1"
     covariates: Mapping[str, CovariateModel | str] = field(default_factory=dict)
     priors: Mapping[str, Distribution] = field(default_factory=dict)
     fixed: Mapping[str, float] = field(default_factory=dict)  # coefficients and probabilities, named as in the summary
@@ -42,8 +41,15 @@ class Family:
         self.formulas()
         self.covariate_models()
 
+    @property
+    def of_one_season(self) -> "Family":
+        """The model within a season."""
+        return self
+
     def formulas(self) -> dict[str, Formula]:
-        written = {role: getattr(self, role) for role in _ROLES if hasattr(self, role)}
+        written = {
+            role: getattr(self, role) for role in (*_ROLES, *BETWEEN_ROLES) if getattr(self, role, None) is not None
+        }
         return {role: parse_formula(f, role) for role, f in written.items() if not isinstance(f, ArrivalProcess)}
 
     def covariate_models(self) -> dict[str, CovariateModel]:
@@ -56,6 +62,9 @@ class Family:
             for name in (*_ROLES, "max_N", "conditional", "separate_seasons", "format_1_covariates")
             if name in defaults and (name in _ROLES[:3] or getattr(self, name) != defaults[name])
         ]
+        return self._call(shown)
+
+    def _call(self, shown: list[str]) -> str:
         if self.covariates:
             shown.append(f"covariates={self.covariates!r}")
         if self.priors:
@@ -69,7 +78,15 @@ class Family:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class JollySeber(Family):
+class SeasonFamily(Family):
+    """A model of the animals within a season."""
+
+    capture: str = "~ 1"
+    resight: str = "~ 1"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class JollySeber(SeasonFamily):
     """An open population: each of N animals arrives, stays a while, and leaves for good.
 
     `marked` is the formula for the marked share, where the data have scans. `max_N` swaps the prior 1/N for the
@@ -85,7 +102,7 @@ class JollySeber(Family):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Closed(Family):
+class Closed(SeasonFamily):
     """A population of N animals that are all present throughout.
 
     `conditional` is Huggins's likelihood, which takes the animals seen and their covariates as given. It needs no model
@@ -110,12 +127,68 @@ class Closed(Family):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class CormackJollySeber(Family):
+class CormackJollySeber(SeasonFamily):
     """Survival and recapture of the marked animals, given their first capture."""
 
     name: ClassVar[str] = "cjs"
 
     survival: str = "~ 1"
+
+
+@dataclass(frozen=True, repr=False)
+class RobustDesign(Family):
+    """Seasons linked by the animals that return: each is recruited, attends some seasons, and dies.
+
+    `within` is the model of a season: `Closed` gives Pollock's robust design, and `JollySeber` the multi-year stopover
+    model. `emigration` alone is random temporary emigration. With `stay_absent` it is Markovian: MARK's γ″ and γ′.
+    Covariates, priors and fixed values may be given here or in `within`.
+    """
+
+    name: ClassVar[str] = "robust-design"
+
+    within: JollySeber | Closed
+    between_survival: str = "~ 1"
+    emigration: str | None = None
+    stay_absent: str | None = None
+    recruitment: str = "~ season"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.within, JollySeber | Closed):
+            raise InputError(
+                f"A robust design needs Closed() or JollySeber() within its seasons, not {self.within!r}: it must know "
+                "the chance that an animal which attends is seen."
+            )
+        super().__post_init__()
+        for option in ("covariates", "priors", "fixed"):
+            for name in getattr(self, option).keys() & getattr(self.within, option).keys():
+                raise InputError(f"{option}= names '{name}' both in RobustDesign and within it. Leave one out.")
+        if self.separate_seasons or self.within.separate_seasons:
+            raise InputError("Linked seasons cannot be separate. Put `season` in the formulas that should differ.")
+        if self.stay_absent is not None and self.emigration is None:
+            raise InputError('stay_absent is for animals that are absent, so it needs emigration="~ 1" too.')
+        if getattr(self.within, "conditional", False) and self.recruitment != "~ season":
+            raise InputError("The conditional likelihood has no recruitment. Leave out one or the other.")
+        unlinked = "Fit the seasons unlinked, or"
+        if isinstance(process := getattr(self.within, "arrival", None), ArrivalProcess):
+            raise InputError(
+                f"{type(process).__name__} cannot be used in a robust design: its moves test each season apart, which "
+                f'linked seasons do not allow. {unlinked} use a formula such as arrival="~ first + (1|occasion)".'
+            )
+        for role, formula in (self.within.formulas() | self.formulas()).items():
+            if any(factor.function == "mixture" and factor.size is None for factor in formula.factors):
+                raise InputError(
+                    f"mixture() in the {role} formula cannot be used in a robust design. {unlinked} give the number "
+                    "of groups, as in mixture(2)."
+                )
+
+    @property
+    def of_one_season(self) -> Family:
+        options = ("covariates", "priors", "fixed")
+        return replace(self.within, **{name: getattr(self.within, name) | getattr(self, name) for name in options})
+
+    def __repr__(self) -> str:
+        written = [f"{role}={getattr(self, role)!r}" for role in BETWEEN_ROLES if getattr(self, role) is not None]
+        return self._call([repr(self.within), *written[: -1 if getattr(self.within, "conditional", False) else None]])
 
 
 FAMILIES: dict[str, type[Family]] = {family.name: family for family in (JollySeber, Closed, CormackJollySeber)}

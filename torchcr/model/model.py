@@ -8,12 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcr.data.captures import Captures
+from torchcr.data.captures import Captures, Kind
+from torchcr.data.wording import counted, quote
 from torchcr.design.calendar import Calendar
 from torchcr.design.formulas.cases import SinceArrival
 from torchcr.design.formulas.formula import Formula
 from torchcr.design.formulas.predictor import Covariates, Predictor
 from torchcr.design.histories import Histories
+from torchcr.design.links import Links, returned
 from torchcr.design.priors import Priors
 from torchcr.design.quantities import Quantity
 from torchcr.design.sites import ParameterSpace, Values
@@ -26,8 +28,9 @@ from torchcr.model.covariates.changing import ChangingCovariate
 from torchcr.model.covariates.constant import ARRIVAL
 from torchcr.model.covariates.individuals import Individuals
 from torchcr.model.detection import Detection
-from torchcr.model.families import Closed, CormackJollySeber, Family, JollySeber
+from torchcr.model.families import Closed, CormackJollySeber, Family, JollySeber, RobustDesign
 from torchcr.model.linear import Linear
+from torchcr.model.linked.between_seasons import BetweenSeasons
 from torchcr.model.mixture import MixturePart
 from torchcr.model.part import LOG_ZERO, Part, Study
 from torchcr.model.scans import MarkedShare
@@ -49,23 +52,29 @@ class Rates(NamedTuple):
 class Model:
     """A family's parts, built for one study. It is immutable.
 
+    `family` is the model within a season, and `between` links the seasons of a robust design.
     To be `simulated`, it gives a law even to the covariates that its family takes as given.
     """
 
     def __init__(self, spec: Family, data: Captures, device: torch.device, simulated: bool = False) -> None:
         self.spec, self.data, self.device = spec, data, device
+        links = Links(data, device) if isinstance(spec, RobustDesign) else None
+        between_formulas = spec.formulas() if links else {}
+        spec = self.family = spec.of_one_season
         self.closed, self.given_first_capture = isinstance(spec, Closed), isinstance(spec, CormackJollySeber)
         self.conditional = isinstance(spec, Closed) and spec.conditional and not simulated  # Huggins's likelihood
         self.calendar, self.histories = Calendar(data, device, spec.separate_seasons), Histories(data)
         self.priors = Priors(spec.priors, device, spec.fixed)
-        study = Study(self.calendar, self.histories, self.priors)
-        self._refuse_unusable_data()
+        study = Study(self.calendar, self.histories, self.priors, links)
+        self._refuse_unusable_data(links is not None)
+        if links:
+            self.histories.lost = links.lost
         formulas = spec.formulas()
         has_scans = any(len(season.scans) for season in data.seasons)
         if not has_scans:
             formulas.pop("marked", None)
-        models = covariate_models(spec, data)
-        self.individuals = Individuals(formulas, models, spec, study, conditions=not simulated)
+        models = covariate_models(spec, data, links is not None)
+        self.individuals = Individuals(formulas | between_formulas, models, spec, study, conditions=not simulated)
         self.traits, self.changing = self.individuals.traits, self.individuals.changing
         chain = self.chain = self.individuals.chain  # of a multistate model
         self._refuse_misplaced_names(formulas)
@@ -75,10 +84,14 @@ class Model:
         self.survival = Survival(study) if self.closed else FormulaSurvival(formulas["survival"], variables, study)
         self.detection = Detection(formulas, variables, study, self.given_first_capture, chain and chain.records)
         has_total = not (self.given_first_capture or self.conditional)
-        self.abundance = Abundance(study, getattr(spec, "max_N", None)) if has_total else None
+        self.between = (
+            BetweenSeasons(between_formulas, self.individuals, study, links, self.conditional) if links else None
+        )
+        self.abundance = self._abundance(study) if has_total else None
         self.marked_share = MarkedShare(formulas["marked"], variables, study) if "marked" in formulas else None
         optional = (chain and chain.transitions, chain, self.abundance, self.marked_share)
-        self.parts: list[Part] = [self.survival, *self.detection.parts.values(), self.arrival]
+        self.parts: list[Part] = [*self.between.parts] if self.between else []
+        self.parts += [self.survival, *self.detection.parts.values(), self.arrival]
         self.parts += [*self.traits, *self.individuals.samples, *self.changing, *(part for part in optional if part)]
         self.mixtures = [part.mixture for part in self.parts if isinstance(part, MixturePart)]
         self.individuals.link_groups([part for part in self.parts if isinstance(part, Linear)])
@@ -86,15 +99,28 @@ class Model:
         observed = {trait.name: trait.observed for trait in self.traits if trait.name not in self.individuals.ageing}
         observed |= {chain.name: self.histories.by_occasion(chain.recorded)} if chain else {}
         refuse_contradictions(
-            self.predictors, observed, self.calendar, self.histories, self.given_first_capture, self.detection.effort
+            {role: each for role, each in self.predictors.items() if role not in between_formulas},
+            observed,
+            self.calendar,
+            self.histories,
+            self.given_first_capture,
+            self.detection.effort,
         )
         if not any(part.sites for part in self.parts):
             if not self.abundance:
                 raise InputError("Every parameter of this model is fixed, so there is nothing to estimate.")
-            self.abundance.stop_summing_out(study)
-        self.space = ParameterSpace([site for part in self.parts for site in part.sites], device)
+            self.abundance.stop_summing_out(self.between.study if self.between else study)
+        sites = [site for part in self.parts for site in part.sites]
+        self.space = ParameterSpace(self.between.sites(sites) if self.between else sites, device)
         self.notes = [*self.individuals.notes, *(note for part in self.parts for note in part.notes)]
         self.warnings = self.individuals.warnings  # about the data, so known before sampling
+        if self.between:
+            self.notes += self.between.notes
+        elif self.calendar.seasons > 1 and (again := returned(data)):
+            self.notes.append(
+                f"{counted(again, 'animal')} seen in more than one season count afresh in each. RobustDesign "
+                '(--between-survival "~ 1") would link the seasons, and estimate survival from one to the next.'
+            )
         if has_scans and not self.marked_share:
             self.notes.append("The scans are not used: only a Jolly–Seber model estimates the passage population.")
         if not has_total and np.isfinite(self.calendar.unmarked).any():
@@ -192,18 +218,30 @@ class Model:
 
     def _arrival(self, formulas: Mapping[str, Formula], study: Study) -> Arrival:
         within = self.calendar.within
-        if not isinstance(self.spec, JollySeber):
+        if not isinstance(self.family, JollySeber):
             return FixedArrival(study, within if self.given_first_capture else within.cumsum(1) == 1)
-        if isinstance(self.spec.arrival, ArrivalProcess):
-            return self.spec.arrival.build(study, formulas)
+        if isinstance(self.family.arrival, ArrivalProcess):
+            return self.family.arrival.build(study, formulas)
         return FormulaArrival(formulas["arrival"], self.individuals.variables, study)
 
-    def _refuse_unusable_data(self) -> None:
+    def _abundance(self, study: Study) -> Abundance:
+        largest = getattr(self.family, "max_N", None)
+        if self.between:
+            return Abundance(self.between.study, largest, "N_total", self.calendar.unmarked.reshape(1, -1))
+        return Abundance(study, largest)
+
+    def _refuse_unusable_data(self, linked: bool) -> None:
         self.data.require_fittable()
-        for season in self.data.seasons:
+        for season in self.data.seasons if not linked else ():
             where = f"Season {season.label}" if season.label else "The study"
             if not len(season.ids):
                 raise InputError(f"{where} has no animals, so it says nothing about them. Leave it out.")
+            for at in np.flatnonzero(season.is_first & (season.kinds[season.occasion] == Kind.RESIGHT)):
+                raise InputError(
+                    f"Animal {quote(season.ids[season.animal[at]])} is resighted on "
+                    f"{season.name_occasion(season.occasion[at])} by a mark from an earlier season. Link the seasons "
+                    "with RobustDesign (--between-survival), or give the occasions the kind 'capture'."
+                )
         if self.calendar.occasions < 2:
             raise InputError("The study has one occasion, and capture–recapture needs at least two.")
 
@@ -213,7 +251,7 @@ class Model:
         if self.closed and "cohort" in timed:
             raise InputError("A closed population is one cohort, present from the start. Leave 'cohort' out.")
         after_arrival = (*timed, *(covariate.name for covariate in self.changing))
-        if isinstance(process := getattr(self.spec, "arrival", None), ArrivalProcess):
+        if isinstance(process := getattr(self.family, "arrival", None), ArrivalProcess):
             process.refuse(formulas, (*after_arrival, *self.individuals.ageing))
             if self.chain and isinstance(process, GammaProcess):
                 raise InputError(

@@ -8,6 +8,7 @@ import torch
 
 from torchcr.design.calendar import Calendar
 from torchcr.design.histories import Histories
+from torchcr.design.links import Links
 from torchcr.design.priors import Priors
 from torchcr.design.quantities import Quantity
 from torchcr.design.sites import Site, Values
@@ -23,6 +24,7 @@ class Study:
     calendar: Calendar
     histories: Histories
     priors: Priors
+    links: Links | None = None  # in a robust design
 
 
 class Part:

@@ -21,7 +21,7 @@ from torchcr.model.part import Study
 from torchcr.ops.random import categorical
 
 
-def covariate_models(spec: Family, data: Captures) -> dict[str, CovariateModel]:
+def covariate_models(spec: Family, data: Captures, linked: bool = False) -> dict[str, CovariateModel]:
     """The user's models of covariates, one for the data's states, and one for the site if the effort is by site."""
     models, visits = dict(spec.covariate_models()), data.site_visits
     if data.has_states:
@@ -30,7 +30,7 @@ def covariate_models(spec: Family, data: Captures) -> dict[str, CovariateModel]:
         return models
     if not isinstance(models.get(visits.name, Categorical()), Categorical):
         raise InputError(f"The effort is given by '{visits.name}', so it is a category that an animal keeps.")
-    return {visits.name: Categorical(by_season=len(data.seasons) > 1)} | models
+    return {visits.name: Categorical(by_season=len(data.seasons) > 1 and not linked)} | models
 
 
 class SiteEffort:
@@ -44,8 +44,9 @@ class SiteEffort:
         self.levels = variables[self.name].levels or ()
         self.is_sampled = self._padded(visits.sampled(self.levels), False)  # (season, site, occasion)
         # A site that was never sampled in a season is no part of its N. As a site where nobody was seen, it gets
-        # next to no share; as one where nobody could be, its share and so N would have no bound.
-        self._sampled = self._table(self.is_sampled | ~self.is_sampled.any(2, keepdims=True))
+        # next to no share; as one where nobody could be, its share and so N would have no bound. Linked seasons
+        # know its share from the others.
+        self._sampled = self._table(self.is_sampled | ~self.is_sampled.any((0, 2) if study.links else 2, keepdims=True))
         self._covariates: dict[str, Tensor] = {}
         for role, formula in formulas.items():
             for variable in (variables[factor.variable] for factor in formula.factors):

@@ -37,13 +37,15 @@ class Survival(Part):
 class FormulaSurvival(Linear, Survival):
     """s = φ^δ with logit φ = η. By default survival over a typical interval is uniform, whatever the unit of time."""
 
-    def __init__(self, formula: Formula, variables: Mapping[str, Variable], study: Study) -> None:
+    def __init__(
+        self, formula: Formula, variables: Mapping[str, Variable], study: Study, role: str = "survival"
+    ) -> None:
         Survival.__init__(self, study)
         calendar = study.calendar
         log_start = math.log(_STARTING_SURVIVAL) / calendar.typical_interval
         start = log_start - math.log(-math.expm1(log_start))
         intercept = Intercept(_uniform_survival(calendar), start, _uniform_survival)
-        predictor = Predictor("survival", formula, variables, calendar, calendar.has_next, intercept, study.priors)
+        predictor = Predictor(role, formula, variables, calendar, calendar.has_next, intercept, study.priors)
         Linear.__init__(self, predictor)
         self._interval = calendar.by_occasion(calendar.interval)
 

@@ -20,7 +20,7 @@ class PaddedHistories:
         histories, tensor = model.histories, model.calendar.tensor
         animals = np.arange(histories.size) if animals is None else animals
         padded = by_season(animals, histories.season[animals], model.calendar.seasons)
-        season_start = (histories.seen.cumsum() - histories.seen)[:, None]
+        season_start = (histories.seen.cumsum() - histories.seen).clip(max=histories.size - 1)[:, None]
         self.model, self.animals = model, np.where(padded >= 0, padded, season_start)
         self.real, self.place = tensor(padded >= 0)[None], tensor(self.animals - season_start)[None]
         self.first, self.last, self.lost = map(self.of, (histories.first, histories.last, histories.lost))

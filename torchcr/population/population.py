@@ -46,6 +46,8 @@ class Population:
     seen: AnimalRows
     unseen: AnimalRows
     never_present: Tensor  # (chain, season): came and went between occasions, or outside the study
+    absent: Tensor | None = None  # (chain, season), in a robust design: alive, and not attending
+    recruits: Tensor | None = None
 
     @classmethod
     def of_seen_alone(cls, seen: AnimalRows, chains: int) -> "Population":

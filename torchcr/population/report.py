@@ -48,6 +48,7 @@ class PopulationReport:
         )
         quantities = [
             Quantity("N", total, self._seasons),
+            *(self._between_seasons(total, population) if model.between else ()),
             *self._by_trait((*every_rows, passed) if passed else every_rows),
             *self._by_state(population),
         ]
@@ -77,6 +78,15 @@ class PopulationReport:
             Quantity("present", present.flatten(1)[:, self._within], (self._occasions,), headline=False),
             Quantity("arrivals", arrivals.flatten(1)[:, self._within], (self._occasions,), headline=False),
         ]
+
+    def _between_seasons(self, attending: Tensor, population: Population) -> Iterator[Quantity]:
+        if population.absent is not None and population.recruits is not None:
+            yield Quantity("N_total", population.recruits.sum(1))
+            yield Quantity("alive", attending + population.absent, self._seasons)
+            yield Quantity("recruits", population.recruits, self._seasons)
+        growth = attending[:, 1:] / attending[:, :-1]
+        intervals = Axis("season_before", self._seasons[0].labels[:-1])
+        yield Quantity("growth", growth.where(growth.isfinite(), torch.nan), (intervals,))
 
     def _means(self, name: str, every_rows: tuple[AnimalRows, AnimalRows], each: list[Tensor]) -> Quantity:
         """The mean of the unseen is NaN in a draw that has none."""

@@ -28,9 +28,12 @@ _Drawn = tuple[tuple[Tensor, Tensor] | None, AnimalRows | None]
 
 
 class PopulationSampler:
-    """Draws each seen animal's unknown traits, the number never seen, and then everyone's stay."""
+    """Draws each seen animal's unknown traits, the number never seen, and then everyone's stay.
 
-    def __init__(self, likelihood: Likelihood) -> None:
+    Given each profile's `stratum`, (profile,), the numbers of the unseen come by stratum: (chain, season, stratum).
+    """
+
+    def __init__(self, likelihood: Likelihood, stratum: np.ndarray | None = None) -> None:
         model, profiles, histories = likelihood.model, likelihood.profiles, likelihood.model.histories
         calendar, tensor = model.calendar, model.calendar.tensor
         self.likelihood, self.model = likelihood, model
@@ -52,7 +55,7 @@ class PopulationSampler:
             self._unmeasured = UnmeasuredEnds(likelihood, np.flatnonzero(unmeasured))
 
         counted = {trait.name: profiles.population_nodes[trait.name] for trait in model.traits if trait.counted}
-        columns = np.column_stack([np.zeros(profiles.population), *counted.values()])
+        columns = np.column_stack([np.zeros(profiles.population) if stratum is None else stratum, *counted.values()])
         classes, class_of_profile = np.unique(columns, axis=0, return_inverse=True)
         self._class_of_profile, self._classes = tensor(class_of_profile.ravel()), len(classes)
         self._class_traits = {name: tensor(column) for name, column in zip(counted, classes.T[1:], strict=True)}
@@ -77,9 +80,24 @@ class PopulationSampler:
 
     def __call__(self, values: Values, generator: torch.Generator, paths: bool = False) -> Population:
         """With `paths`, the rows of a multistate model have their state on each occasion."""
-        model, padded, tables = self.model, self.padded, self.likelihood.tabulator(values)
+        tables = self.likelihood.tabulator(values)
         option, traits = self.draw_traits(values, tables, generator)
-        total, never_present = self._draw_numbers(values, tables, generator) if model.abundance else (None, None)
+        total, never_present = self._draw_numbers(values, tables, generator) if self.model.abundance else (None, None)
+        return self.within_seasons(values, tables, option, traits, total, never_present, generator, paths)
+
+    def within_seasons(
+        self,
+        values: Values,
+        tables: Tables,
+        option: Tensor,
+        traits: dict[str, Tensor],
+        total: Tensor | None,
+        never_present: Tensor | None,
+        generator: torch.Generator,
+        paths: bool,
+    ) -> Population:
+        """The stays of the animals seen, which have these options and traits, and of `total` unseen ones."""
+        model, padded = self.model, self.padded
         if self._states:
             of_profile = {name: column[self._class_of_profile] for name, column in self._class_traits.items()}
             wanted = None if total is None else Unseen(total, self._leaving_unseen(tables)[0], of_profile)
@@ -133,7 +151,8 @@ class PopulationSampler:
         if total is None:
             return stays, None
         mass = self._leaving_unseen(tables)[1]
-        counts, first = multinomial_counts(total, mass.sum(3), generator), padded.first.new_zeros(1, 1, 1)
+        counts = multinomial_counts(total, mass.sum(3).view(*total.shape, -1), generator).flatten(2)
+        first = padded.first.new_zeros(1, 1, 1)
         traits = {name: column[None, None] for name, column in self._class_traits.items()}
         return stays, AnimalRows(counts, first, self._season_end, traits)
 
@@ -149,7 +168,7 @@ class PopulationSampler:
             stays = arrival, departure
         if total is None:
             return stays, None
-        if total.max() > self._stay_cells / _CELLS_PER_ANIMAL:
+        if total.max() * total[0, 0].numel() > self._stay_cells / _CELLS_PER_ANIMAL:
             counts = search.unseen_by_stay(total, self._class_of_profile, self._classes, self._own_arrival, generator)
             return stays, self._by_stay(counts)
         count, profile, arrival, departure = search.unseen_one_by_one(total, generator)
@@ -166,7 +185,7 @@ class PopulationSampler:
             seen = SeenWalk(self._ends, tables, option, drawn, dtype, generator)
         if total is not None:
             ending, mass = self._leaving_unseen(tables)
-            departing = multinomial_counts(total, mass.flatten(2), generator).view_as(mass)
+            departing = multinomial_counts(total, mass.view(*total.shape, -1), generator).view_as(mass)
             ending = ending * tables.tilts.after[:, :, : ending.shape[2]] if tables.tilts else ending
             unseen = UnseenWalk(lowered(ending, dtype), self._class_of_profile, departing, mass, generator)
         _walk([walk for walk in (seen, unseen) if walk], tables, dtype)

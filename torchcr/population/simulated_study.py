@@ -79,7 +79,8 @@ def _records(
     if chain := model.chain:
         path = animals.changing[chain.name][0, season, :, :, 0].cpu().numpy()
         columns[chain.label] = np.array(chain.levels, dtype=object)[path[animal, occasion].astype(int)]
-    return np.unique(animal, return_inverse=True)[1], occasion, columns
+    earlier = int(seen[0, :season].sum())  # each season has animals of its own
+    return animal if model.between else earlier + np.unique(animal, return_inverse=True)[1], occasion, columns
 
 
 def _counts(model: Model, values: Values, totals: Tensor, generator: torch.Generator) -> list[np.ndarray] | None:

@@ -54,14 +54,16 @@ class StaySearch:
         return read.first_reaching(own - (-uniform_like(own, generator)).log1p(), last + 1, end + 1) - 1
 
     def unseen_one_by_one(self, total: Tensor, generator: Generator) -> tuple[Tensor, ...]:
-        """Count, profile, arrival and departure of `total` animals, (chain, season), padded with counts of zero."""
+        """Count, profile, arrival and departure of `total` animals, (chain, season[, stratum]), padded with zeros."""
         occasions, rows = self._ending.shape[3], torch.arange(max(1, int(total.max())), device=total.device)
-        cumulative = self._leaving_unseen.flatten(2).cumsum(2)
-        level = uniform_like(total[..., None].expand(-1, -1, len(rows)), generator) * cumulative[..., -1:]
-        cell = torch.searchsorted(cumulative, level, right=True).clamp_(max=cumulative.shape[2] - 1)
+        cumulative = self._leaving_unseen.reshape(*total.shape, -1).cumsum(-1)
+        level = uniform_like(total[..., None].expand(*total.shape, len(rows)), generator) * cumulative[..., -1:]
+        cell = torch.searchsorted(cumulative, level, right=True).clamp_(max=cumulative.shape[-1] - 1)
+        if total.ndim > 2:  # each stratum has its own run of profiles
+            cell = (cell + cumulative.shape[-1] * torch.arange(total.shape[2], device=cell.device)[:, None]).flatten(2)
         profile, departure = cell // occasions, cell % occasions
         arrival = self.arrival(departure, profile[..., None], None, generator)
-        return (rows < total[..., None]).double(), profile, arrival, departure
+        return (rows < total[..., None]).double().flatten(2), profile, arrival, departure
 
     def unseen_by_stay(
         self, total: Tensor, class_of_profile: Tensor, classes: int, own_arrival: Tensor | None, generator: Generator
@@ -82,7 +84,7 @@ class StaySearch:
             square = self._ending.new_zeros(chains, seasons, classes * occasions, occasions)
             square.index_add_(2, class_of_profile * occasions + own_arrival, self._leaving_unseen)
             mass = square.unflatten(2, (classes, occasions))[..., arrival, departure]
-        return multinomial_counts(total, mass.flatten(2), generator).view_as(mass)
+        return multinomial_counts(total, mass.reshape(*total.shape, -1), generator).view_as(mass)
 
 
 class _Reader:

@@ -48,7 +48,8 @@ def assemble(template: Captures, found: DetectionRows, reading: ReadContext) -> 
         )
     flagged = np.bincount(target, found.lost, minlength=len(keys)) > 0
     bounds = np.searchsorted(keys, np.arange(len(template.seasons) + 1) * n_ids * width)
-    seasons = []
+    seasons, first_season = [], np.full(n_ids, len(template.seasons))
+    np.minimum.at(first_season, rank[found.animal], found.season)
     for index, empty in enumerate(template.seasons):
         part = slice(bounds[index], bounds[index + 1])
         ranks, animal = np.unique(keys[part] // width % n_ids, return_inverse=True)
@@ -62,21 +63,22 @@ def assemble(template: Captures, found: DetectionRows, reading: ReadContext) -> 
             dots=dots[np.lexsort(dots.T[::-1])],
         )
         season = replace(season, lost=flagged[part][season.is_last])
-        _check_detections(season, flagged[part], found.table, found.row[first[part]])
+        _check_detections(season, flagged[part], first_season[ranks] == index, found.table, found.row[first[part]])
         seasons.append(season)
     require_within_limit("animals", sum(len(s.ids) for s in seasons), found.table.name, "Check the id column.")
     covariates = Covariates.of(found.table, found.row, target)
     return replace(template, seasons=tuple(seasons), notes=tuple(reading.notes), animal_covariates=covariates)
 
 
-def _check_detections(season: Season, flagged: np.ndarray, table: Table, rows: np.ndarray) -> None:
+def _check_detections(season: Season, flagged: np.ndarray, is_new: np.ndarray, table: Table, rows: np.ndarray) -> None:
+    """An animal `is_new` unless it was seen in an earlier season."""
     kinds = season.kinds[season.occasion]
     # A flag on all of an animal's rows describes the animal, and means that it was lost at the last.
     always_flagged = np.bincount(season.animal, ~flagged, minlength=len(season.ids)) == 0
     faults = (
         (kinds == Kind.NONE, "is caught on {}, which was not sampled. Correct the record or the occasion's kind."),
         (
-            season.is_first & (kinds == Kind.RESIGHT),
+            season.is_first & is_new[season.animal] & (kinds == Kind.RESIGHT),
             "is resighted on {} before it was marked. Add its first capture, or, if the animals were marked before "
             "the study, give the occasions the kind 'capture'.",
         ),

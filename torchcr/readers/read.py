@@ -19,6 +19,7 @@ from torchcr.readers.layouts.long import read_long
 from torchcr.readers.layouts.states import with_state_column, with_states_as_captures
 from torchcr.readers.limits import require_within_limit
 from torchcr.readers.occasions.animal_sites import with_listed_sites, with_sites_from_dots
+from torchcr.readers.occasions.primary_periods import split_at_intervals
 from torchcr.readers.occasions.scans import with_scans
 from torchcr.readers.occasions.schedule import Schedule, read_schedule, season_at, with_intervals
 from torchcr.readers.occasions.selection import select_rows
@@ -67,7 +68,7 @@ def read_captures(
         time: The column of dates or times, or the three columns of year, month and day.
         season: The column that splits the study into seasons. "year" also works from the dates alone.
         where: Keep the rows with these values, such as {"year": 2009} or {"site": ["A", "B"]}.
-        intervals: The times between successive occasions, for data without dates.
+        intervals: The times between successive occasions, for data without dates. A zero joins two in one season.
         groups: Names for the groups of an .inp file.
         columns: Names for the covariates of an .inp file, or for all the columns of a file with no header.
         history: The column of histories, or the occasions' columns as a list or as "first:last".
@@ -124,7 +125,7 @@ def read_captures(
     refuse_repeated_names(table, table.without(detections.table.columns).columns, reading)
     if scans is not None:
         schedule = with_scans(schedule, load_table(scans, "scans", reading), reading)
-    schedule = with_intervals(schedule, reading)
+    schedule, detections = split_at_intervals(with_intervals(schedule, reading), detections, reading)
     if season is None and (unused := find_name("season", detections.table.columns)):
         reading.note(f"Column {quote(unused)} is only a covariate. {option('season', unused)} splits the study by it.")
     for index in np.flatnonzero(np.bincount(detections.season, minlength=len(schedule.seasons)) == 0):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from torchcr.design.formulas.columns import Columns
+from torchcr.design.formulas.fixed_cells import SHARE_ROLES
 from torchcr.design.formulas.formula import FROM, TO
 from torchcr.design.formulas.predictor import Predictor
 from torchcr.errors import InputError, suggest
@@ -13,7 +14,7 @@ class Terms:
     """`variables` are by the name that the user gives them. An animal's effect and a move's ends are not."""
 
     def __init__(self, fit: FitData, role: str) -> None:
-        known = {name: predictor for name, predictor in fit.built.predictors.items() if name != "arrival"}
+        known = {name: predictor for name, predictor in fit.built.predictors.items() if name not in SHARE_ROLES}
         if (chain := fit.built.chain) and chain.transitions.linear:
             known["transition"] = chain.transitions.linear.predictor
         if not isinstance(role, str) or role not in known:

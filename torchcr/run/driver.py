@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcr.design.quantities import Quantity
+from torchcr.errors import InputError
 from torchcr.inference.choose import choose_sampler
 from torchcr.inference.memory import numbers_allowed, require_room
 from torchcr.inference.sampler import State, SweepState
@@ -159,6 +160,8 @@ class Driver:
         return max(*of_ess, min(of_r_hat, 1.4)), r_hat  # R-hat is too noisy to say how many more draws it needs
 
     def _augment(self, cause: str) -> None:
+        if self.model.between:
+            raise InputError(f"This robust design cannot be fitted, because {cause}. Use fewer covariates.")
         self.state["notes"].append(f"The slower augmented sampler was used, because {cause}.")
         self.state["collapse"] = False
         self.sampler = choose_sampler(self.model, self.settings.chains, collapse=False)

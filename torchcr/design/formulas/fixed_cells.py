@@ -23,6 +23,8 @@ CERTAIN = 40.0
 NEGLIGIBLE = 2 * math.exp(-CERTAIN)  # so that a probability fixed at 0 is reported as that
 _CLASS = re.compile(r"(\d[\d.]*(?:e[+-]\d+)?)(?:(\+)|-(\d[\d.]*(?:e[+-]\d+)?))?(?=,|$)")
 _LABEL_ROUNDING = 1e-5
+SHARE_ROLES = ("arrival", "recruitment")
+"""Those whose formulas divide the animals among the occasions."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,14 +59,14 @@ class FixedCells:
              calendar.tensor(self.logit(fixed)))
             for fixed in self.each
         ]  # fmt: skip
-        if role == "arrival" and each:
+        if role in SHARE_ROLES and each:
             self._lay_out_shares()
 
     def logit(self, fixed: FixedProbability) -> float:
         """Survival is raised to the power of the interval, which must leave a zero at zero however short it is."""
         if 0 < fixed.probability < 1:
             return math.log(fixed.probability) - math.log1p(-fixed.probability)
-        shortest = min(1.0, self.calendar.interval.min()) if self.role == "survival" else 1.0
+        shortest = min(1.0, self.calendar.interval.min()) if self.role.endswith("survival") else 1.0
         return CERTAIN if fixed.probability else -CERTAIN / shortest
 
     def replaced(self, logit: Tensor, covariates: Mapping[str, Tensor], occasion: Tensor | None) -> Tensor:
@@ -111,7 +113,7 @@ class FixedCells:
         shares = self.probabilities({}, np.arange(self.applies.size)).reshape(self.applies.shape)
         rest = 1 - np.nansum(shares, 1, keepdims=True)
         if (rest < -1e-9).any() or (rest[~self.free.any(1)] > 1e-9).any():
-            raise InputError("The arrival shares of a season add up to 1, which those that are fixed do not allow.")
+            raise InputError(f"The {self.role} shares add up to 1, which those that are fixed do not allow.")
         self.free = self.free & (rest > 1e-9)
         self._is_fixed = self.calendar.by_occasion(~np.isnan(shares))
         self._log_fixed, self._log_rest = (
@@ -123,14 +125,14 @@ def fixed_cells(
     role: str, priors: Priors, variables: Mapping[str, Variable], calendar: Calendar, applies: np.ndarray
 ) -> FixedCells:
     """Those of `fixed=` that are this formula's, named as in the summary: by season, class and occasion."""
-    quantity = f"{role}_share" if role in ("arrival", "marked") else f"{role}_probability"
+    quantity = f"{role}_share" if role in (*SHARE_ROLES, "marked") else f"{role}_probability"
     to_come = (calendar.kinds == Kind.NONE) & (calendar.planned != Kind.NONE) & (role in ("capture", "resight"))
     each = []
     for name, (inside, probability) in priors.fixed_rows(quantity).items():
         if not 0 <= probability <= 1:
             raise InputError(f"'{name}' is a probability, so it cannot be fixed at {probability:g}.")
         fixed = _named(name, inside, probability, variables, calendar, applies | to_come)
-        if role == "arrival" and (fixed.ranges or not fixed.by_occasion):
+        if role in SHARE_ROLES and (fixed.ranges or not fixed.by_occasion):
             raise InputError(f"'{name}' cannot be fixed: name an occasion alone, which fixes its share in every class.")
         each.append(fixed)
     return FixedCells(role, each, calendar, applies)

@@ -152,7 +152,7 @@ class _Parser:
             if any(factor.function == "mixture" and factor.size is None for factor in term):
                 if len(term) > 1:
                     raise Unreadable("in an interaction mixture() needs its number of groups, as in mixture(2)")
-                if self.role in ("arrival", "marked"):
+                if self.role in ("arrival", "marked", "recruitment"):
                     raise Unreadable("mixture() belongs in survival or capture. For flocks use NormalMixture()")
         parts = tuple(terms.values()), tuple(splines), tuple(dict.fromkeys(effects))
         return Formula(self.text, intercept, *parts, tuple(offsets), tuple(self.lags))

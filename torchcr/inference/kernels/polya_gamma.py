@@ -54,6 +54,8 @@ class PolyaGammaBlock:
             return False
         if model.detection.effort or model.detection.hiding:  # only those at sampled sites, or observable, are trials
             return False
+        if model.between:  # where the stays of measured animals in the seasons they were missed are approximate
+            return False
         if model.conditional:  # whose drawn population has no animals unseen
             return False
         if model.calendar.separate and model.calendar.seasons > 1:  # its one dense system would span the seasons

@@ -56,11 +56,13 @@ class FixedArrival(Arrival):
 class FormulaArrival(Linear, Arrival):
     """β = softmax(η + log δ), where δ is the interval before the occasion."""
 
-    def __init__(self, formula: Formula, variables: Mapping[str, Variable], study: Study) -> None:
+    def __init__(
+        self, formula: Formula, variables: Mapping[str, Variable], study: Study, role: str = "arrival"
+    ) -> None:
         calendar = study.calendar
         level = Intercept(LogGamma(calendar.tensor(1.0)), 0.0)
         super().__init__(
-            Predictor("arrival", formula, variables, calendar, calendar.within, level, study.priors, relative=True)
+            Predictor(role, formula, variables, calendar, calendar.within, level, study.priors, relative=True)
         )
         self._offset = calendar.by_occasion(np.where(calendar.within, np.log(calendar.interval_before), LOG_ZERO))
 
@@ -78,5 +80,6 @@ class FormulaArrival(Linear, Arrival):
     def report(self, values: Values) -> list[Quantity]:
         if not (self.predictor.size or self.predictor.fixed.each):
             return []
-        shares = self.natural("arrival_share", lambda covariates: self.log_shares(values, covariates).exp(), True)
+        name = f"{self.predictor.role}_share"
+        shares = self.natural(name, lambda covariates: self.log_shares(values, covariates).exp(), True)
         return [*(self.predictor.coefficients.report(values) if self.predictor.size else ()), shares]

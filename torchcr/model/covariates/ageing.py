@@ -32,7 +32,7 @@ class Ageing:
         self.moves = bool((self._periods * calendar.within[:, None]).any())  # whether anyone can, within a season
         self._periods_tensor = calendar.tensor(self._periods)[None]
 
-        self.records = _coded(column, self.levels)
+        self.records = coded_classes(column, self.levels)
         source = histories.first_known(self.records)
         self.recorded = np.where(source >= 0, self.records[source], np.nan)  # (n,)
         self._recorded_on = histories.occasion[source]
@@ -71,7 +71,7 @@ class Ageing:
         return np.isnan(recorded) | (reached == recorded)
 
 
-def _coded(column: Column, classes: tuple[str, ...]) -> np.ndarray:
+def coded_classes(column: Column, classes: tuple[str, ...]) -> np.ndarray:
     place = {each.casefold(): float(code) for code, each in enumerate(classes)}
     if unknown := [level for level in column.levels or () if level.casefold() not in place]:
         raise InputError(

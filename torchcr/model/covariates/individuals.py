@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from torch import Tensor
 
-from torchcr.data.captures import Column
+from torchcr.data.captures import Column, Kind
 from torchcr.design.formulas.cases import SinceArrival, since_arrival
 from torchcr.design.formulas.formula import BUILT_IN_NAMES, FROM, TO, Factor, Formula
 from torchcr.design.formulas.predictor import Covariates
@@ -19,8 +19,9 @@ from torchcr.model.covariates.joint import JointModel
 from torchcr.model.covariates.measurements import Measurements
 from torchcr.model.covariates.outliers import far_values, far_warning
 from torchcr.model.covariates.thresholds import banded
-from torchcr.model.families import Closed, CormackJollySeber, Family, JollySeber
+from torchcr.model.families import BETWEEN_ROLES, Closed, CormackJollySeber, Family, JollySeber
 from torchcr.model.linear import Linear
+from torchcr.model.linked.persistence import MarkedEarlier, settle_span
 from torchcr.model.part import Study
 from torchcr.model.states.chain import StateChain
 from torchcr.model.states.records import StateRecords
@@ -68,13 +69,19 @@ class Individuals:
             name: Measurements(name, column, models.get(name.strip("`")), spec, study, codes)
             for name, column in columns.items()
         }
+        between = {factor.variable for role in BETWEEN_ROLES if role in formulas for factor in formulas[role].factors}
         for name, each in self.measurements.items():
+            if study.links:
+                asked = models.get(name.strip("`"))
+                settle_span(each, asked, study.links, between, conditions and getattr(spec, "conditional", False))
             self.variables[name] = each.variable
             self.notes += each.notes
             self.warnings += each.warnings
         joint = JointModel(self.measurements, spec, study, conditions)
         self.traits, self.changing, self.samples = [*joint.traits.values(), *self.traits], joint.changing, joint.samples
         self.notes += joint.notes
+        if study.links and (study.calendar.planned == Kind.RESIGHT).any():
+            self.traits.append(MarkedEarlier(study, study.links))
         self.ageing = {name: m.ageing for name, m in self.measurements.items() if m.ageing and m.ageing.moves}
         if self.ageing and not self.arrival_occasion:
             self._add_arrival_occasion()
@@ -125,8 +132,16 @@ class Individuals:
         means = [
             formula for model in models.values() if isinstance(model, NumberModel) and (formula := model.formula())
         ]
+        # Between seasons these have a meaning of their own.
+        is_column = "cohort" in (*known, *self._study.calendar.data.occasion_columns)
+        own_scale = {*BUILT_IN_NAMES, *["cohort"] * (not is_column)} - {"animal"}
         return [
-            *(factor for formula in formulas.values() for factor in formula.factors),
+            *(
+                factor
+                for role, formula in formulas.items()
+                for factor in formula.factors
+                if not (role in BETWEEN_ROLES and factor.variable in own_scale)
+            ),
             *listed,
             *(factor for formula in means for factor in formula.factors),
         ]

@@ -62,7 +62,15 @@ class JointModel:
             column = self._columns[name]
             is_number, is_count = not isinstance(column.model, Categorical), isinstance(column.model, Poisson)
             by_default = self._written(column) is None
-            return column.changes, is_number, by_default, not self._is_known(column), not is_count, column.label
+            return (
+                column.changes,
+                column.span,
+                is_number,
+                by_default,
+                not self._is_known(column),
+                not is_count,
+                column.label,
+            )
 
         order: list[str] = []
         while waiting := [name for name in self._columns if name not in order]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from enum import IntEnum
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from torchcr.data.captures import Column
 from torchcr.data.wording import counted, listing
 from torchcr.design.formulas.variables import Variable
 from torchcr.errors import InputError
-from torchcr.model.covariates.ageing import Ageing
+from torchcr.model.covariates.ageing import Ageing, coded_classes
 from torchcr.model.covariates.covariate_models import (
     AgeClass,
     AtMarking,
@@ -26,6 +27,14 @@ from torchcr.model.part import Study
 
 _MOST_GROUPS = 4  # of a category within which the spread between animals is judged
 _MOST_LEFT_OUT = 0.02  # of the animals; more than that are a kind of animal, or a code, for the user to judge
+
+
+class Span(IntEnum):
+    """How long a value holds in a robust design. A covariate's law may depend on those of a lower rank."""
+
+    LIFE = 0
+    AGEING = 1
+    SEASON = 2
 
 
 class Measurements:
@@ -48,6 +57,7 @@ class Measurements:
         self.measured, self.levels, self.notes = np.concatenate(column.values), column.levels, list(column.notes)
         self.warnings: list[str] = []
         self.ageing: Ageing | None = None
+        self.span, self.class_by_season = Span.SEASON, np.zeros(0)
         self.error_sd = 0.0  # of one measurement, where a constant is measured with error
         self._conditional, histories = getattr(spec, "conditional", False), study.histories
         distinct = np.unique(self.measured[~np.isnan(self.measured)])
@@ -58,12 +68,16 @@ class Measurements:
         if column.levels and asked and not isinstance(asked, Categorical | AtMarking | AgeClass):
             raise InputError(f"'{column.name}' is used as a category, so it cannot be {type(asked).__name__}.")
 
-        if isinstance(asked, AgeClass):
+        if isinstance(asked, AgeClass) and study.links:  # it moves between seasons alone
+            self.model: CovariateModel = Categorical()
+            self.levels = tuple(map(str, asked.classes))
+            self.observed = histories.first_recorded(coded_classes(column, self.levels))
+        elif isinstance(asked, AgeClass):
             given_first_capture, closed = isinstance(spec, CormackJollySeber), isinstance(spec, Closed)
             self.ageing = Ageing(
                 column, asked, study, histories.first * given_first_capture if given_first_capture or closed else None
             )
-            self.model: CovariateModel = Categorical(by_season=asked.by_season)
+            self.model = Categorical(by_season=asked.by_season)
             self.observed, self.levels, self.notes = self.ageing.on_arrival, self.ageing.levels, self.ageing.notes
         elif spec.format_1_covariates:
             self._as_in_format_1(asked)
@@ -84,8 +98,8 @@ class Measurements:
         if self.changes:
             sample, season = self.measured, season[histories.animal]
         known = ~np.isnan(sample)
-        if self.ageing:  # a class in which nobody was marked is still reached
-            return Variable(self.name, np.append(sample[known], np.arange(self.ageing.oldest + 1.0)), self.levels)
+        if self.levels and (self.ageing or self.span == Span.AGEING):  # a class with nobody marked is still reached
+            return Variable(self.name, np.append(sample[known], np.arange(len(self.levels))), self.levels)
         if not self.levels and len(np.unique(sample[known])) < 2:
             raise InputError(f"The first '{self.label}' of every animal is the same, so it can explain nothing.")
         bounded = isinstance(self.model, Categorical | Poisson)

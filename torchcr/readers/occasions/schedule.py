@@ -121,10 +121,10 @@ def with_intervals(schedule: Schedule, reading: ReadContext) -> Schedule:
             gaps.append(float(text))
         except ValueError:
             gaps.append(np.nan)
-        if not 1e-6 <= gaps[-1] <= 1e6:
+        if gaps[-1] and not 1e-6 <= gaps[-1] <= 1e6:
             raise InputError(
-                f"{option('intervals')} holds {quote(text)}. Each interval is a positive number; "
-                "pool occasions that have no time between them."
+                f"{option('intervals')} holds {quote(text)}. Each interval is a positive number, or zero between "
+                "two occasions of one season."
             )
     for season in schedule.seasons:
         if len(gaps) != len(season.occasions) - 1:

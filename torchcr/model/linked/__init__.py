@@ -1,0 +1,1 @@
+"""The process between the seasons of a robust design."""
