@@ -47,7 +47,7 @@ class Draw(NamedTuple):
 
     values: Values  # completed
     population: Population | None  # None during warm-up
-    statistics: dict[str, Tensor]  # each (chain,): lp, acceptance_rate, diverging, step_size, n_steps
+    statistics: dict[str, Tensor]  # each (chain,): lp, acceptance_rate, diverging, step_size, n_steps, energy
 
 
 Step = tuple[SweepState[Own], Draw]

@@ -165,6 +165,8 @@ class _WithGradient(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        if torch.is_grad_enabled():  # or the second derivative would silently be zero
+            raise NotImplementedError("A torchcr likelihood has a gradient, but no second derivatives.")
         return gradients[0][:, None] * ctx.gradient, None
 
 

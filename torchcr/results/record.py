@@ -102,6 +102,26 @@ class FitData:
         return values
 
     @cached_property
+    def kept_draws(self) -> np.ndarray:
+        """The draws whose parameters are kept, (chain, draw). A run of release 0.1 has only those of `values`."""
+        chains, draws = self.posterior.sizes["chain"], self.posterior.sizes["draw"]
+        chain, draw = np.divmod(self._saved_sweeps, draws)
+        each = np.bincount(chain, minlength=chains).min()
+        return np.stack([draw[chain == c][:each] for c in range(chains)])
+
+    def values_at(self, draws: np.ndarray) -> Values:
+        """Completed values at some of the `kept_draws`, one chain after another."""
+        sweeps = draws + self.posterior.sizes["draw"] * np.arange(len(draws))[:, None]
+        rows = torch.from_numpy(np.searchsorted(self._saved_sweeps, sweeps.ravel()))
+        return self.built.complete({name: x[rows] for name, x in self.arrays.get("every_draw", self.values).items()})
+
+    @cached_property
+    def _saved_sweeps(self) -> np.ndarray:
+        saved = len(next(iter(self.arrays.get("every_draw", self.values).values())))
+        total = self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
+        return np.arange(total) if saved == total else evenly_thinned(total, saved).numpy()
+
+    @cached_property
     def collapsed(self) -> Collapsed:
         typical = {name: value.median(0, keepdim=True).values for name, value in self.values.items()}
         return Collapsed(self.built, self.arrays["resolution"] or resolution_at(self.built, typical, 1))

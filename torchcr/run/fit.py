@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import torch
 import xarray as xr
 
 from torchcr.data.captures import Captures
@@ -15,6 +16,8 @@ from torchcr.results.animals import animal_table
 from torchcr.results.arrival_density import arrival_density_table
 from torchcr.results.checks.predictive import Predictive, default_predictive
 from torchcr.results.checks.verdicts import check_table
+from torchcr.results.export.dense_population import DensePopulation, dense_population
+from torchcr.results.export.inference_data import inference_data
 from torchcr.results.m_array import m_array_of
 from torchcr.results.predict import predict
 from torchcr.results.prior import prior_predictive
@@ -25,7 +28,7 @@ from torchcr.results.text.display import fit_html, fit_text
 from torchcr.results.text.methods import methods
 from torchcr.results.text.table import table
 from torchcr.run.publishing import publish
-from torchcr.run.settings import Settings
+from torchcr.run.settings import Settings, is_here, usable_device
 from torchcr.run.storage.folder import RunFolder
 from torchcr.run.storage.lock import run_lock
 
@@ -145,6 +148,23 @@ class Fit:
     def prior_predictive(self, draws: int = 500, seed: int = 0) -> pd.DataFrame:
         """`torchcr.prior_predictive` of this fit's model and data."""
         return prior_predictive(self.model, self.data, draws, seed)
+
+    def population(self, draws: int = 100, seed: int = 0, device: str | torch.device | None = None) -> DensePopulation:
+        """The augmented population, the unseen included, as dense tensors over (draw, season, animal, occasion).
+
+        The result has `member`, `seen`, `present`, `detected`, `arrival` and `departure`, and by name `groups`,
+        `covariates` and `paths`. It is on the fit's device, if this machine has that, unless `device` names another.
+        """
+        fitted_on = torch.device(self.record.details["settings"]["device"])
+        place = usable_device(device or (fitted_on if is_here(fitted_on) else "cpu"))
+        return dense_population(self.record, whole_number("draws", draws, 1), whole_number("seed", seed, 0), place)
+
+    def to_arviz(self, log_likelihood: bool = True) -> xr.DataTree:
+        """The fit as ArviZ takes it, with the groups posterior, sample_stats, observed_data and log_likelihood.
+
+        In a large study the draws are thinned to those that `compare` scores, unless `log_likelihood` is false.
+        """
+        return inference_data(self.record, log_likelihood)
 
     @property
     def plot(self) -> "Plots":

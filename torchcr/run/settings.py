@@ -51,6 +51,10 @@ def usable_seed(seed: int | None) -> int:
     return secrets.randbelow(2**31) if seed is None else whole_number("seed", seed, 0)
 
 
+def is_here(device: torch.device) -> bool:
+    return device.type == "cpu" or (device.index or 0) < torch.cuda.device_count()
+
+
 def usable_device(device: object, here: bool = True) -> torch.device:
     try:
         place = torch.device(str(device))
@@ -58,7 +62,7 @@ def usable_device(device: object, here: bool = True) -> torch.device:
         place = None
     if place is None or place.type not in ("cpu", "cuda"):
         raise InputError(f"'{device}' is not a device that torchcr runs on. Choose cpu, cuda, or cuda:0, cuda:1, ...")
-    if here and place.type == "cuda" and (place.index or 0) >= torch.cuda.device_count():
+    if here and not is_here(place):
         found = torch.cuda.device_count()
         raise InputError(
             f"The device '{device}' was asked for, but PyTorch finds {found or 'no'} CUDA GPU here. "

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcr.design.formulas.predictor import Covariates
 from torchcr.design.sites import Values
 from torchcr.inference.augmented.rows import Described, Latents, Rows, summed_traits, with_axes_of
 from torchcr.inference.kernels.metropolis import accepts
@@ -72,12 +73,16 @@ class Seen:
         return latents
 
     def animal_rows(self, values: Values, latents: Latents, generator: torch.Generator) -> AnimalRows:
+        return self.with_paths(values, latents, generator)[0]
+
+    def with_paths(self, values: Values, latents: Latents, generator: torch.Generator) -> tuple[AnimalRows, Covariates]:
         """Each animal's group, and then its arrival and departure, which are independent given its covariates."""
         described, by_option, ends = self._weights(values, latents)
         option = categorical(by_option, generator)
         arrival, departure = (categorical(self.rows.chosen(end, option), generator) for end in ends)
         traits = {name: self.rows.chosen(x, option) for name, x in described.traits.items()}
-        return AnimalRows(self.padded.real.double(), arrival, departure, traits)
+        paths = {name: self.rows.chosen(described.rates.covariates[name], option) for name in self.rows.bridges}
+        return AnimalRows(self.padded.real.double(), arrival, departure, traits), paths
 
     def _by_animal(self, values: Values, latents: Latents) -> Tensor:
         return self._weights(values, latents)[1].logsumexp(3) + self.rows.log_prior(values, latents)

@@ -34,11 +34,15 @@ class Continuous(NamedTuple):
 
 
 def dispersed(
-    log_density: LogDensity, transport: Transport | Scaling, chains: int, generator: torch.Generator
+    log_density: LogDensity,
+    transport: Transport | Scaling,
+    chains: int,
+    generator: torch.Generator,
+    most: float = _DISPERSION,
 ) -> Tensor:
     """Starting positions wider than the approximation, drawn in again where it is far too wide."""
     centre = transport.tensors["centre"]
-    z = normal_like(centre.expand(chains, -1), generator) * min(_DISPERSION, 1 + 4 / math.sqrt(len(centre)))
+    z = normal_like(centre.expand(chains, -1), generator) * min(most, 1 + 4 / math.sqrt(len(centre)))
     with torch.no_grad():
         floor = log_density(transport(torch.zeros_like(z[:1]))[0]) - 3 * len(centre) - 20
         for _ in range(12):

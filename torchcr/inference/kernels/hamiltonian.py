@@ -61,8 +61,9 @@ def hamiltonian_step(
             steps,
             {"z": -start.gradient},
         )
-    kinetic_gain = (end_momentum["z"].square() - momentum.square()).sum(1) / 2
-    error = (start.log_density - log_densities[-1] + kinetic_gain).nan_to_num(torch.inf, torch.inf, torch.inf)
+    energy = torch.add(-start.log_density, momentum.square().sum(1), alpha=0.5)
+    end_energy = torch.add(-log_densities[-1], end_momentum["z"].square().sum(1), alpha=0.5)
+    error = (end_energy - energy).nan_to_num(torch.inf, torch.inf, torch.inf)
     acceptance = (-error).clamp(max=0).exp()
     accept = accepts(-error, generator)
     statistics = {
@@ -70,6 +71,7 @@ def hamiltonian_step(
         "diverging": (error > _DIVERGENT_ENERGY).to(acceptance.dtype),
         "step_size": angle[:, 0],
         "n_steps": torch.full_like(acceptance, steps),
+        "energy": torch.where(accept, end_energy, energy),
     }
     moved = Point(
         torch.where(accept[:, None], end["z"], start.z),

@@ -1,5 +1,6 @@
 """How well a fit predicts each observation from the others, by Pareto-smoothed importance sampling."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.stats import binom
 from torchcr.design.sites import Values
 from torchcr.errors import InputError
 from torchcr.inference.memory import batch_size, in_batches
+from torchcr.inference.trace import evenly_thinned
 from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.resolution import CannotCollapse
 from torchcr.model.model import Model
@@ -17,6 +19,11 @@ from torchcr.results.model_sets.histories_given import HistoriesGiven
 from torchcr.results.record import FitData
 
 KINDS = ("animals", "animals checked in scans", "counts")
+FLAT = 1e-9
+"""The range of a log likelihood that no parameter bears on, as with a release on the last occasion."""
+
+_FEWEST_DRAWS, _MOST_DRAWS = 1000, 20_000
+_MOST_SCORES, _MOST_WORK = 25_000_000, 300_000_000  # draws × observations, and draws × numbers in the tables
 
 
 class LeaveOneOut(NamedTuple):
@@ -38,25 +45,58 @@ class LeaveOneOut(NamedTuple):
         return float(np.sqrt(self.total((values - sums[self.kind] / size[self.kind]) ** 2)))
 
 
+class Pointwise(NamedTuple):
+    """Log likelihoods at the `scored_draws`. Those of the animals come in batches of draws, (draw, pattern)."""
+
+    records: tuple[np.ndarray, ...]
+    predicted: tuple[np.ndarray, ...]  # the part of each record that is scored
+    pattern: np.ndarray  # of each animal
+    others: np.ndarray  # (draw, observation): the outcomes of the scans, and then the counts
+    copies: np.ndarray  # as in `LeaveOneOut`
+    kind: np.ndarray
+
+
 def leave_one_out(fit: FitData, name: str, given_covariates: bool = False, in_two_steps: bool = False) -> LeaveOneOut:
     """An animal is its history and modelled covariates, or else as in `HistoriesGiven`. Alike ones share the work."""
+    each = pointwise(fit, name, given_covariates, in_two_steps)
+    patterns = range(each.records[0].shape[1])
+    animals = [_left_out(_column(each.records, k), _column(each.predicted, k)) for k in patterns]
+    others = [_left_out(column, column) for column in each.others.T]
+    elpd, fitted, pareto_k = np.array([*(animals[k] for k in each.pattern), *others]).T
+    unreliable = pareto_k > min(0.7, 1 - 1 / np.log10(len(each.others)))
+    return LeaveOneOut(elpd, fitted, pareto_k, unreliable, each.copies, each.kind)
+
+
+def pointwise(fit: FitData, name: str, given_covariates: bool = False, in_two_steps: bool = False) -> Pointwise:
     try:
         collapsed = fit.collapsed
     except CannotCollapse as cause:
         raise InputError(f"{name} has no likelihood for each animal, because {cause}. Leave it out.") from None
-    likelihood, profiles = collapsed.likelihood, collapsed.likelihood.profiles
+    likelihood, pattern = collapsed.likelihood, collapsed.likelihood.profiles.pattern
     given = HistoriesGiven(likelihood, in_two_steps) if given_covariates else None
-    size = min(collapsed.batch, batch_size(8 * len(profiles.pattern)))
+    size, values = min(collapsed.batch, batch_size(8 * len(pattern))), fit.values_at(scored_draws(fit))
     with torch.no_grad():
-        batches = [_log_likelihoods(likelihood, given, some) for some in in_batches(fit.values, size)]
-        scans, scanned = _scans(fit.built, fit.values)
+        batches = [_log_likelihoods(likelihood, given, some) for some in in_batches(values, size)]
+        scans, scanned = _scans(fit.built, values)
     records, histories, counts = zip(*batches, strict=True)
-    animals = [_left_out(_column(records, k), _column(histories, k)) for k in range(len(profiles.example))]
-    others = [_left_out(each, each) for each in (*scans.T, *np.concatenate(counts).T)]
-    elpd, fitted, pareto_k = np.array([*(animals[k] for k in profiles.pattern), *others]).T
-    sizes = len(profiles.pattern), len(scanned), counts[0].shape[1]
+    sizes = len(pattern), len(scanned), counts[0].shape[1]
     copies, kind = np.concatenate([np.ones(sizes[0]), scanned, np.ones(sizes[2])]), np.repeat(range(3), sizes)
-    return LeaveOneOut(elpd, fitted, pareto_k, pareto_k > min(0.7, 1 - 1 / np.log10(len(scans))), copies, kind)
+    return Pointwise(records, histories, pattern, np.hstack([scans, np.concatenate(counts)]), copies, kind)
+
+
+def observations(fit: FitData) -> int:
+    """The animals seen, those checked in scans, and the counts of unmarked ones."""
+    model = fit.built
+    checked = sum(season.scans[:, 2].sum() for season in fit.data.seasons) if model.marked_share else 0
+    return int(model.histories.size + checked + np.isfinite(model.calendar.unmarked).sum())
+
+
+def scored_draws(fit: FitData) -> np.ndarray:
+    """Which draws of each chain, (chain, draw): all that the fit keeps, unless that would be slow or large."""
+    kept = fit.kept_draws
+    affordable = min(_MOST_SCORES // observations(fit), _MOST_WORK // fit.collapsed.likelihood.numbers_per_chain)
+    each = math.ceil(min(max(affordable, _FEWEST_DRAWS), _MOST_DRAWS) / len(kept))
+    return kept[:, evenly_thinned(kept.shape[1], each).numpy()]
 
 
 def _log_likelihoods(likelihood: Likelihood, given: HistoriesGiven | None, values: Values) -> tuple[np.ndarray, ...]:
@@ -96,7 +136,7 @@ def _left_out(record: np.ndarray, predicted: np.ndarray) -> tuple[float, float, 
     from arviz_stats.base import array_stats  # slow to import
 
     fitted = logsumexp(predicted) - np.log(len(predicted))
-    if np.ptp(record) < 1e-9:  # no parameter bears on it, as with a release on the last occasion
+    if np.ptp(record) < FLAT:
         return fitted, fitted, 0.0
     try:
         log_weights, pareto_k = array_stats.psislw(record)  # which takes log likelihoods, and negates them itself

@@ -18,6 +18,7 @@ from torchcr.errors import InputError
 from torchcr.inference.sampler import State
 from torchcr.model.families import Family
 from torchcr.results.animals import animal_table
+from torchcr.results.export.inference_data import saved_inference_data
 from torchcr.results.record import FitData
 from torchcr.results.states.animals import state_table
 from torchcr.run.settings import Settings
@@ -157,7 +158,7 @@ class RunFolder:
 
     def finish(self, fit: FitData) -> None:
         self.write_record(self.record() | {"fit": None})
-        tree = xr.DataTree.from_dict({"posterior": fit.posterior, "sample_stats": fit.sample_stats})
+        tree = saved_inference_data(fit)
         write_atomically(self.path / _POSTERIOR, lambda path: _write_netcdf(path, tree))
         write_atomically(self.path / "summary.csv", lambda path: write_csv(fit.summary.reset_index(), path))
         write_atomically(self.path / "animals.csv", lambda path: write_csv(animal_table(fit), path))
@@ -175,7 +176,7 @@ class RunFolder:
             raise InputError(f"The run in {self.path} did not finish. Resume it first.")
         try:
             posterior, sample_stats = (
-                xr.load_dataset(self.path / _POSTERIOR, group=group, engine="h5netcdf")
+                xr.load_dataset(self.path / _POSTERIOR, group=group, engine="h5netcdf").drop_attrs(deep=False)
                 for group in ("posterior", "sample_stats")
             )
         except (OSError, ValueError) as error:
