@@ -34,6 +34,7 @@ _HOMES = {
     "update": "run.sequential.fitting",
     "compare": "run.comparing",
     "average": "run.comparing",
+    "pyro_model": "run.exporting",
     "fit_many": "run.batch.fit_many",
 }
 __all__ = list(_HOMES)
