@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 from scipy import sparse
+from scipy.special import gammaln, xlog1py, xlogy
 from torch import Tensor
 
 from torchcr.design.histories import by_season
@@ -49,6 +50,11 @@ def log_likelihood(model: Model, rows: Tensor, ever_seen: Tensor, detections: De
     if not model.given_first_capture:
         each = each - ever_seen.log().numpy().ravel()[detections.cohort[detections.is_first]]
     return detections.mean_by_study(each, detections.is_first)
+
+
+def log_binomial(count: np.ndarray, total: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    ways = gammaln(total + 1) - gammaln(count + 1) - gammaln(total - count + 1)
+    return ways + xlogy(count, chance) + xlog1py(total - count, -chance)
 
 
 def complete_log_likelihood(

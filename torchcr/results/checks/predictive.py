@@ -91,12 +91,9 @@ class Predictive:
         replicate = self._replicate(values, tables).handled_like(self._whole, self._rng)
         for name, statistic in history_statistics(replicate, self._sampled).items():
             self._simulated[name].append(statistic)
+        of_counts: tuple[np.ndarray | float, ...] = (0.0, 0.0)
         if likelihood and tables and self._has_counts:
-            counts = binomial(
-                values["N"][..., None], likelihood.tabulator.counted(values, tables).clamp(0, 1), generator
-            )
-            self._simulated["unmarked counts"].append(counts.numpy() * np.isfinite(model.calendar.unmarked))
-            self._real["unmarked counts"] = [np.nan_to_num(model.calendar.unmarked)[None]]
+            of_counts = self._add_counts(values["N"], likelihood.tabulator.counted(values, tables).clamp(0, 1))
 
         sides = ((self._real, self._observed.repeated(replicate.shape[0])), (self._simulated, replicate))
         for side, detections in sides if self._observed.measured else ():
@@ -107,15 +104,28 @@ class Predictive:
         if likelihood and tables and not model.changing:
             rows = discrepancies.history_rows(model, tables, likelihood.profiles.population)
             ever_seen = likelihood.tabulator.ever_seen(tables)
-            for side, detections in sides:
+            for (side, detections), counts in zip(sides, of_counts, strict=True):
                 some = detections.thinned(self._likelihood_share, self._rng)
-                side["log-likelihood"].append(discrepancies.log_likelihood(model, rows, ever_seen, some))
+                side["log-likelihood"].append(discrepancies.log_likelihood(model, rows, ever_seen, some) + counts)
             return
-        for side, detections in sides:
+        for (side, detections), counts in zip(sides, of_counts, strict=True):
             some = detections.thinned(self._likelihood_share, self._rng)
             side["complete log-likelihood"].append(
-                discrepancies.complete_log_likelihood(model, values, some, generator)
+                discrepancies.complete_log_likelihood(model, values, some, generator) + counts
             )
+
+    def _add_counts(self, total: torch.Tensor, chance: torch.Tensor) -> tuple[np.ndarray, ...]:
+        """Replicate the unmarked counts. The result is the log probability of the real and of the simulated ones.
+
+        Each is (study,), and is shared out among the animals seen, as the histories' log-likelihood is.
+        """
+        unmarked = self.model.calendar.unmarked
+        counted, real = np.isfinite(unmarked), np.nan_to_num(unmarked)[None]
+        simulated = binomial(total[..., None], chance, self._generator).numpy() * counted
+        self._simulated["unmarked counts"].append(simulated)
+        self._real["unmarked counts"] = [real]
+        terms = (discrepancies.log_binomial(y, total[..., None].numpy(), chance.numpy()) for y in (real, simulated))
+        return tuple(np.where(counted, each, 0).sum((1, 2)) / self.model.histories.size for each in terms)
 
     def _replicate(self, values: Values, tables: Tables | None) -> Detections:
         model, generator = self.model, self._generator

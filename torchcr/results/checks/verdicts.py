@@ -199,6 +199,9 @@ def applicable(predictive: Predictive) -> dict[str, Check]:
     }
     for name in checks.keys() & _MEANING_IF_CLOSED.keys() if model.closed else ():
         checks[name] = checks[name]._replace(meaning=_MEANING_IF_CLOSED[name])
+    for name in checks if "unmarked counts" in checks else ():
+        if name.endswith("log-likelihood"):
+            checks[name] = checks[name]._replace(statistic="mean with the counts")
     for covariate in model.changing:
         if covariate.starts_on_arrival and (name := f"gain of {covariate.label}") in checks:
             checks[name] = checks[name]._replace(meaning=_GAIN_FROM_ARRIVAL)
@@ -210,16 +213,23 @@ def kind_of(name: str) -> str:
 
 
 def as_numbers(name: str, comparison: Comparison) -> Comparison:
-    """Tables of counts become their distance from the mean table; the m-array's mean is given each study's releases."""
+    """Tables of counts become their distance from the expected table."""
     if comparison.replicated.ndim == 1:
         return comparison
-    # The real study is in the mean too, so that it is treated exactly as a replicate is.
     counts = np.concatenate(comparison)
-    expected = counts.mean(0)
-    if name.startswith("m-array"):
-        expected = counts.sum(3, keepdims=True) * (expected / expected.sum(2, keepdims=True).clip(1e-12))
-    distance = freeman_tukey(counts, expected)
+    distance = freeman_tukey(counts, expected_counts(name, counts))
     return Comparison(distance[:1], distance[1:])
+
+
+def expected_counts(name: str, counts: np.ndarray) -> np.ndarray:
+    """The mean table over the studies; the m-array's is given each study's releases.
+
+    The real study is among `counts`, so that it is treated exactly as a replicate is.
+    """
+    mean = counts.mean(0)
+    if not name.startswith("m-array"):
+        return mean
+    return counts.sum(3, keepdims=True) * (mean / mean.sum(2, keepdims=True).clip(1e-12))
 
 
 def _suits(kind: str, model: Model) -> bool:

@@ -8,13 +8,18 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+# Okabe and Ito's palette, which colour-blind readers can tell apart. Wine stands in for its black, kept for the data.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999999")
 BLUE, RED = COLOURS[:2]
 INK, GREY, FAINT = "#222222", "#8a8a8a", "#e6e6e6"
+_DARKEST = 4.0  # standard deviations
+_SHADES = LinearSegmentedColormap.from_list(
+    "scores", [(0, BLUE), (0.3, "#dce9f2"), (0.5, "#f6f6f6"), (0.7, "#f8e6d8"), (1, RED)]
+)
 
 _WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM, _LEGEND_ROW = 5.2, 0.78, 0.28, 0.4, 0.56, 0.2  # inches
 _BETWEEN_ROWS, _BETWEEN_COLUMNS = 0.6, 0.3
@@ -59,25 +64,27 @@ class Picture(Figure):
 
 
 def panels(
-    title: str, rows: int = 1, columns: int = 1, height: float = 2.3, left: float = _LEFT
+    title: str, rows: int = 1, columns: int = 1, height: float | Sequence[float] = 2.3, left: float = _LEFT
 ) -> tuple[Picture, list[Axes]]:
-    """`height` is each row's, in inches."""
-    total = _TOP + rows * height + (rows - 1) * _BETWEEN_ROWS + _BOTTOM
+    """`height` is each row's, in inches: one for all, or one for each."""
+    heights = np.broadcast_to(height, rows)
+    total = _TOP + heights.sum() + (rows - 1) * _BETWEEN_ROWS + _BOTTOM
     figure = Picture((_WIDTH, total), dpi=170, facecolor="white")
     figure.set_layout_engine("none")
     figure.title = title
     figure.text(0.12 / _WIDTH, 1 - 0.1 / total, plain(title, 56), va="top", size=11, weight="bold", color=INK)
     width = (_WIDTH - left - _RIGHT - (columns - 1) * _BETWEEN_COLUMNS) / columns
     for row, column in np.ndindex(rows, columns):
-        x, y = left + column * (width + _BETWEEN_COLUMNS), _BOTTOM + (rows - 1 - row) * (height + _BETWEEN_ROWS)
-        axes = figure.add_axes((x / _WIDTH, y / total, width / _WIDTH, height / total), facecolor="white")
+        x, y = left + column * (width + _BETWEEN_COLUMNS), _BOTTOM + (heights[row + 1 :] + _BETWEEN_ROWS).sum()
+        tall = heights[row]
+        axes = figure.add_axes((x / _WIDTH, y / total, width / _WIDTH, tall / total), facecolor="white")
         axes.spines[["top", "right"]].set_visible(False)
         axes.spines[["left", "bottom"]].set_color(GREY)
         axes.tick_params(labelsize=_SMALL, color=GREY, labelcolor=INK, length=3)
-        for axis, ticks in ((axes.xaxis, 6 // columns), (axes.yaxis, 5 if height > 1.2 else 3)):
+        for axis, ticks in ((axes.xaxis, 6 // columns), (axes.yaxis, 5 if tall > 1.2 else 3)):
             axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
             axis.set_major_formatter(_Numbers(useOffset=False))
-        axes.xaxis.set_label_coords(0.5, -0.28 / height)
+        axes.xaxis.set_label_coords(0.5, -0.28 / tall)
         axes.yaxis.set_label_coords(-(left - 0.22) / width, 0.5)
         axes.set_title("", y=1)
     return figure, figure.axes
@@ -158,9 +165,16 @@ def bars(axes: Axes, x: np.ndarray, points: np.ndarray, colour: Any = BLUE) -> A
     return axes.plot(x, points[1], "o", color=colour, markersize=4.5 if few else 2.5)[0]
 
 
-def dots(axes: Axes, x: np.ndarray, y: np.ndarray) -> Any:
+def dots(axes: Axes, x: np.ndarray, y: np.ndarray, colour: str = INK, few: bool | None = None) -> Any:
     """What was observed."""
-    return axes.plot(x, y, "D", color=RED, markersize=4 if len(x) < 30 else 2.4, clip_on=False, zorder=3)[0]
+    size = 3.6 if (len(x) < 30 if few is None else few) else 2.2
+    return axes.plot(x, y, "D", color=colour, markersize=size, clip_on=False, zorder=3)[0]
+
+
+def scores(axes: Axes, table: np.ndarray) -> None:
+    """Standard scores as cells, (row, column) from the top left. What chance explains stays pale."""
+    axes.pcolorfast(table, cmap=_SHADES, vmin=-_DARKEST, vmax=_DARKEST)
+    axes.set(xlim=(0, table.shape[1]), ylim=(len(table), 0))
 
 
 def histogram(axes: Axes, draws: np.ndarray, colour: str = BLUE, span: Sequence[float] | None = None) -> Any:

@@ -55,9 +55,10 @@ class Plots:
             return mixtures.arrival_density(fit, season)
         if season is None and len(fit.data.seasons) > 1:
             return population.arrived(fit)
-        if not by_occasion(fit, "arrival_share"):
+        if not (shares := by_occasion(fit, "arrival_share")):
             return population.over_time(fit, "arrivals", season, "Arrivals", "Animals", line=False)
-        return population.over_time(fit, "arrival_share", season, "Arrivals", "Share of all animals", line=False)
+        whole = "each group" if shares[0].kind else "the marked animals" if fit.built.marked_share else "all animals"
+        return population.over_time(fit, "arrival_share", season, "Arrivals", f"Share of {whole}", line=False)
 
     def stays(self, season: object = None) -> Picture:
         """The share of the seen and the unseen that stayed longer than each time; in a gamma process, by occasions."""
@@ -113,7 +114,7 @@ class Plots:
         return checks.check(self._fit, name, season)
 
     def traces(self, names: str | Sequence[str] | None = None) -> Picture:
-        """Each chain's draws, and its ranks among all draws, which are level where the chains agree."""
+        """A few chains' draws in a band of the rest, and each chain's ranks, all of one shade if the chains agree."""
         return sampling.traces(self._fit, None if names is None else self._rows(names))
 
     def prior_posterior(self, names: str | Sequence[str] | None = None) -> Picture:

@@ -10,7 +10,7 @@ from torchcr.results.record import FitData
 from torchcr.results.rows import by_occasion, latest_occasion
 from torchcr.results.text.wording import time_units, with_interval
 
-_FEWEST_FOR_A_LINE = 16
+_FEWEST_FOR_A_LINE, _CROWDED = 16, 60  # occasions
 
 
 def posterior(fit: FitData, rows: list[str], title: str) -> Picture:
@@ -32,33 +32,33 @@ def posterior(fit: FitData, rows: list[str], title: str) -> Picture:
 
 
 def over_time(fit: FitData, name: str, season: object, title: str, y: str, line: bool = True) -> Picture:
-    """A quantity that the summary has for each occasion, with a curve for each kind of animal."""
+    """A quantity that the summary has for each occasion, with a curve for each kind of animal.
+
+    Several seasons are laid end to end, where their intervals cannot hide one another.
+    """
     timeline, series = Timeline(fit, season), by_occasion(fit, name)
     figure, (axes,) = panels(title + timeline.suffix)
-    if timeline.overlaid:
-        kind = series[0].kind
-        timeline.overlay(
-            figure, {s.season: (timeline.x(s.season)[s.occasion], s.points[1]) for s in series if s.kind == kind}
-        )
-        y += f", {kind}" if kind else ""
-    else:
-        shown = [each for each in series if each.season == timeline.shown[0]][: len(canvas.COLOURS)]
-        x, entries = timeline.x(timeline.shown[0]), []
-        for index, each in enumerate(shown):
-            as_line = line and len(each.occasion) >= _FEWEST_FOR_A_LINE
-            aside = 0 if as_line else (index - (len(shown) - 1) / 2) * np.diff(x).min() * 0.5 / len(shown)
+    kinds = list(dict.fromkeys(each.kind for each in series if each.season in timeline.shown))[: len(canvas.COLOURS)]
+    crowded, entries = sum(len(fit.data.seasons[s].times) for s in timeline.shown) >= _CROWDED, {}
+    for s in timeline.shown:
+        own, x = fit.data.seasons[s], timeline.end_to_end(s) if timeline.overlaid else timeline.x(s)
+        for each in (each for each in series if each.season == s and each.kind in kinds):
+            index, as_line = kinds.index(each.kind), line and (crowded or len(each.occasion) >= _FEWEST_FOR_A_LINE)
+            aside = 0 if as_line else (index - (len(kinds) - 1) / 2) * np.diff(x).min() * 0.5 / len(kinds)
             draw = canvas.band if as_line else canvas.bars
             mark = draw(axes, x[each.occasion] + aside, each.points, canvas.COLOURS[index])
-            entries.append((mark, each.kind or ("all" if len(shown) > 1 else "median and 95% interval")))
-        own = fit.data.seasons[timeline.shown[0]]
+            entries[each.kind or ("all" if len(kinds) > 1 else "median and 95% interval")] = mark
         if (latest := latest_occasion(own)) is not None:
-            ahead = axes.axvspan(x[latest : latest + 2].mean(), x[-1], color=canvas.FAINT, linewidth=0, zorder=0)
-            entries.append((ahead, "forecast"))
-        if name == "present":
+            since = x[latest : latest + 2].mean()
+            entries["forecast"] = axes.axvspan(since, x[-1], color=canvas.FAINT, linewidth=0, zorder=0)
+        if name == "present" and not (timeline.overlaid and crowded):
             seen = np.bincount(own.occasion, minlength=len(x)) + np.nan_to_num(own.unmarked)
-            entries.append((canvas.dots(axes, x[own.kinds > 0], seen[own.kinds > 0]), "seen"))
-        canvas.legend(figure, entries)
-    timeline.frame(axes, y, sampled=name == "arrival_share")
+            entries["seen"] = canvas.dots(axes, x[own.kinds > 0], seen[own.kinds > 0])
+    canvas.legend(figure, [(mark, text) for text, mark in entries.items()])
+    if timeline.overlaid:
+        timeline.frame_end_to_end(axes, y)
+    else:
+        timeline.frame(axes, y, sampled=name == "arrival_share")
     canvas.as_probability(axes) if name.endswith("_probability") else canvas.from_zero(axes)
     return figure
 

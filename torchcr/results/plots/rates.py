@@ -16,9 +16,9 @@ from torchcr.results.predict import STATISTICS, predict
 from torchcr.results.record import FitData
 from torchcr.results.rows import by_occasion, by_season, points, rows_of
 from torchcr.results.terms import Terms
-from torchcr.results.text.wording import level_text, time_units
+from torchcr.results.text.wording import level_text, per_unit, time_units
 
-_TITLES = {"survival": "Survival", "capture": "Capture probability", "resight": "Resighting probability"}
+_TITLES = {"survival": "Apparent survival", "capture": "Capture probability", "resight": "Resighting probability"}
 _CURVE_POINTS = 60
 
 
@@ -26,7 +26,8 @@ def probability(fit: FitData, role: str, against: str | None, season: object) ->
     terms, name = Terms(fit, role), f"{role}_probability"
     y = axis_label(fit, role)
     if against in (None, "time", "occasion") and by_occasion(fit, name):
-        return over_time(fit, name, season, _TITLES[role], y)
+        # A yearly survival is an estimate in its own right, and no point on a curve.
+        return over_time(fit, name, season, _TITLES[role], y, line=fit.data.time_unit != "year")
     against = against or next(iter(terms.curves()), None)
     if against:
         return _against(fit, role, against, season, y)
@@ -39,12 +40,13 @@ def probability(fit: FitData, role: str, against: str | None, season: object) ->
     mark = canvas.bars(axes, np.arange(len(rows)), points(fit, list(rows)))
     canvas.named_ticks(axes, list(rows.values()))
     canvas.label(axes, y=y)
+    canvas.as_probability(axes)
     canvas.legend(figure, [(mark, "median and 95% interval")])
     return figure
 
 
 def axis_label(fit: FitData, role: str) -> str:
-    return f"Survival for one {fit.data.time_unit}" if role == "survival" else _TITLES[role]
+    return f"Survival {per_unit(fit.data)}" if role == "survival" else _TITLES[role]
 
 
 def spline(fit: FitData, role: str, season: object) -> Picture:

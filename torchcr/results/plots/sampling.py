@@ -1,48 +1,61 @@
 """Whether the chains agree, and how far the data moved the prior."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from torchcr.errors import InputError, suggest
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
 from torchcr.results.prior import prior_rows
 from torchcr.results.record import FitData
+from torchcr.results.text.main_rows import main_rows
 
-_TRACED_POINTS = 300
+_TRACED_POINTS, _TRACED_CHAINS = 300, 3
+_BAND = "#d4d4d4"
 
 
 def traces(fit: FitData, rows: list[str] | None) -> Picture:
-    """By default the first row of the summary and the two that mixed worst."""
+    """By default the first of the main rows and the two that mixed worst."""
     if rows is None:
-        headline = fit.headline.dropna()
-        rows = list(dict.fromkeys([*headline.index[:1], *headline["ess_bulk"].nsmallest(3).index]))[:3]
+        main, headline = fit.summary.loc[main_rows(fit)].dropna(), fit.headline.dropna()
+        rows = list(dict.fromkeys([*main.index[:1], *headline["ess_bulk"].nsmallest(3).index]))[:3]
     figure, every = panels("Traces, and each chain's ranks among all draws", len(rows), 2, height=0.75, left=0.6)
     for row, trace, ranks in zip(rows, every[::2], every[1::2], strict=True):
         draws = fit.draws(row)
-        chains, length = draws.shape
-        colours = [canvas.COLOURS[chain % len(canvas.COLOURS)] for chain in range(chains)]
+        length = draws.shape[1]
         kept = np.arange(0, length, -(-length // _TRACED_POINTS))
-        lines = np.stack(np.broadcast_arrays(kept + 1, draws[:, kept]), -1)
-        trace.add_collection(LineCollection(list(lines), colors=colours, linewidths=0.4, alpha=0.7))
+        lines = np.stack(np.broadcast_arrays(kept + 1, draws[:_TRACED_CHAINS, kept]), -1)
+        trace.add_collection(LineCollection(list(lines), colors=canvas.COLOURS[:_TRACED_CHAINS], linewidths=0.5))
+        if len(rest := draws[_TRACED_CHAINS:, kept]):
+            band = trace.fill_between(kept + 1, rest.min(0), rest.max(0), color=_BAND, linewidth=0, zorder=0)
         trace.autoscale_view()
         canvas.label(trace, f"{row}, by draw" if len(row) < 20 else row, x_letters=30)
 
-        # Ties are broken at random, or a count's ranks would clump even where the chains agree.
-        order = np.lexsort((np.random.default_rng(0).random(draws.size), draws.ravel()))
-        bins = int(np.clip(length // 20, 2, 12))
-        counts = np.bincount(
-            order // length * bins + np.arange(draws.size) * bins // draws.size, minlength=chains * bins
-        )
-        shares = counts.reshape(chains, bins) * bins / length
-        steps = np.broadcast_arrays(np.arange(bins + 1).repeat(2)[1:-1], shares.repeat(2, 1))
-        ranks.add_collection(LineCollection(list(np.stack(steps, -1)), colors=colours, linewidths=0.9))
-        ranks.set(xlim=(0, bins), ylim=(0, max(2.0, 1.05 * shares.max())), xticks=[])
-        canvas.without_y(ranks)
+        canvas.scores(ranks, _rank_scores(draws))
+        ranks.set(xticks=[], yticks=[])
+        ranks.spines[:].set(visible=True, color=canvas.GREY)
         ess, r_hat = fit.summary.loc[row, ["ess_bulk", "r_hat"]]
         canvas.label(ranks, f"ESS {ess:,.0f}, R-hat {r_hat:.3f}")
+    entries: list[tuple[Any, str]] = [(Line2D([], [], color=canvas.BLUE, linewidth=0.8), "one chain")]
+    entries += [(band, f"the other {len(rest)}")] if len(rest) else []
+    entries += [(Patch(color=canvas.RED), "chain too often at a rank"), (Patch(color=canvas.BLUE), "too seldom")]
+    canvas.legend(figure, entries)
     return figure
+
+
+def _rank_scores(draws: np.ndarray) -> np.ndarray:
+    """Each chain's count in each bin of ranks, as a standard score for independent draws, (chain, bin)."""
+    chains, length = draws.shape
+    # Ties are broken at random, or a count's ranks would clump even where the chains agree.
+    order = np.lexsort((np.random.default_rng(0).random(draws.size), draws.ravel()))
+    bins = int(np.clip(length // 20, 2, 10))
+    counts = np.bincount(order // length * bins + np.arange(draws.size) * bins // draws.size, minlength=chains * bins)
+    return (counts.reshape(chains, bins) - length / bins) / np.sqrt(length / bins)
 
 
 def prior_posterior(fit: FitData, rows: list[str] | None) -> Picture:

@@ -8,7 +8,8 @@ from torchcr.results.plots.canvas import Picture, panels
 from torchcr.results.plots.timeline import Timeline, named_or_last
 from torchcr.results.record import FitData
 from torchcr.results.rows import by_season, points
-from torchcr.results.text.wording import time_units
+from torchcr.results.text.trends import comparable_seasons
+from torchcr.results.text.wording import per_unit, time_units
 
 _IN_SEASON = {"N": "Animals in the whole season", "present": "Animals present", "arrived": "Animals arrived so far"}
 
@@ -25,17 +26,27 @@ def trends(fit: FitData, name: str) -> Picture:
         "N": ("Animals in each season, N", "Animals"),
         "stay": ("Mean stay in each season", time_units(fit.data).capitalize()),
         "arrival_day": ("When the animals had arrived", "Day of the year" if by_date else "Time within the season"),
+        "survival_probability": ("Apparent survival within each season", f"Survival {per_unit(fit.data)}"),
     }.get(name, (f"{name.replace('_', ' ').capitalize()} in each season", ""))
     figure, (axes,) = panels(title)
+    names = {"": "all", "seen": "animals seen", "unseen": "never seen", "all": "all animals"}
     shown, entries = list(kinds.items())[: len(canvas.COLOURS)], []
     for index, (kind, rows) in enumerate(shown):
         x = np.array(list(rows)) + (index - (len(shown) - 1) / 2) * 0.6 / len(shown)
         mark = canvas.bars(axes, x, points(fit, list(rows.values())), canvas.COLOURS[index])
-        entries.append((mark, kind or "median and 95% interval"))
+        entries.append((mark, names.get(kind, kind) if len(shown) > 1 or kind else "median and 95% interval"))
     if name == "N":
-        entries.append((canvas.dots(axes, np.arange(len(fit.data.seasons)), fit.built.histories.seen), "seen"))
+        under_all = np.arange(len(fit.data.seasons)) - (len(shown) - 1) / 2 * 0.6 / len(shown)
+        entries.append((canvas.dots(axes, under_all, fit.built.histories.seen), "seen"))
     if name in ("N", "stay", "passage"):
         canvas.from_zero(axes)
+    elif name.endswith("_probability"):
+        canvas.as_probability(axes)
+    if name in ("N", "stay", "passage", "arrival_day") and not (alike := comparable_seasons(fit)).all():
+        odd = [
+            axes.axvspan(s - 0.5, s + 0.5, color=canvas.FAINT, linewidth=0, zorder=0) for s in np.flatnonzero(~alike)
+        ]
+        entries.append((odd[0], "unlike in length or dates"))
     canvas.named_ticks(axes, [season.label for season in fit.data.seasons])
     canvas.label(axes, "Season", y)
     canvas.legend(figure, entries)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from torchcr.data.captures import Kind
 from torchcr.results.clock import on_users_clock
-from torchcr.results.plots.canvas import GREY, Picture, label, legend, whole_ticks
+from torchcr.results.plots.canvas import FAINT, GREY, Picture, label, legend, named_ticks, whole_ticks
 from torchcr.results.record import FitData
 
 _MOST_NAMED_SEASONS = 12
@@ -49,7 +49,9 @@ class Timeline:
         """With `sampled`, marks along the axis show the occasions that were."""
         unit = self.model.data.time_unit
         if self._dated:
-            locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+            # Ticks that start afresh each month would collide at its end, where they are only days apart.
+            is_long = self.model.calendar.span.max() > 60 or unit != "day"
+            locator = dates.AutoDateLocator(minticks=3, maxticks=7, interval_multiples=is_long)
             formatter = dates.ConciseDateFormatter(locator, formats=_DATE_FORMATS, show_offset=False)
             formatter.zero_formats = ["", "%b" if self.overlaid else "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
             axes.xaxis.set(major_locator=locator, major_formatter=formatter)
@@ -65,6 +67,18 @@ class Timeline:
             ticks = self.x(self.shown[0])[self._seasons[self.shown[0]].kinds != Kind.NONE]
             axes.plot(ticks, np.zeros(len(ticks)), marker=2, linestyle="", color=GREY, markersize=4,
                       transform=axes.get_xaxis_transform())  # fmt: skip
+
+    def end_to_end(self, season: int) -> np.ndarray:
+        """The season's occasions, on an axis where season s is centred on s. All seasons have one scale."""
+        times = self._seasons[season].times
+        return season + 0.84 * (times - times[-1] / 2) / self.model.calendar.span.max()
+
+    def frame_end_to_end(self, axes: Axes, y: str) -> None:
+        named_ticks(axes, [season.label for season in self._seasons])
+        axes.tick_params(axis="x", length=0)
+        between = np.arange(len(self._seasons) - 1) + 0.5
+        axes.vlines(between, 0, 1, transform=axes.get_xaxis_transform(), color=FAINT, linewidth=0.8, zorder=0)
+        label(axes, "Each season, from its first occasion to its last", y)
 
     def overlay(self, figure: Picture, curves: dict[int, tuple[np.ndarray, np.ndarray]]) -> None:
         """A line for each season, from dark for the earliest to light for the latest."""

@@ -12,7 +12,7 @@ from torchcr.results.record import FitData
 from torchcr.results.rows import by_occasion, by_season, rows_of
 from torchcr.results.terms import Terms
 
-_MOST_CURVES, _MOST_FAILED = 2, 4
+_MOST_CURVES, _MOST_FAILED = 2, 3
 _USUAL_CHECKS = (
     "m-array by state",
     "captures per occasion",
@@ -83,12 +83,12 @@ def _probability(role: str, fit: FitData, plot: Plots) -> Iterator[Figure]:
         return
     draw, name, curves = getattr(plot, role), f"{role}_probability", Terms(fit, role).curves()
     has_groups = f"{role}_group" in fit.built.individuals.variables
-    is_chief = role == "survival" and fit.built.given_first_capture
+    is_wanted = role == "survival" and (fit.built.given_first_capture or len(rows_of(fit, name)) > 1)
     if by_occasion(fit, name):
         yield role, draw
     elif len(fit.data.seasons) > 1 and by_season(fit, name):
         yield role, partial(plot.trends, name)
-    elif not curves and (is_chief or (len(rows_of(fit, name)) > 1 and not has_groups)):
+    elif is_wanted and not curves:
         yield role, draw
     for against in curves[:_MOST_CURVES]:
         yield f"{role} against {against}", partial(draw, against)
@@ -97,13 +97,14 @@ def _probability(role: str, fit: FitData, plot: Plots) -> Iterator[Figure]:
 
 
 def _checks(fit: FitData, plot: Plots, checks: pd.DataFrame | None) -> Iterator[Figure]:
-    """Those that failed; and one that is usual or, with counts, the three that Matechou et al. (2016) show."""
+    """Those that failed worst, or else a usual one. With counts, also the three that Matechou et al. (2016) show."""
     if checks is None:
         return
     usual = [name for name in _USUAL_CHECKS if name in checks.index][:1]
     if "unmarked counts" in checks.index:
         usual = [name for name in checks.index if name.endswith(_WITH_COUNTS)]
-    failed = list(checks.index[checks["flagged"]])[:_MOST_FAILED]
+    distance = ((checks["observed"] - checks["expected"]) / checks["sd"]).abs()
+    failed = list(distance[checks["flagged"]].nlargest(_MOST_FAILED).index)
     for name in dict.fromkeys([*failed, *(usual if len(usual) > 1 or not failed else ())]):
         yield name, partial(plot.check, name)
 

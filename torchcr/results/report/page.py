@@ -22,7 +22,7 @@ from torchcr.results.report.gallery import Drawn, draw_figures
 from torchcr.results.text.answers import answers, sampling
 from torchcr.results.text.display import formatted
 from torchcr.results.text.groups import total_given_numbers
-from torchcr.results.text.main_rows import main_rows
+from torchcr.results.text.main_rows import main_rows, meaning
 from torchcr.results.text.methods import FAMILIES, methods
 from torchcr.results.text.wording import figure, to_precision, unit_note
 
@@ -51,6 +51,7 @@ def build_report(fit: FitData, name: str, repeat: dict[str, str]) -> Report:
         formatted(fit.summary.loc[rows, list(_COLUMNS)].iloc[:_MOST_ROWS]).rename(columns=_HEADINGS)
         for rows in (main, ~fit.summary.index.isin(main))
     )
+    headline["meaning"] = [meaning(fit, row) for row in headline.index]
     first, priors = fit.data.seasons[0], fit.details["priors"]
     has_m_array = len(fit.data.seasons) == 1 and len(first.occasions) <= _WIDEST_M_ARRAY
     content: dict[str, Any] = {

@@ -3,6 +3,7 @@
 import textwrap
 from html import escape
 
+import numpy as np
 import pandas as pd
 
 from torchcr.results.record import FitData
@@ -38,6 +39,10 @@ def formatted(summary: pd.DataFrame) -> pd.DataFrame:
     spreads = ((summary["q97.5"] - summary["q2.5"]) / 4).tolist()
     fixed = {"ess_bulk": [10.0] * len(spreads), "r_hat": [0.01] * len(spreads)}
     columns = {name: list(map(to_precision, summary[name].tolist(), fixed.get(name, spreads))) for name in summary}
+    quantiles = [name for name in summary if name.startswith("q")]
+    for row in np.flatnonzero((summary[quantiles] % 1 == 0).all(axis=1) & (summary["sd"] > 0)):  # of a count
+        for name in quantiles:
+            columns[name][row] = columns[name][row].partition(".")[0]
     return pd.DataFrame(columns, summary.index, dtype=object).mask(summary.isna(), "").rename_axis(None)
 
 

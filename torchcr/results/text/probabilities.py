@@ -99,13 +99,15 @@ def _told(fit: FitData, role: str, rows: dict[str, Coordinates], subject: str, u
         return
     means = _means_over_time(fit, role, rows)
     if len(means) > MOST_LISTED:
-        yield "{} ran from {} to {}{}.".format(subject, *each(ends, unit), whose)
+        yield "{} ranged from {} to {}{}.".format(subject, *each(ends, unit), whose)
         return
     told = [
         f"{estimate_of(draws, unit * (not index))}{f' for {kind}' * bool(kind)}"
         for index, (kind, draws) in enumerate(means.items())
     ]
-    yield "{} averaged {}{}. It ran from {} to {}.".format(subject, joined(told), whose, *each(ends, ""))
+    yield "{} averaged {}{}. The lowest was {}, and the highest {}.".format(
+        subject, joined(told), whose, *each(ends, "")
+    )
 
 
 def _means_over_time(fit: FitData, role: str, rows: dict[str, Coordinates]) -> dict[str, np.ndarray]:

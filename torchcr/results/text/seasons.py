@@ -80,4 +80,5 @@ def _each_or_range(fit: FitData, rows: dict[int, str], unit: str, whole: bool = 
     if len(rows) <= MOST_LISTED:
         return f"was {joined(told(list(rows)))}"
     medians = points(fit, list(rows.values()))[1]
-    return "ran from {} to {}".format(*told([list(rows)[index] for index in (medians.argmin(), medians.argmax())]))
+    ends = told([list(rows)[index] for index in (medians.argmin(), medians.argmax())])
+    return "ranged from a low of {} to a high of {}".format(*ends)

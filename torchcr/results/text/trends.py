@@ -8,7 +8,7 @@ from torchcr.results.rows import latest_occasion
 
 FEWEST_SEASONS = 5  # which leave the scatter three degrees of freedom
 # How far a season's length and first day may be from the usual ones, as a share of the usual length.
-_TO_COMPARE, FOR_A_TREND = 0.25, 0.15
+_TO_COMPARE, FOR_A_TREND = 0.25, 0.125
 
 
 def comparable_seasons(fit: FitData, tolerance: float = _TO_COMPARE) -> np.ndarray:
