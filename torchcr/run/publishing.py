@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING
 
 from torchcr.errors import FitWarning
 from torchcr.results.record import FitData
+from torchcr.results.text.answers import answers
 from torchcr.run.monitor.board import Board
+from torchcr.run.monitor.tags import FIGURES
 from torchcr.run.storage.atomic import write_atomically
 from torchcr.run.storage.folder import RunFolder
 
@@ -28,8 +30,9 @@ def publish(fit: FitData, folder: RunFolder | None, board: Board | None) -> None
         warnings.warn(message, FitWarning, stacklevel=2)
         return
     if board:
-        for figure in report.figures:
-            board.image(f"{figure.section}/{figure.name}", figure.png)
+        board.text("run/answers", "\n".join([*answers(fit), *(f"Warning: {each}" for each in fit.warnings)]))
+        for place, figure in enumerate(report.figures, 1):  # in the page's order
+            board.image(f"{FIGURES}/{place:02} {'check: ' * (figure.section == 'checks')}{figure.name}", figure.png)
 
 
 def write_report(fit: FitData, folder: RunFolder) -> "Report":

@@ -133,8 +133,8 @@ def test_the_pages_code_repeats_the_run(hostile):
 
 def test_the_figures_go_to_tensorboard(hostile):
     events = EventAccumulator(str(hostile[1] / "tensorboard" / "pooled")).Reload()
-    assert {"findings/total", "checks/kurtosis of $x_$"} <= set(events.Tags()["images"])
-    assert events.Images("findings/total")[0].encoded_image_string.startswith(b"\x89PNG")
+    assert any(tag.endswith("check: kurtosis of $x_$") for tag in events.Tags()["images"])
+    assert events.Images("4 figures/01 total")[0].encoded_image_string.startswith(b"\x89PNG")
 
 
 def test_the_command_writes_the_same_report_again(hostile, tmp_path):

@@ -23,6 +23,7 @@ pytestmark = pytest.mark.filterwarnings("error::torchcr.errors.FitWarning")
 
 CHAINS = 3
 NAMES = ["N", "survival[mass]"]
+TAGS = ["1 answers/N", "3 parameters/survival[mass]"]
 VALUES = np.arange(10.0 * CHAINS * len(NAMES)).reshape(10, CHAINS, len(NAMES))
 
 
@@ -31,9 +32,10 @@ def log_everything(board):
     Image.new("RGB", (3, 2)).save(png, "PNG")
     board.traces(0, NAMES, VALUES[:4])
     board.traces(4, NAMES, VALUES[4:])
-    board.diagnostics(9, {"r_hat/N": 1.25})
+    board.diagnostics(9, {"largest_r_hat": 1.25})
     board.histograms(9, NAMES, VALUES.reshape(-1, len(NAMES)))
     board.image("abundance", png.getvalue())
+    board.describe("JollySeber(survival='~ *a*')", "Captures", "Settings")
     board.flush()
     board.close()
 
@@ -93,30 +95,45 @@ def shows_scalars(tensorboard, run, tag, values, first_step=0):
 
 def test_tensorboard_shows_every_chain(tensorboard):
     for chain in range(CHAINS):
-        for index, name in enumerate(NAMES):
+        for index, name in enumerate(TAGS):
             assert shows_scalars(tensorboard, f"whole/tensorboard/chain-{chain + 1}", name, VALUES[:, chain, index])
 
 
 def test_tensorboard_shows_the_pooled_run(tensorboard):
     run = "whole/tensorboard/pooled"
-    assert shows_scalars(tensorboard, run, "r_hat/N", [1.25], first_step=9)
+    assert shows_scalars(tensorboard, run, "2 convergence/largest_r_hat", [1.25], first_step=9)
     assert tensorboard("histograms/histograms", 30, lambda h: sum(b[2] for b in h[0][2]), run=run, tag="posterior/N")
     assert tensorboard("images/images", 1, len, run=run, tag="abundance")
+    model = ["<pre><code>JollySeber(survival='~ *a*')\n</code></pre>"]
+    assert tensorboard("text/text", model, lambda texts: [each["text"] for each in texts], run=run, tag="run/model")
+
+
+def test_many_chains_are_a_few_traces_within_a_band(tmp_path):
+    values = np.random.default_rng(0).normal(size=(5, 32, 1)).astype("float32")
+    Board(tmp_path, None, 32).traces(0, ["N"], values)
+    runs = {path.name: EventAccumulator(str(path)).Reload() for path in (tmp_path / "tensorboard").iterdir()}
+    assert sorted(runs) == ["chain-1", "chain-2", "chain-3", "pooled", "rest-highest", "rest-lowest"]
+    for run, line in (
+        ("chain-2", values[:, 1]),
+        ("rest-lowest", values[:, 3:].min(1)),
+        ("rest-highest", values[:, 3:].max(1)),
+    ):
+        assert [point.value for point in runs[run].Scalars(TAGS[0])] == line[:, 0].tolist()
 
 
 def test_tensorboard_replaces_the_steps_after_a_resume(tensorboard):
     for chain in range(CHAINS):
         expected = [*VALUES[:6, chain, 0], *-VALUES[6:8, chain, 0]]
-        assert shows_scalars(tensorboard, f"resumed/tensorboard/chain-{chain + 1}", "N", expected)
-        assert shows_scalars(tensorboard, "own", f"N/chain-{chain + 1}", expected)
+        assert shows_scalars(tensorboard, f"resumed/tensorboard/chain-{chain + 1}", TAGS[0], expected)
+        assert shows_scalars(tensorboard, "own", f"{TAGS[0]}/chain-{chain + 1}", expected)
 
 
 def test_tensorboard_overlays_the_chains_of_a_users_writer(tensorboard):
     def chart_titles(layout):
         return [chart["title"] for chart in layout["category"][0]["chart"]]
 
-    assert tensorboard("custom_scalars/layout", NAMES, chart_titles)
-    pattern = r"^survival\[mass\]/chain-\d+$"
+    assert tensorboard("custom_scalars/layout", TAGS, chart_titles)
+    pattern = r"^3\ parameters/survival\[mass\]/(chain|rest)-\w+$"
     assert tensorboard("custom_scalars/layout", [pattern], lambda x: x["category"][0]["chart"][1]["multiline"]["tag"])
     assert tensorboard("custom_scalars/scalars", CHAINS, lambda x: len(x["tag_to_events"]), run="own", tag=pattern)
 
@@ -126,7 +143,7 @@ def test_a_users_writer_gets_everything_and_is_flushed_but_left_open(tmp_path):
         log_everything(Board(tmp_path / "run", writer, CHAINS))
         tags = EventAccumulator(str(tmp_path / "own")).Reload().Tags()
         assert writer.file_writer is not None
-    assert {"N/chain-1", "survival[mass]/chain-3", "r_hat/N"} <= set(tags["scalars"])
+    assert {f"{TAGS[0]}/chain-1", f"{TAGS[1]}/chain-3", "2 convergence/largest_r_hat"} <= set(tags["scalars"])
     assert (len(tags["histograms"]), tags["images"]) == (2, ["abundance"])
     assert not (tmp_path / "run").exists()
 

@@ -30,9 +30,19 @@ def test_a_log_gets_a_few_plain_lines(capsys, monkeypatch):
         progress.stage("Sampling", 200)
         for second in range(200):
             progress.update(second, "survival[mass]")
-    amounts = "8% about 3 min left", "22% about 3 min left", "52% about 95 s left"
+    amounts = "8%, about 3 min left", "22%, about 3 min left", "52%, about 95 s left"
     lines = "".join(f"Sampling: {amount}; survival[mass]\n" for amount in amounts)
     assert capsys.readouterr() == ("", f"Finding the mode\nSampling\n{lines}")
+
+
+def test_a_count_is_printed_once(capsys, monkeypatch):
+    clock = iter(range(0, 10**6, 1000))
+    monkeypatch.setattr(progress_module, "monotonic", lambda: next(clock))
+    with Progress(True) as progress:
+        progress.stage("Sampling", None)
+        progress.update(37, "37 draws")
+        progress.update(38)
+    assert capsys.readouterr().err.splitlines() == ["Sampling", "Sampling: 37 draws", "Sampling: 38"]
 
 
 def test_a_terminal_gets_a_bar_with_text_as_given(terminal, monkeypatch, capsys):

@@ -10,12 +10,14 @@ import numpy as np
 
 from torchcr.errors import FitWarning
 from torchcr.run.monitor.event_file import EventFile
+from torchcr.run.monitor.tags import pooled_tag, trace_tag
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
 _Arguments = ParamSpec("_Arguments")
-_POOLED_RUN = "pooled"
+_POOLED_RUN, _BAND_RUNS = "pooled", ("rest-lowest", "rest-highest")
+_TRACED_CHAINS = 3
 
 
 def _while_logging(
@@ -40,16 +42,20 @@ def _while_logging(
 class Board:
     """Logs to the user's `writer` if there is one, otherwise under `folder`, and with neither does nothing.
 
-    Under `folder/tensorboard` each chain is a run (`chain-1`, ...), so that traces overlay, and the run `pooled` has
-    the rest. A writer is a single run: there traces are tagged `name/chain-1`, ... and overlay in the Custom Scalars
-    tab. What an earlier process logged from `resume_step` on is replaced.
+    Under `folder/tensorboard` the first few chains are runs (`chain-1`, ...), so that their traces overlay, and two
+    more runs bound the rest (`rest-lowest`, `rest-highest`). The run `pooled` has what is of all chains. A writer is a
+    single run: there traces are tagged `tag/chain-1`, ... and overlay in the Custom Scalars tab. What an earlier
+    process logged from `resume_step` on is replaced.
     """
 
     def __init__(
         self, folder: Path | None, writer: "SummaryWriter | None", chains: int, resume_step: int | None = None
     ) -> None:
         self._writer = writer
-        self._chain_runs = [f"chain-{chain + 1}" for chain in range(chains)]
+        # The band takes two lines, so it would save nothing on fewer than three chains.
+        self._traced = chains if chains <= _TRACED_CHAINS + 2 else _TRACED_CHAINS
+        self._chain_runs = [f"chain-{chain + 1}" for chain in range(self._traced)]
+        self._chain_runs += _BAND_RUNS if self._traced < chains else ()
         self._files: dict[str, EventFile] = {}
         self._overlaid_names: list[str] = []
         self._latest_step = resume_step or 0
@@ -62,7 +68,10 @@ class Board:
         """Log `values` (step, chain, name) at consecutive steps."""
         from torchcr.run.monitor import events
 
-        for run, trace in zip(self._chain_runs, values.swapaxes(0, 1), strict=True):
+        names, lines = [trace_tag(name) for name in names], list(values[:, : self._traced].swapaxes(0, 1))
+        if (rest := values[:, self._traced :]).shape[1]:
+            lines += [np.fmin.reduce(rest, 1), np.fmax.reduce(rest, 1)]
+        for run, trace in zip(self._chain_runs, lines, strict=True):
             tags = names if self._writer is None else [f"{name}/{run}" for name in names]
             self._write(events.scalars(first_step, tags, trace), run)
         self._latest_step = max(self._latest_step, first_step + len(values) - 1)
@@ -72,10 +81,23 @@ class Board:
 
     @_while_logging
     def diagnostics(self, step: int, values: Mapping[str, float]) -> None:
-        """Log figures that describe all chains together, by tag."""
+        """Log figures that describe all chains together, by name."""
         from torchcr.run.monitor import events
 
-        self._write(events.scalars(step, list(values), np.array([[float(value) for value in values.values()]])))
+        numbers = np.array([[float(value) for value in values.values()]])
+        self._write(events.scalars(step, [pooled_tag(name) for name in values], numbers))
+
+    @_while_logging
+    def text(self, tag: str, text: str) -> None:
+        """Log text, which shows as it is written."""
+        from torchcr.run.monitor import events
+
+        self._write([events.text(self._latest_step, tag, text)])
+
+    def describe(self, model: object, data: object, settings: object) -> None:
+        """Log what is being fitted to what, and how."""
+        for tag, each in (("model", model), ("data", data), ("settings", settings)) if self._is_logging else ():
+            self.text(f"run/{tag}", repr(each))
 
     @_while_logging
     def histograms(self, step: int, names: Sequence[str], values: np.ndarray) -> None:

@@ -58,25 +58,35 @@ def image(step: int, tag: str, png: bytes) -> bytes:
     return event.SerializeToString()
 
 
+def text(step: int, tag: str, words: str) -> bytes:
+    """As a block of code, since TensorBoard reads text as Markdown."""
+    block = "".join(f"    {line}\n" for line in words.splitlines())
+    return _string(step, tag, "text", block.encode(errors="replace"))
+
+
 def overlay_layout(step: int, names: Iterable[str]) -> bytes:
-    """A chart for each name in the Custom Scalars tab, holding all its tags `name/chain-k`."""
+    """A chart for each name in the Custom Scalars tab, holding all its tags `name/chain-k` and `name/rest-...`."""
     from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 
     layout = Layout()
     category = layout.category.add(title="traces")
     for name in names:
-        category.chart.add(title=name).multiline.tag.append(rf"^{re.escape(name)}/chain-\d+$")
-    event = _event(step)
-    entry = event.summary.value.add(tag="custom_scalars__config__")
-    entry.metadata.plugin_data.plugin_name = "custom_scalars"
-    entry.metadata.data_class = DATA_CLASS_TENSOR
-    entry.tensor.dtype = DT_STRING
-    entry.tensor.string_val.append(layout.SerializeToString())
-    return event.SerializeToString()
+        category.chart.add(title=name).multiline.tag.append(rf"^{re.escape(name)}/(chain|rest)-\w+$")
+    return _string(step, "custom_scalars__config__", "custom_scalars", layout.SerializeToString())
 
 
 def parse(serialised: bytes) -> Event:
     return Event.FromString(serialised)
+
+
+def _string(step: int, tag: str, plugin: str, content: bytes) -> bytes:
+    event = _event(step)
+    entry = event.summary.value.add(tag=tag)
+    entry.metadata.plugin_data.plugin_name = plugin
+    entry.metadata.data_class = DATA_CLASS_TENSOR
+    entry.tensor.dtype = DT_STRING
+    entry.tensor.string_val.append(content)
+    return event.SerializeToString()
 
 
 def _event(step: int, **fields: object) -> Event:

@@ -60,8 +60,9 @@ class Progress:
         elif monotonic() - self._last_line_at >= self._seconds_between_lines:
             # Doubling the wait keeps the log of a long job short, yet shows that the job is alive.
             self._seconds_between_lines = min(2 * self._seconds_between_lines, _MOST_SECONDS_BETWEEN_LINES)
-            amount = f"{min(completed / self._total, 1):.0%}" if self._total else f"{completed:g}"
-            self._print(f"{self._description}: {amount} {detail}".rstrip())
+            # A detail has the count in its own words.
+            amount = f"{min(completed / self._total, 1):.0%}" if self._total else "" if detail else f"{completed:g}"
+            self._print(f"{self._description}: {', '.join(filter(None, [amount, detail]))}")
 
     def _time_left(self, completed: float) -> str:
         """At the pace since the stage's first update, which in a resumed run is not its beginning."""
