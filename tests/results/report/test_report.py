@@ -86,7 +86,7 @@ def test_the_answers_are_the_summarys_and_come_first(stopover, tmp_path):
     assert page.text.index(sentence) < page.text.index("have not converged") < page.text.index("Figures")
     assert sentence in repr(stopover) and "Capture falls with wind" in page.text
     assert all(prior in page.text for prior in stopover.priors.values())
-    assert {"Animals present", "Survival against mass", "Capture histories"} <= set(page.figures)
+    assert {"Animals present", "Apparent survival against mass", "Capture histories"} <= set(page.figures)
     assert cr.load(tmp_path).check().equals(stopover.check())
     with pytest.raises(cr.InputError, match="already holds a run"):
         stopover.save(tmp_path)
@@ -96,8 +96,8 @@ def test_the_answers_are_the_summarys_and_come_first(stopover, tmp_path):
     ("name", "phrase", "figure"),
     [
         ("pooled", "The number of animals, seen or not (N), was", "Animals in each season, N"),
-        ("separate", "Apparent survival within a season", "Survival probability in each season"),
-        ("from_marking", "from their first capture", "Survival against age"),
+        ("separate", "Apparent survival within a season", "Apparent survival within each season"),
+        ("from_marking", "from their first capture", "Apparent survival against age"),
         ("grouped", "The likeliest number of capture groups is", "Number of groups"),
         ("in_waves", "came and went unsampled", "Arrival times"),
         ("under_way", "whatever lies after occasion 3 is a forecast", "The estimate after each occasion"),

@@ -35,7 +35,7 @@ def log_everything(board):
     board.diagnostics(9, {"largest_r_hat": 1.25})
     board.histograms(9, NAMES, VALUES.reshape(-1, len(NAMES)))
     board.image("abundance", png.getvalue())
-    board.describe("JollySeber(survival='~ *a*')", "Captures", "Settings")
+    board.describe({"survival": "~ *a*"}, "captures", "settings")
     board.flush()
     board.close()
 
@@ -104,7 +104,7 @@ def test_tensorboard_shows_the_pooled_run(tensorboard):
     assert shows_scalars(tensorboard, run, "2 convergence/largest_r_hat", [1.25], first_step=9)
     assert tensorboard("histograms/histograms", 30, lambda h: sum(b[2] for b in h[0][2]), run=run, tag="posterior/N")
     assert tensorboard("images/images", 1, len, run=run, tag="abundance")
-    model = ["<pre><code>JollySeber(survival='~ *a*')\n</code></pre>"]
+    model = ["<pre><code>{'survival': '~ *a*'}\n</code></pre>"]
     assert tensorboard("text/text", model, lambda texts: [each["text"] for each in texts], run=run, tag="run/model")
 
 
