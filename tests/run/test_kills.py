@@ -58,7 +58,8 @@ def assert_same_run(one, other):
     trace = logged(other, "chain-1", "sampler/lp")
     assert [step for step, _ in trace] == list(range(len(trace)))
     assert trace == logged(one, "chain-1", "sampler/lp")
-    assert logged(other, "pooled", "largest_r_hat") == logged(one, "pooled", "largest_r_hat")
+    tag = "2 convergence/largest_r_hat"
+    assert logged(other, "pooled", tag) == logged(one, "pooled", tag)
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)

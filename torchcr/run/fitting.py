@@ -112,6 +112,7 @@ def run_chains(
     resume_step = saved["logged"] if saved else 0 if path and (path / "tensorboard").exists() else None
 
     def sample(board: Board, shown: Progress) -> FitData:
+        board.describe(model.spec, model.data, settings)
         return Driver(model, settings, board, shown, saved).run(folder.save_checkpoint if folder else None)
 
     return sample_and_publish(sample, settings.chains, resume_step, folder, writer, progress)

@@ -61,7 +61,8 @@ def test_an_update_in_a_new_process_takes_in_only_the_new_occasions(station, unb
     assert_identical(cr.load(begun), unbroken)
     assert len(pd.read_csv(begun / "in_season.csv")) == 24
     assert "Sequential Monte Carlo" in (begun / "report.html").read_text(encoding="utf-8")
-    for run, tag in (("pooled", "particle_ess"), ("pooled", "N/q50"), ("chain-2", "N")):
+    tags = (("pooled", "2 convergence/particle_ess"), ("pooled", "1 answers/N/q50"), ("chain-2", "1 answers/N"))
+    for run, tag in tags:
         assert logged_steps(begun, run, tag) == list(range(8))
 
 
@@ -88,7 +89,7 @@ def test_a_killed_run_resumes_to_the_same_draws(station, unbroken, tmp_path, mon
         kill(patch, Filter, "advance", lambda _, __, moment: moment == (0, 4))
         cr.smc(MODEL, read(station), out=tmp_path, **SMALL)
     assert_identical(cr.resume(tmp_path, progress=False), unbroken)
-    assert logged_steps(tmp_path, "pooled", "particle_ess") == list(range(8))
+    assert logged_steps(tmp_path, "pooled", "2 convergence/particle_ess") == list(range(8))
 
 
 @pytest.mark.parametrize(("owner", "name"), [(RunFolder, "replace_data"), (Filter, "advance"), (RunFolder, "finish")])

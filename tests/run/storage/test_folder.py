@@ -74,7 +74,8 @@ def test_an_extended_run_is_the_longer_run(run, longer):
 
 def test_resuming_a_finished_run_repeats_no_step(run, finished):
     xr.testing.assert_identical(cr.resume(run, progress=False).posterior, cr.load(finished).posterior)
-    assert len(EventAccumulator(str(run / "tensorboard" / "pooled")).Reload().Scalars("largest_r_hat")) == 1
+    events = EventAccumulator(str(run / "tensorboard" / "pooled")).Reload()
+    assert len(events.Scalars("2 convergence/largest_r_hat")) == 1
 
 
 @pytest.mark.parametrize("name", ["checkpoint-next.npz", "posterior.nc"])

@@ -50,6 +50,7 @@ class SequentialDriver:
         return self.state | studies | {"clouds": self.filter.clouds, "generator": self.generator.get_state()}
 
     def run(self, board: Board, progress: Progress, save: Save | None) -> FitData:
+        board.describe(self.model.spec, self.model.data, self.settings)
         load_kernel(self.model.device, progress)
         with torch.no_grad():
             run_steps(self._steps(board, progress), self.state, self.checkpoint, board, save)
