@@ -60,7 +60,7 @@ def arrival_cases(role: str, variables: Mapping[str, Variable], calendar: Calend
     if given_first:
         firsts = [np.bincount(each.occasion[each.is_first], minlength=1) > 0 for each in calendar.data.seasons]
         arrives = calendar.pad(firsts, False)
-    precedes = np.tri(calendar.occasions, k=-int(given_first and role != "survival"), dtype=bool)
+    precedes = np.tri(calendar.occasions, k=-int(given_first and role not in ("survival", "transition")), dtype=bool)
     season, occasion, arrival = np.nonzero(applies[:, :, None] & arrives[:, None] & precedes)
     on_arrival = calendar.interval_before[season, 0] if calendar.separate else calendar.typical_interval
     age = calendar.times[season, occasion] - calendar.times[season, arrival] + on_arrival
