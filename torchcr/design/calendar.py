@@ -15,11 +15,13 @@ class Calendar:
     """When a study sampled, and the device that its tensors live on.
 
     Arrays are (season, occasion). A short season is padded with unsampled occasions outside `within`.
-    With `separate`, the seasons share no parameter.
+    With `separate`, the seasons share no parameter. One that runs `over_seasons` has them for its occasions.
     """
 
-    def __init__(self, data: Captures, device: torch.device, separate: bool = False) -> None:
-        self.data, self.device, self.separate = data, device, separate
+    def __init__(
+        self, data: Captures, device: torch.device, separate: bool = False, over_seasons: bool = False
+    ) -> None:
+        self.data, self.device, self.separate, self.over_seasons = data, device, separate, over_seasons
         seasons = data.seasons
         self.lengths = np.array([len(season.times) for season in seasons])
         self.seasons, self.occasions = len(seasons), int(self.lengths.max())
@@ -69,7 +71,7 @@ class Calendar:
     @property
     def occasion_axis(self) -> Axis:
         """The axis of a result that has a value for each occasion of each season."""
-        return Axis("occasion", self.occasion_labels(self.within))
+        return Axis("season" if self.over_seasons else "occasion", self.occasion_labels(self.within))
 
     def occasion_labels(self, cells: np.ndarray) -> tuple[str, ...]:
         """Labels of the (season, occasion) cells of a mask, season first where there are seasons."""

@@ -65,7 +65,7 @@ class Links:
             occasion=season,
         )
         self.data = Captures((study,), "year" if self.unit_days == DAYS_IN_YEAR else "time unit", ())
-        self.calendar, self.histories = Calendar(self.data, device), Histories(self.data)
+        self.calendar, self.histories = Calendar(self.data, device, over_seasons=True), Histories(self.data)
         self.is_first = self.season == self.histories.first[self.animal]
         self.lost = self.histories.lost[self.animal] & (self.season == self.histories.last[self.animal])
 
@@ -107,5 +107,6 @@ def _season_times(data: Captures) -> tuple[np.ndarray, float | None, list[str]]:
             None,
             [f"The seasons are taken as equally spaced, in order: {order}."],
         )
-    apart = listing(map(number_text, np.unique(np.diff(years).round(9))))
-    return years, None, [f"{opening} for one unit of the seasons' names, which are {apart} apart."]
+    gaps = np.unique(np.diff(years).round(9))
+    note = f"{opening} for one unit of their names, which are {', '.join(map(number_text, gaps))} apart."
+    return years, None, [note] * (gaps.tolist() != [1])

@@ -46,6 +46,10 @@ class Family:
         """The model within a season."""
         return self
 
+    def with_covariates(self, covariates: Mapping[str, CovariateModel]) -> "Family":
+        """With these models of the covariates in place of its own."""
+        return replace(self, covariates=covariates)
+
     def formulas(self) -> dict[str, Formula]:
         written = {
             role: getattr(self, role) for role in (*_ROLES, *BETWEEN_ROLES) if getattr(self, role, None) is not None
@@ -185,6 +189,9 @@ class RobustDesign(Family):
     def of_one_season(self) -> Family:
         options = ("covariates", "priors", "fixed")
         return replace(self.within, **{name: getattr(self.within, name) | getattr(self, name) for name in options})
+
+    def with_covariates(self, covariates: Mapping[str, CovariateModel]) -> Family:
+        return replace(self, covariates=covariates, within=replace(self.within, covariates={}))
 
     def __repr__(self) -> str:
         written = [f"{role}={getattr(self, role)!r}" for role in BETWEEN_ROLES if getattr(self, role) is not None]

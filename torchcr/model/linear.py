@@ -58,10 +58,16 @@ class Linear(Part):
         covariates, categories = self.typical_animals()
         mask, labels, by_occasion = self.reported_cells(covariates, categories, by_occasion)
         draws = probability(covariates)[..., 0].expand(-1, *mask.shape)
-        axis = Axis("occasion" if labels == calendar.occasion_axis.labels else f"{name}_at", labels)
+        if calendar.over_seasons and by_occasion:  # a season comes first in any row
+            labels = tuple(
+                ",".join([calendar.occasion_axis.labels[t], *categories[k]]) for _, k, t in np.argwhere(mask)
+            )
+        whole = calendar.occasion_axis
+        axis = whole if labels == whole.labels else Axis(f"{name}_at", labels)
         selected = draws.flatten(1)[:, calendar.tensor(np.flatnonzero(mask))]
         selected = selected.where(selected > NEGLIGIBLE, 0.0) if predictor.fixed.each else selected
-        return Quantity(name, selected, (axis,), headline=not by_occasion and len(labels) <= _MOST_HEADLINE_ROWS)
+        is_short = len(labels) <= _MOST_HEADLINE_ROWS and not by_occasion
+        return Quantity(name, selected, (axis,), headline=is_short or name == "between_survival_probability")
 
     def reported_cells(
         self, covariates: Covariates, categories: list[list[str]], by_occasion: bool = False

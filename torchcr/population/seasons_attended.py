@@ -45,8 +45,9 @@ class Courses:
         rows, weights = classes.value_rows[value], classes.value_weights[value]
         self._kinds, self._weights = tensor(rows * classes.origins + origin[:, None]), tensor(weights)
         # The stays of a measured animal in the seasons when it was missed are those of the nearest node.
-        nearest = np.take_along_axis(rows, weights.argmax(1, keepdims=True), 1)
-        self.class_at = nearest * classes.derived + classes.derived_at[marked, origin]  # (course, season)
+        self.class_at = (
+            classes.nearest_row[value, None] * classes.derived + classes.derived_at[marked, origin]
+        )  # (course, season)
 
     def steps(self, tables: ChainTables) -> tuple[Tensor, Tensor]:
         """Each step's chances given how the course ends, (chain, course, season, from, to), and the chance of that end.

@@ -11,6 +11,7 @@ from torchcr.design.sites import Values
 from torchcr.errors import InputError
 from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.resolution import CannotCollapse, resolution_at
+from torchcr.model.linked.simulator import generate_lives
 from torchcr.model.model import Model
 from torchcr.model.simulator import Animals, generate_animals
 from torchcr.population.population import AnimalRows, Population
@@ -23,12 +24,13 @@ def simulate_study(
     """On the model's occasions, from completed values for one chain and each season's N, (season,).
 
     In a model that conditions on first capture, N animals are released in turn on the capture occasions but the last.
+    In a robust design `totals` is N_total alone.
     """
     size = int(totals.max())
-    animals = generate_animals(
-        model, values, size, generator, _releases(model, size) if model.given_first_capture else None
-    )
-    real = torch.arange(size, device=model.device) < totals[:, None]
+    lives = generate_lives(model, values, size, generator) if model.between else None
+    releases = _releases(model, size) if model.given_first_capture else None
+    animals = lives.within if lives else generate_animals(model, values, size, generator, releases)
+    real = lives.attending if lives else torch.arange(size, device=model.device) < totals[:, None]
     seen = animals.detected.any(3) & real
     seasons = [_records(model, animals, seen, season) for season in range(model.calendar.seasons)]
     data = with_animals(
@@ -43,7 +45,8 @@ def simulate_study(
             replace(rows, by_state=(state & (animals.present & which[..., None])[..., None]).sum(2).double())
             for rows, which in ((seen_rows, seen), (unseen, real & ~seen))
         )
-    return data, Population(seen_rows, unseen, (real & ~animals.came).sum(2).double())
+    numbers = (real & ~animals.came, *((lives.absent, lives.recruited) if lives else ()))
+    return data, Population(seen_rows, unseen, *(each.sum(2).double() for each in numbers))
 
 
 def _releases(model: Model, size: int) -> Tensor:
@@ -91,7 +94,8 @@ def _counts(model: Model, values: Values, totals: Tensor, generator: torch.Gener
         likelihood = Likelihood(model, resolution_at(model, values, 1))
     except CannotCollapse as cause:
         raise InputError(f"This model cannot simulate counts, because {cause}. Leave out `unmarked`.") from None
-    share = likelihood.tabulator.counted(values, likelihood.tabulator(values))[0]
+    assert likelihood.seasons is not None
+    share = likelihood.seasons.counted(values, likelihood.tabulator(values))[0]
     counts = torch.binomial(totals[:, None].to(share).expand_as(share), share, generator).cpu().numpy()
     counts = np.where(np.isnan(model.calendar.unmarked), np.nan, counts)
     return [row[:length] for row, length in zip(counts, model.calendar.lengths, strict=True)]

@@ -2,12 +2,16 @@
 
 import numpy as np
 import pandas as pd
+import torch
 
+from torchcr.inference.memory import batch_size, in_batches
+from torchcr.population.attendance import Attendance
 from torchcr.results.clock import on_users_clock
 from torchcr.results.record import FitData
 from torchcr.results.states.animals import time_in_states
 
 _TIMES = ("arrival", "departure", "stay")
+_DRAWS = 100  # over which a chance that is exact given the parameters is averaged
 
 
 def animal_table(fit: FitData) -> pd.DataFrame:
@@ -30,4 +34,22 @@ def animal_table(fit: FitData) -> pd.DataFrame:
         mean = means.pop(name)
         columns[name] = mean if name == "stay" else on_users_clock(model, histories.season, mean)
         columns[f"{name}_sd"] = np.sqrt((means.pop(f"{name} squared") - mean**2).clip(0))
-    return pd.DataFrame(columns | means | (time_in_states(fit) if model.chain and len(model.chain.levels) > 1 else {}))
+    table = pd.DataFrame(columns | means | (time_in_states(fit) if model.chain and len(model.chain.levels) > 1 else {}))
+    return _in_every_season(fit, table) if model.between else table
+
+
+def _in_every_season(fit: FitData, visits: pd.DataFrame) -> pd.DataFrame:
+    """A row for each animal and season, seen in it or not, with the chances that it was alive and that it attended."""
+    assert fit.built.between is not None
+    links, attendance = fit.built.between.links, Attendance(fit.collapsed.likelihood)
+    values = fit.thinned(min(_DRAWS, len(next(iter(fit.values.values())))))
+    with torch.no_grad():
+        sums = sum(map(attendance, in_batches(values, batch_size(attendance.numbers_per_chain))))
+    alive, attending = (np.asarray(sums) / len(values["N"])).clip(0, 1).reshape(2, -1)
+    study = links.data.seasons[0]
+    table = visits.set_index(links.animal * len(study.occasions) + links.season).reindex(range(len(alive)))
+    table["season"], table["id"] = np.tile(study.occasions, len(study.ids)), study.ids.repeat(len(study.occasions))
+    table["detections"] = table["detections"].fillna(0).astype(int)
+    table.insert(3, "alive", alive)
+    table.insert(4, "attending", attending)
+    return table

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import xarray as xr
 
 from torchcr.data.captures import Season
+from torchcr.model.families import BETWEEN_ROLES
 
 _AXES_OF_OCCASIONS = ("_probability_at", "_share_at", "interval_after", "interval_before")  # how their names end
 
@@ -39,7 +40,7 @@ def _along(axis: str, labels: list[str], seasons: Sequence[Season]) -> list[Coor
         return [Coordinates(s, t, ()) for s, season in enumerate(seasons) for t in range(len(season.occasions))]
     if axis.endswith(("_from", "_on_entry")) or axis == "move":  # states, which may be named as the seasons are
         return [Coordinates(None, None, (label,)) for label in labels]
-    return list(_unstacked(labels, seasons, axis.endswith(_AXES_OF_OCCASIONS)))
+    return list(_unstacked(labels, seasons, axis.endswith(_AXES_OF_OCCASIONS) and not axis.startswith(BETWEEN_ROLES)))
 
 
 def _unstacked(labels: list[str], seasons: Sequence[Season], has_occasions: bool) -> Iterator[Coordinates]:

@@ -141,6 +141,8 @@ def _asked(
 def _placed(fit: FitData, terms: Terms, rows: pd.DataFrame) -> pd.DataFrame:
     """The rows in their seasons and cells, where these are named or each has a value of its own; otherwise -1."""
     seasons, applies = fit.data.seasons, terms.predictor.applies
+    if terms.predictor.calendar.over_seasons:
+        return _placed_between_seasons(fit, terms, rows)
     # A user's column called season or occasion is a covariate like any other.
     own = {name for name, variable in terms.variables.items() if variable.name != name}
     named = [name for name in _PLACE if name in rows and name not in own]
@@ -169,6 +171,23 @@ def _placed(fit: FitData, terms: Terms, rows: pd.DataFrame) -> pd.DataFrame:
         if name not in rows and not variable.individual and not _varies_within_seasons(variable, applies):
             rows[name] = _shown(variable, variable.values[rows[_SEASON], applies.argmax(1)[rows[_SEASON]]])
     return rows
+
+
+def _placed_between_seasons(fit: FitData, terms: Terms, rows: pd.DataFrame) -> pd.DataFrame:
+    """There a cell is a season."""
+    predictor, labels = terms.predictor, np.array([season.label for season in fit.data.seasons], dtype=object)
+    if "occasion" in rows:
+        raise InputError(f"The {predictor.role} formula is by season, so name one with season= and not occasion=.")
+    if "season" in rows:
+        cell = np.array([fit.season_index(season) for season in rows["season"]])
+        for label in labels[cell[~predictor.applies[0, cell]]]:
+            remedy = suggest(label, labels[predictor.applies[0]])
+            raise InputError(f"The {predictor.role} formula applies to no season '{label}'. {remedy}")
+        return rows.assign(**{"season": labels[cell], _SEASON: 0, _CELL: cell})
+    if any(map(terms.is_needed, _PLACE)) or predictor.fixed.by_occasion:
+        cell = np.flatnonzero(predictor.applies)
+        return rows.merge(pd.DataFrame({"season": labels[cell], _SEASON: 0, _CELL: cell}), how="cross")
+    return rows.assign(**{_SEASON: -1, _CELL: -1})
 
 
 def _occurring(terms: Terms, rows: pd.DataFrame, asked: set[str]) -> pd.DataFrame:

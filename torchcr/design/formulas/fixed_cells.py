@@ -145,6 +145,8 @@ def _named(
     season = _opening(rest, [each.label for each in seasons if each.label])
     if season:
         cells, rest = cells & np.array([[each.label == season] for each in seasons]), rest[len(season) + 1 :]
+    if calendar.over_seasons and (first := _opening(rest, seasons[0].occasions)) and first != rest:
+        rest = f"{rest[len(first) + 1 :]},{first}"  # the season is this calendar's occasion
     by_label = {_label(variable): variable for variable in variables.values() if variable.individual}
     ranges = {}
     while "=" in rest:

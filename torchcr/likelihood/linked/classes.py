@@ -41,6 +41,7 @@ class LinkedClasses:
         self.value_weights = np.zeros(self.value_rows.shape) + (np.arange(rows.shape[1]) == 0)
         measured = value[:, 0] >= self.quadrature
         self.value_rows[value[measured, 0]], self.value_weights[value[measured, 0]] = rows[measured], weight[measured]
+        self.nearest_row = np.take_along_axis(self.value_rows, self.value_weights.argmax(1, keepdims=True), 1)[:, 0]
         own_derived = distinct_coordinates(derived, options[:, None, masks[1]])[1]
         self.option_class = (value * self.derived + own_derived)[:, 0]  # with a value in place of a row
 

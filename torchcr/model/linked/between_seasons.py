@@ -115,16 +115,19 @@ class BetweenSeasons:
         }
         return covariates | {name: since[name].to(elapsed) for name in self._since}
 
+    def shares(self, values: Values, on_recruitment: Covariates) -> Tensor:
+        """Of the recruits in each season, (chain, animal, season); all ones in a conditional model."""
+        if self.recruitment is None:
+            return torch.ones_like(self._times)[None, None]
+        return self.recruitment.log_shares(values, on_recruitment)[:, 0, :, :, 0].exp()
+
     def rates(self, values: Values, on_recruitment: Covariates, covariates: Covariates) -> SeasonRates:
         """Both come from `covariates`, the first without the season of recruitment."""
         log_survival = self.survival.log_survival(values, covariates)[:, 0, :, :, 0]
-        recruited = torch.ones_like(self._times)[None, None]
-        if self.recruitment:
-            recruited = self.recruitment.log_shares(values, on_recruitment)[:, 0, :, :, 0].exp()
         moving = log_survival.exp()[..., None, None]
         if self.absence:
             moving = moving * self._attendance(values, covariates)
-        return SeasonRates(recruited, moving, -log_survival.expm1())
+        return SeasonRates(self.shares(values, on_recruitment), moving, -log_survival.expm1())
 
     def sites(self, sites: list[Site]) -> list[Site]:
         """The model's sites, with the seasons that each affects made true.

@@ -5,15 +5,18 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 
+from torchcr.design.formulas.fixed_cells import SHARE_ROLES
 from torchcr.design.sites import Site, Values
 from torchcr.inference.gamma_process.truncation import truncation_cautions
 from torchcr.model.covariates.constant import ContinuousTrait
 from torchcr.model.linear import Linear
 from torchcr.model.model import Model
+from torchcr.results.cautions.between_seasons import on_linked_seasons
 from torchcr.results.cautions.effort import effort_cautions
 
 _PRIOR_ALONE = 0.85  # posterior sd over prior sd
 _FEW_RECAPTURED = 5
+_LEVELS = tuple(f"{role} intercepts" for role in SHARE_ROLES)  # whose common level cancels
 _SHORT_INTERVAL, _HARDLY_SURVIVES = 0.25, 0.1
 _FELT_BIAS = 0.5  # posterior sds
 
@@ -23,7 +26,9 @@ def on_model(model: Model, values: Values, total: np.ndarray | None) -> Iterator
     yield from model.warnings
     if total is not None:
         yield from _on_abundance(model, total)
+        yield from _on_limit(model, values)
     yield from _on_confounding(model)
+    yield from on_linked_seasons(model, values)
     yield from effort_cautions(model)
     yield from _on_unit_of_time(model, values)
     yield from _on_measurement_error(model, values)
@@ -42,11 +47,12 @@ def on_model(model: Model, values: Values, total: np.ndarray | None) -> Iterator
 def _on_abundance(model: Model, total: np.ndarray) -> Iterator[str]:
     histories = model.histories
     low, median, high = np.quantile(total, [0.025, 0.5, 0.975], axis=0)
-    recaptured = np.bincount(histories.season, histories.detections > 1)
+    recaptured = np.bincount(histories.season, histories.detections > 1, model.calendar.seasons)
     # Different laws of unseen heterogeneity fit alike and disagree on N, so a narrower interval is already suspect.
     latent = any(trait.name in model.detection.individual and np.isnan(trait.observed).all() and trait.name != "age"
                  for trait in model.traits)  # fmt: skip
-    for s in np.flatnonzero((high > (1.8 if latent else 4) * low) | (recaptured < _FEW_RECAPTURED)):
+    is_thin = (recaptured < _FEW_RECAPTURED) & (model.between is None)  # linked seasons learn from each other
+    for s in np.flatnonzero((high > (1.8 if latent else 4) * low) | is_thin):
         label = model.data.seasons[s].label
         cause = f"{recaptured[s]:.0f} of the {histories.seen[s]} animals were seen again"
         cause += ", and animals differ in catchability for unknown reasons" if latent else ""
@@ -55,8 +61,13 @@ def _on_abundance(model: Model, total: np.ndarray) -> Iterator[str]:
             f"{high[s]:,.0f}, leans on the priors, and its mean may be unstable: quote the median, {median[s]:,.0f}, "
             "with the interval. More recaptures, a simpler capture formula or a prior on N would help."
         )
-    largest = model.abundance and model.abundance.largest
-    if largest and (total > largest - 0.05 * (largest - histories.seen) - 0.5).mean(0).max() > 0.02:
+
+
+def _on_limit(model: Model, values: Values) -> Iterator[str]:
+    abundance = model.abundance
+    if not (abundance and (largest := abundance.largest)):
+        return
+    if (values["unseen"].floor() > 0.95 * (largest - abundance.seen) - 0.5).double().mean(0).max() > 0.02:
         yield f"The posterior of N presses on its limit of {largest:,}, which cuts it short. Raise or remove max_N."
 
 
@@ -112,7 +123,7 @@ def _on_measurement_error(model: Model, values: Values) -> Iterator[str]:
 
 def _uninformed(model: Model, site: Site, position: torch.Tensor) -> list[str]:
     """Values whose posterior is about their prior, compared on the unbounded scale."""
-    if site.prior is None or site.prior.event_shape or site.transform or site.name == "arrival intercepts":
+    if site.prior is None or site.prior.event_shape or site.transform or site.name in _LEVELS:
         return []
     draws = position[:, model.space.slices[site.name]]
     mean, sd = draws.mean(0), draws.std(0)

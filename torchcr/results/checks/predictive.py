@@ -16,6 +16,7 @@ from torchcr.likelihood.resolution import CannotCollapse
 from torchcr.likelihood.tables import Tables
 from torchcr.ops.random import binomial
 from torchcr.results.checks import discrepancies, replicates
+from torchcr.results.checks.between_seasons import Returns
 from torchcr.results.checks.covariates import covariate_statistics
 from torchcr.results.checks.detections import Detections
 from torchcr.results.checks.seen import SeenAnimals
@@ -28,6 +29,7 @@ _CELLS_PER_DETECTION = 6
 _CELLS_PER_STUDY, _MOST_CELLS_PER_STUDY, _CELLS_IN_ALL, _CELLS_AT_ONCE = 60_000, 500_000, 2_000_000, 600_000
 # A log-likelihood costs each animal a term for every occasion or every profile, so it may use fewer of them.
 _COMPLETE_TERMS, _SUMMED_TERMS, _FEWEST_IN_LIKELIHOOD = 10_000, 60_000, 40
+_STUDIES_AT_ONCE = 25  # of the returns between seasons
 
 
 class Comparison(NamedTuple):
@@ -77,6 +79,8 @@ class Predictive:
         with torch.no_grad():
             for some in in_batches(values, at_once):
                 self._add(some)
+            if model.between:
+                self._compare_returns(fit, values)
             self.comparisons = {
                 name: Comparison(np.concatenate(self._real[name]), np.concatenate(statistics))
                 for name, statistics in self._simulated.items()
@@ -135,6 +139,13 @@ class Predictive:
             return seen.released(real) if seen else replicates.released_again(model, values, real, generator)
         total = binomial(values["N"], model.calendar.tensor(self.share), generator)
         return seen.among(total.numpy()) if seen else replicates.whole_population(model, values, total, generator)
+
+    def _compare_returns(self, fit: FitData, values: Values) -> None:
+        returns = Returns(fit.collapsed.likelihood, self._rng)
+        self._real |= {name: [statistic] for name, statistic in returns.observed().items()}
+        for some in in_batches(values, min(fit.collapsed.batch, _STUDIES_AT_ONCE)):
+            for name, statistic in returns.replicated(some).items():
+                self._simulated[name].append(statistic)
 
     def _compare_scans(self, values: Values) -> None:
         """Scan by scan, since the model takes the scans of one occasion to have one marked share."""

@@ -26,7 +26,9 @@ def log_priors(model: Model, values: Values) -> dict[str, np.ndarray]:
             name = site.labels[0] if len(site.labels) == 1 else site.name
             densities[name] = site.prior.log_prob(values[site.name]).reshape(len(values[site.name]), -1).sum(1)
     if model.abundance and model.abundance.prior is not None:
-        densities["N"] = model.abundance.log_prior(values["unseen"].floor() + model.abundance.seen).sum(1)
+        densities[model.abundance.name] = model.abundance.log_prior(
+            values["unseen"].floor() + model.abundance.seen
+        ).sum(1)
     return {name: density.numpy() for name, density in densities.items()}
 
 

@@ -52,7 +52,7 @@ class SeenAnimals:
         first = self._first.reshape(total.size, -1)
         ever_seen = first.sum(1)
         seen = self._rng.binomial(total.ravel().astype(int), ever_seen.clip(max=1))
-        return self._followed(self._rng.multinomial(seen, first / ever_seen[:, None]))
+        return self._followed(self._rng.multinomial(seen, first / ever_seen[:, None].clip(SMALLEST)))
 
     def released(self, real: Detections) -> Detections:
         """As many are marked on each occasion as in the real study, and in the same states if those are given."""

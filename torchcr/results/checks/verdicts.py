@@ -80,6 +80,22 @@ _CHECKS = {
         True,
         3,
     ),
+    "m-array between seasons": Check(
+        _DISTANCE,
+        'Animals do not return in the seasons expected: let between_survival vary, as "~ (1|season)", or capture '
+        'differ by season, or allow absence with emigration="~ 1".',
+    ),
+    "transients between seasons": Check(
+        "standard score",
+        "Animals return less often after their first season than after later ones, as transients and the young do, so "
+        'survival is too low for the rest: add an age class, "I(age > 1)" or "mixture(2)" to between_survival.',
+    ),
+    "absence between seasons": Check(
+        "standard score",
+        "Being seen in one season says more about the next than the model allows (a high score means runs of absence, "
+        'a low one taking turns): add emigration and stay_absent, or "mixture(2)" to capture.',
+        True,
+    ),
     "unmarked counts": Check(
         _DISTANCE,
         "The counts of unmarked animals vary more than the model allows, so N is less certain than it looks: let "

@@ -15,11 +15,11 @@ from torchcr.results.record import FitData
 from torchcr.results.terms import Terms
 from torchcr.results.text.wording import level_text
 
-_PROBABILITIES = ("survival", "capture", "resight")
+_PROBABILITIES = ("survival", "capture", "resight", "between_survival", "emigration", "stay_absent")
 # Their meaning depends on a model's other terms.
 _OWN_TO_A_MODEL = {
     role + ending
-    for role in (*_PROBABILITIES, "arrival", "marked")
+    for role in (*_PROBABILITIES, "arrival", "marked", "recruitment")
     for ending in ("", "_sd", "_effect", "_probability", "_groups", "_group_intercept", "_group_probability")
 }
 _ROWS_AT_ONCE = 1000
@@ -85,6 +85,7 @@ def _rows(terms: list[Terms]) -> tuple[pd.DataFrame, list[str]]:
         )
         for animal, t in product(product(*(each.items() for each in classes.values())), occasions):
             place = ({"season": season.label} if by_season else {}, {"occasion": season.occasions[t]} if t >= 0 else {})
+            place = ({"season": season.occasions[t]}, {}) if calendar.over_seasons and t >= 0 else place
             rows.append(dict(zip(classes, (value for value, _ in animal), strict=True)) | place[0] | place[1])
             labels.append(",".join([*place[0].values(), *(text for _, text in animal), *place[1].values()]) or "all")
             cells.append(s * calendar.occasions + t if by_occasion else -1)

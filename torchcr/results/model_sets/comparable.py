@@ -26,6 +26,19 @@ def require_comparable(fits: Mapping[str, FitData]) -> None:
                 f"{name} and {other_name} cannot be compared: a Cormack–Jolly–Seber model takes each first capture as "
                 "given, and the other family explains it. Compare models of one kind."
             )
+        if bool(fit.built.between) != bool(other.built.between):
+            raise InputError(
+                f"{name} and {other_name} cannot be compared: only one links the seasons, and so explains which "
+                "animals returned. Compare models of one kind."
+            )
+        if fit.built.between and fit.built.conditional != other.built.conditional:
+            raise InputError(
+                f"{name} and {other_name} cannot be compared: the conditional one takes each animal's first season as "
+                "given, and the other explains it. Compare models of one kind."
+            )
+        if fit.built.between and not model_same_covariates({name: fit, other_name: other}):
+            _require_lifelong(name, fit.built)
+            _require_lifelong(other_name, other.built)
         ours, theirs = _besides_captures(fit.built), _besides_captures(other.built)
         for what in sorted(ours ^ theirs):
             raise InputError(
@@ -59,6 +72,18 @@ def evidence_obstacle(fits: Mapping[str, FitData]) -> str | None:
     return None
 
 
+def _require_lifelong(name: str, model: Model) -> None:
+    """Only those can be conditioned on in a robust design."""
+    assert model.between is not None
+    lifelong = {trait.label for trait in model.traits if trait.name in model.between.lifelong}
+    for label in _modelled(model).keys() - lifelong:
+        raise InputError(
+            f"These robust designs model different covariates, and in {name} '{label}' differs between seasons, so "
+            "they cannot be compared given the covariates. Name every covariate in each model under covariates= "
+            "(--covariate), which gives it no effect."
+        )
+
+
 def _besides_captures(model: Model) -> set[str]:
     uses = {"scans": model.marked_share, "counts of unmarked animals": model.abundance and model.abundance.has_counts}
     return {what for what, used in uses.items() if used}
@@ -79,4 +104,4 @@ def _unnormalised_prior(model: Model) -> tuple[str, int | None] | None:
     abundance = model.abundance
     if abundance is None or (abundance.prior is None) == bool(abundance.largest):
         return None
-    return model.priors.described["N"], abundance.largest
+    return model.priors.described[abundance.name], abundance.largest

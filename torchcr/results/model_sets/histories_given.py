@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcr.design.sites import Values
 from torchcr.likelihood.likelihood import Likelihood
+from torchcr.likelihood.linked.seasons import LinkedSeasons
 from torchcr.likelihood.tables import Tables
 from torchcr.model.model import UNMARKED, Model
 from torchcr.ops.precision import SMALLEST
@@ -39,6 +40,9 @@ class HistoriesGiven:
         """Log chances given x, (draw, animal): of all else in an animal's record, and of its history alone."""
         model, likelihood = self._model, self._first_measured
         record = history = self._whole.by_animal(values, tables)
+        if isinstance(likelihood.seasons, LinkedSeasons):  # whose covariates are then all lifelong
+            record = record - likelihood.seasons.log_covariates(values, tables)
+            return record, record
         if likelihood is not self._whole:
             tables = likelihood.tabulator(values)
             history = likelihood.by_animal(values, tables)

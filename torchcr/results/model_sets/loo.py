@@ -72,7 +72,7 @@ def pointwise(fit: FitData, name: str, given_covariates: bool = False, in_two_st
         collapsed = fit.collapsed
     except CannotCollapse as cause:
         raise InputError(f"{name} has no likelihood for each animal, because {cause}. Leave it out.") from None
-    likelihood, pattern = collapsed.likelihood, collapsed.likelihood.profiles.pattern
+    likelihood, pattern = collapsed.likelihood, collapsed.likelihood.pattern
     given = HistoriesGiven(likelihood, in_two_steps) if given_covariates else None
     size, values = min(collapsed.batch, batch_size(8 * len(pattern))), fit.values_at(scored_draws(fit))
     with torch.no_grad():
@@ -101,12 +101,12 @@ def scored_draws(fit: FitData) -> np.ndarray:
 
 def _log_likelihoods(likelihood: Likelihood, given: HistoriesGiven | None, values: Values) -> tuple[np.ndarray, ...]:
     """Of each pattern's record, of what is predicted of it, and of each count of unmarked animals: (draw, ...)."""
-    model, tables, example = likelihood.model, likelihood.tabulator(values), likelihood.profiles.example
+    model, tables, example = likelihood.model, likelihood.tabulator(values), likelihood.example
     record, history = given(values, tables) if given else (likelihood.by_animal(values, tables),) * 2
     records, counts = record.numpy()[:, example], np.zeros((len(record), 0))
-    if model.abundance and model.abundance.has_counts:
-        total, counted = (model.abundance.seen + values["unseen"].floor()).numpy(), np.isfinite(model.calendar.unmarked)
-        share = likelihood.tabulator.counted(values, tables).numpy().clip(1e-300, 1 - 1e-15)
+    if (abundance := model.abundance) and abundance.has_counts and likelihood.seasons:
+        total, counted = (abundance.seen + values["unseen"].floor()).numpy(), np.isfinite(model.calendar.unmarked)
+        share = likelihood.seasons.counted(values, tables).numpy().clip(1e-300, 1 - 1e-15)
         counts = binom.logpmf(np.nan_to_num(model.calendar.unmarked), total[..., None], share)[:, counted]
     return records, records if history is record else history.numpy()[:, example], counts
 

@@ -9,7 +9,7 @@ from torchcr.errors import InputError, suggest
 from torchcr.results.checks.predictive import Comparison, default_predictive
 from torchcr.results.checks.statistics import LONGEST_GAP, MOST_DETECTIONS
 from torchcr.results.checks.verdicts import applicable, as_numbers, expected_counts
-from torchcr.results.plots import canvas
+from torchcr.results.plots import canvas, linked
 from torchcr.results.plots.canvas import Picture, panels
 from torchcr.results.plots.timeline import Timeline
 from torchcr.results.record import FitData
@@ -25,6 +25,8 @@ def check(fit: FitData, name: str, season: object) -> Picture:
     if name not in checks:
         raise InputError(f"This fit has no check '{name}'. {suggest(name, checks)}")
     observed, replicated = default_predictive(fit).comparisons[name]
+    if name == "m-array between seasons":
+        return linked.returns_check(fit, f"Check: {name}", observed[0, 0], replicated[:, 0])
     if name == "m-array by state":
         return m_array_check(f"Check: {name}", observed, replicated)
     if replicated.ndim == 1:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchcr.errors import InputError
-from torchcr.results.plots import animals, checks, mixtures, population, rates, sampling, seasons
+from torchcr.results.plots import animals, checks, linked, mixtures, population, rates, sampling, seasons
 from torchcr.results.plots.canvas import Picture
 from torchcr.results.record import FitData
 from torchcr.results.rows import by_occasion, rows_of
@@ -124,6 +124,14 @@ class Plots:
     def trends(self, name: str = "N") -> Picture:
         """A quantity in each season, such as "N", "stay", "arrival_day" or "survival_probability"."""
         return seasons.trends(self._fit, name)
+
+    def seasons(self) -> Picture:
+        """In a robust design: the numbers alive, attending and recruited in each season."""
+        return linked.numbers(self._fit)
+
+    def between_seasons(self, against: str | None = None, role: str = "between_survival") -> Picture:
+        """In a robust design: survival between seasons and absence; or one formula's curve `against` a covariate."""
+        return linked.chances(self._fit) if against is None else rates.probability(self._fit, role, against, None)
 
     def in_season(self, quantity: str | None = None, season: object = None) -> Picture:
         """After `smc`: "N", "present" or "arrived", as it was estimated after each occasion."""

@@ -18,7 +18,14 @@ from torchcr.results.rows import by_occasion, by_season, points, rows_of
 from torchcr.results.terms import Terms
 from torchcr.results.text.wording import level_text, per_unit, time_units
 
-_TITLES = {"survival": "Apparent survival", "capture": "Capture probability", "resight": "Resighting probability"}
+_TITLES = {
+    "between_survival": "Survival between seasons",
+    "emigration": "Emigration",
+    "stay_absent": "Staying absent",
+    "survival": "Apparent survival",
+    "capture": "Capture probability",
+    "resight": "Resighting probability",
+}
 _CURVE_POINTS = 60
 
 
@@ -113,8 +120,10 @@ def _against(fit: FitData, role: str, name: str, season: object, y: str) -> Pict
     if categorical:
         classes = {least: label.rpartition("=")[2] for least, label in terms.classes.get(variables[name].name, ())}
         canvas.named_ticks(axes, [classes.get(level) or level_text(level) for level in levels_met])
-    built_in = variables[name].name == "age"
-    canvas.label(axes, f"Time since arrival (age), in {time_units(fit.data)}" if built_in else name, y)
+    since = (
+        "recruitment (age)" if terms.predictor.calendar.over_seasons else f"arrival (age), in {time_units(fit.data)}"
+    )
+    canvas.label(axes, f"Time since {since}" if variables[name].name == "age" else name, y)
     canvas.as_probability(axes)
     canvas.legend(figure, entries)
     return figure

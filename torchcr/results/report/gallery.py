@@ -14,6 +14,7 @@ from torchcr.results.terms import Terms
 
 _MOST_CURVES, _MOST_FAILED = 2, 3
 _USUAL_CHECKS = (
+    "m-array between seasons",
     "m-array by state",
     "captures per occasion",
     "unmarked counts",
@@ -46,7 +47,12 @@ def draw_figures(fit: FitData, checks: pd.DataFrame | None, failures: list[str])
 
 
 def _numbers(fit: FitData, plot: Plots) -> Iterator[Figure]:
-    if "N" in fit.posterior:
+    if fit.built.between:
+        yield "between seasons", plot.between_seasons
+        for against in Terms(fit, "between_survival").curves()[:_MOST_CURVES]:
+            yield f"between seasons against {against}", partial(plot.between_seasons, against)
+        yield "seasons", plot.seasons
+    elif "N" in fit.posterior:
         yield "total", plot.total
     if fit.in_season is not None:
         yield "in_season", plot.in_season

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from torchcr.results.record import FitData
 from torchcr.results.states import text as states
-from torchcr.results.text import groups, numbers, probabilities, seasons
+from torchcr.results.text import groups, linked, numbers, probabilities, seasons
 
 Sentences = Callable[[FitData], Iterator[str]]
 
@@ -12,7 +12,9 @@ Sentences = Callable[[FitData], Iterator[str]]
 # sentence on it, and so leads with survival.
 _TOPICS: tuple[Sentences, ...] = (
     numbers.total,
+    linked.survival,
     seasons.totals,
+    linked.numbers,
     numbers.under_way,
     numbers.came_and_went,
     probabilities.survival,

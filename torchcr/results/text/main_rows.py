@@ -13,8 +13,14 @@ _OF_EACH_SEASON = ("passage", "N", "survival_probability", "between_survival_pro
 
 # The quantities of `fit.table()`, in its order. Coefficients follow them.
 _MEANINGS = {
+    "between_survival_probability": "Apparent survival between seasons",
+    "emigration_probability": "Temporary emigration",
+    "stay_absent_probability": "Staying absent",
+    "N_total": "Animals that ever attended",
     "passage": "Passage population",
     "N": "Super-population size",
+    "alive": "Animals alive",
+    "recruits": "Recruits",
     "N_gross": "Gross super-population size",
     "N_available": "Animals present on some occasion",
     "survival_probability": "Apparent survival {per_unit}",
@@ -27,7 +33,15 @@ _MEANINGS = {
     "survival_group_share": "Share in survival group",
     "capture_group_share": "Share in capture group",
 }
-_ROLES = {"survival": "Survival", "capture": "Capture", "resight": "Resighting", "arrival": "Arrival"}
+_ROLES = {
+    "between_survival": "Survival between seasons",
+    "emigration": "Emigration",
+    "stay_absent": "Staying absent",
+    "survival": "Survival",
+    "capture": "Capture",
+    "resight": "Resighting",
+    "arrival": "Arrival",
+}
 
 
 def main_rows(fit: FitData) -> pd.Index:
@@ -37,6 +51,7 @@ def main_rows(fit: FitData) -> pd.Index:
     for their intervals ignore the scatter between seasons.
     """
     rows = [row for row in fit.headline.index if not _name(row).endswith("_trend")]
+    rows = [row for row in rows if not row.startswith("recruitment[season=")]  # `recruits` says the same
     survivals = list(rows_of(fit, "survival_probability"))
     is_chief = fit.built.given_first_capture or fit.data.time_unit == "year"
     survivals = survivals if len(survivals) <= (_MOST_SURVIVALS if is_chief else _FEW_SURVIVALS) else []
@@ -44,6 +59,8 @@ def main_rows(fit: FitData) -> pd.Index:
     own = {row for row in rows if several and fit.coordinates[row].season is not None}
     shared = [row for row in rows if row not in own][:_MOST_ROWS]
     chief = [row for name in _OF_EACH_SEASON for row in rows if row in own and _name(row) == name]
+    if fit.built.between and not fit.built.between.absence:  # all that are alive then attend
+        chief = [row for row in chief if _name(row) != "alive"]
     chief = [row for row in chief if not (_name(row) == "N" and fit.coordinates[row].kind)]
     stays = [row for row in rows if row in own and _name(row) == "stay" and fit.coordinates[row].kind == "seen"]
     kept = {
@@ -67,6 +84,8 @@ def meaning(fit: FitData, row: str) -> str:
         words = _MEANINGS[name].format(per_unit=per_unit(fit.data), units=time_units(fit.data))
         if name == "N" and (fit.built.closed or fit.built.marked_share):
             words = "Population size" if fit.built.closed else "Marked super-population size"
+        if name == "N" and fit.built.between and not fit.built.marked_share:
+            words = "Animals attending"
         if name == "capture_probability" and fit.built.given_first_capture:
             words = "Recapture probability"
         at = fit.coordinates[row]

@@ -15,8 +15,12 @@ FAMILIES = {
     "jolly-seber": ("Jolly–Seber", "a Jolly–Seber model in its super-population form (Schwarz and Arnason 1996)"),
     "closed": ("Closed population", "a closed-population model (Otis et al. 1978)"),
     "cjs": ("Cormack–Jolly–Seber", "a Cormack–Jolly–Seber model (Lebreton et al. 1992), conditional on first capture"),
+    "robust-design": ("Robust design", "a robust design (Pollock 1982) of the animals' returns between seasons"),
 }
 _ROLES = {
+    "between_survival": "survival between seasons",
+    "emigration": "temporary emigration",
+    "stay_absent": "staying absent",
     "survival": "apparent survival {per_unit}",
     "capture": "capture probability",
     "resight": "resighting probability",
@@ -33,14 +37,17 @@ def methods(fit: FitData, checks: pd.DataFrame | None) -> str:
 
 
 def _model(fit: FitData) -> Iterator[str]:
-    totals, model, spec = fit.data.totals(), fit.built, fit.spec
-    histories = f"{totals['animals']:,} encounter histories ({totals['captures']:,} detections"
+    totals, model, spec = fit.data.totals(), fit.built, fit.built.family
+    animals = model.between.links.histories.size if model.between else totals["animals"]
+    histories = f"{animals:,} encounter histories ({totals['captures']:,} detections"
     histories += f", {totals['losses']:,} losses on capture)" if totals["losses"] else ")"
     seasons = f" in {totals['seasons']} seasons" if totals["seasons"] > 1 else ""
     huggins = ", by the conditional likelihood of Huggins (1989)" if model.conditional else ""
     occasions = f"{totals['occasions']:,} occasions{seasons}"
-    yield f"We analysed {histories} from {occasions} with {FAMILIES[spec.name][1]}{huggins}."
-    if seasons and spec.name in ("jolly-seber", "closed", "cjs"):
+    yield f"We analysed {histories} from {occasions} with {FAMILIES[fit.spec.name][1]}{huggins}."
+    if model.between:
+        yield f"Within each season we used {FAMILIES[spec.name][1]}."
+    elif seasons:
         shared = "shared no parameters" if spec.separate_seasons else "shared the parameters not indexed by season"
         yield f"Seasons {shared}, and an animal seen in several seasons had a separate history in each."
     formulas = [
@@ -48,7 +55,8 @@ def _model(fit: FitData) -> Iterator[str]:
         + ("constant" if predictor.formula.text.replace(" ", "") == "~1" else f"“{predictor.formula.text}”")
         for role, predictor in model.predictors.items()
     ]
-    link = "logit links, and a multinomial logit link for entry" if "arrival" in model.predictors else "logit links"
+    shares = [what for role, what in (("arrival", "entry"), ("recruitment", "recruitment")) if role in model.predictors]
+    link = f"logit links, and a multinomial logit link for {joined(shares)}" if shares else "logit links"
     yield f"We modelled {joined(formulas)}, with {link}."
     if not isinstance(process := getattr(spec, "arrival", ""), str):
         kind = "a gamma-process mixture of normal distributions (Matechou and Caron 2017)"

@@ -7,7 +7,7 @@ import numpy as np
 from torchcr.results.record import FitData
 from torchcr.results.rows import by_occasion, coordinates, latest_occasion, points, rows_of
 from torchcr.results.text.estimates import MOST_LISTED, estimate
-from torchcr.results.text.wording import joined, time_units, with_interval
+from torchcr.results.text.wording import joined, season_name, time_units, with_interval
 
 _FELT_GROSS = 1.15  # N_gross over N
 
@@ -49,7 +49,9 @@ def gross_ratio(fit: FitData) -> tuple[str, float] | None:
 def came_and_went(fit: FitData) -> Iterator[str]:
     if (found := gross_ratio(fit)) and found[1] >= _FELT_GROSS:
         season = fit.coordinates[found[0]].season
-        when = f" in {fit.data.seasons[season].label}" if season is not None and len(fit.data.seasons) > 1 else ""
+        when = (
+            f" in {season_name(fit.data.seasons[season])}" if season is not None and len(fit.data.seasons) > 1 else ""
+        )
         yield (
             "N leaves out any animals that came and went between two occasions. If they can arrive at any time, the "
             f"gross number{' of marked animals' * bool(fit.built.marked_share)} that counts them, N_gross, was "

@@ -5,15 +5,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from torchcr.design.formulas.fixed_cells import SHARE_ROLES
 from torchcr.design.formulas.predictor import Predictor
 from torchcr.results.coordinates import Coordinates
 from torchcr.results.record import FitData
 from torchcr.results.rows import coordinates, points, rows_of
 from torchcr.results.terms import Terms
 from torchcr.results.text.estimates import MOST_LISTED, estimate, estimate_of
-from torchcr.results.text.wording import joined, per_unit, time_units
+from torchcr.results.text.wording import joined, per_unit, season_name, time_units
 
-_SUBJECTS = {"survival": "Apparent survival", "resight": "Resighting", "marked": "The marked share"}
+_SUBJECTS = {
+    "between_survival": "Survival between seasons",
+    "stay_absent": "Staying absent",
+    "survival": "Apparent survival",
+    "resight": "Resighting",
+    "marked": "The marked share",
+}
 
 
 def survival(fit: FitData) -> Iterator[str]:
@@ -66,7 +73,7 @@ def _contrasts(fit: FitData, predictor: Predictor, variable: str, label: str) ->
     """None where each level has an intercept of its own, whose sign means nothing."""
     role, levels = predictor.role, getattr(predictor.variables.get(variable), "levels", None) or ()
     rows = [row for level in levels if (row := f"{role}[{label}={level}]") in fit.summary.index]
-    return rows if role != "arrival" and len(rows) == len(levels) - 1 < MOST_LISTED else []
+    return rows if role not in SHARE_ROLES and len(rows) == len(levels) - 1 < MOST_LISTED else []
 
 
 def _quotable(fit: FitData, role: str) -> dict[str, Coordinates]:
@@ -137,4 +144,4 @@ def _where(fit: FitData, role: str, at: Coordinates) -> str:
         word = "after" if role == "survival" else "in" if is_year else "on"
         place += f" {word} {label if season.dates is not None or is_year else f'occasion {label}'}"
     is_dated = at.occasion is not None and season.dates is not None
-    return place + (f" in {season.label}" if at.season is not None and season.label and not is_dated else "")
+    return place + (f" in {season_name(season)}" if at.season is not None and season.label and not is_dated else "")

@@ -8,7 +8,7 @@ from torchcr.results.record import FitData
 from torchcr.results.rows import by_season, points
 from torchcr.results.text.estimates import MOST_LISTED, estimate, estimate_of
 from torchcr.results.text.trends import FEWEST_SEASONS, FOR_A_TREND, comparable_seasons, slope_draws
-from torchcr.results.text.wording import figure, joined, time_units
+from torchcr.results.text.wording import figure, joined, season_name, time_units
 
 
 def totals(fit: FitData) -> Iterator[str]:
@@ -74,7 +74,8 @@ def _each_or_range(fit: FitData, rows: dict[int, str], unit: str, whole: bool = 
 
     def told(seasons: list[int]) -> list[str]:
         return [
-            f"{estimate(fit, rows[s], unit * (s == seasons[0]), whole)} in {fit.data.seasons[s].label}" for s in seasons
+            f"{estimate(fit, rows[s], unit * (s == seasons[0]), whole)} in {season_name(fit.data.seasons[s])}"
+            for s in seasons
         ]
 
     if len(rows) <= MOST_LISTED:

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 
-from torchcr.data.captures import Captures
+from torchcr.data.captures import Captures, Season
 
 
 def figure(number: float) -> str:
@@ -47,3 +47,10 @@ def first_sentence(text: str) -> str:
 
 def per_unit(data: Captures) -> str:
     return "per interval" if data.time_unit == "occasion" else f"per {data.time_unit}"
+
+
+def season_name(season: Season) -> str:
+    """A year or a word stands alone, and a small number does not."""
+    return (
+        f"season {season.label}" if season.label.replace(".", "").isdigit() and len(season.label) < 4 else season.label
+    )

@@ -11,7 +11,7 @@ from torchcr.data.captures import Captures
 from torchcr.errors import InputError, whole_number
 from torchcr.inference.smc.schedule import moments
 from torchcr.likelihood.resolution import CannotCollapse, resolution_at
-from torchcr.model.families import Family
+from torchcr.model.families import Family, RobustDesign
 from torchcr.model.model import Model
 from torchcr.run.fit import Fit
 from torchcr.run.fitting import build_model, sample_and_publish, saved_model
@@ -131,6 +131,8 @@ def resume_smc(run: RunFolder, spec: Family, writer: Any, progress: bool) -> Fit
 def _model_so_far(
     spec: Family, data: Captures, until: object, settings: Settings, under_way: bool = False
 ) -> tuple[Model, list[str]]:
+    if isinstance(spec, RobustDesign):
+        raise InputError("Sequential Monte Carlo takes the seasons one by one, so it cannot link them. Use fit.")
     data, cautions = as_of(data, until, under_way) if isinstance(data, Captures) else (data, [])
     model = build_model(spec, data, settings.device)
     try:

@@ -19,7 +19,7 @@ from torchcr.model.covariates.covariate_models import (
     OrnsteinUhlenbeck,
     Poisson,
 )
-from torchcr.model.families import Family
+from torchcr.model.families import Family, RobustDesign
 from torchcr.readers.build import with_animals
 from torchcr.run.simulation.parameters import Parameters
 from torchcr.run.simulation.pilot_sites import Records, at_sampled_sites
@@ -32,7 +32,7 @@ def pilot_study(model: Family, design: Captures, named: Parameters) -> tuple[Cap
 
     A design without animals gets a few with plausible covariates. They set the scale of splines and nothing else.
     """
-    covariates = model.covariate_models()
+    covariates = model.of_one_season.covariate_models()
     if design.totals()["animals"]:
         return design, covariates
     means = [formula for each in covariates.values() if isinstance(each, NumberModel) and (formula := each.formula())]
@@ -40,7 +40,7 @@ def pilot_study(model: Family, design: Captures, named: Parameters) -> tuple[Cap
         has_chain = any(isinstance(each, MarkovChain) for each in covariates.values())
         covariates = covariates if has_chain else {STATE: MarkovChain()} | covariates
     moves = [each.formula() for each in covariates.values() if isinstance(each, MarkovChain)]
-    formulas = (*model.formulas().values(), *means, *moves)
+    formulas = (*(model.of_one_season.formulas() | model.formulas()).values(), *means, *moves)
     variables = [factor.variable for formula in formulas for factor in formula.factors if factor.function != "mixture"]
     columns = [name.strip("`") for name in variables if name not in (*BUILT_IN_NAMES, FROM, TO, "day", "year", "trend")]
     columns = [name for name in columns if name != "cohort" or any(other.startswith(name) for other in named)]
@@ -52,9 +52,12 @@ def pilot_study(model: Family, design: Captures, named: Parameters) -> tuple[Cap
     seasons: list[Records] = []
     for season in design.seasons:
         catching = np.flatnonzero(season.kinds == Kind.CAPTURE)
+        if not len(catching) and isinstance(model, RobustDesign):
+            seasons.append((catching, catching, {name: x[:0] for name, x in measured.items()}))
+            continue
         if not len(catching):
             raise InputError("Animals cannot be marked in a season without a capture occasion. Add one.")
-        seasons.append((np.arange(size), np.resize(catching, size), measured))
+        seasons.append((np.arange(size) + size * len(seasons), np.resize(catching, size), measured))
     counts, scans = zip(*((season.unmarked, season.scans) for season in design.seasons), strict=True)
     return with_animals(design, at_sampled_sites(design, seasons), counts, scans), covariates
 

@@ -19,8 +19,10 @@ def at_sampled_sites(design: Captures, seasons: list[Records]) -> list[Records]:
     placed: list[Records] = []
     for season, sampled, (animal, _, measured) in zip(design.seasons, visits.sampled(levels), seasons, strict=True):
         site, occasion = np.nonzero(sampled & (season.kinds == Kind.CAPTURE))
-        size = len(site) * -(-len(animal) // len(site))
+        size = len(site) * -(-len(animal) // max(1, len(site)))
         columns = {name: np.resize(values, size) for name, values in measured.items()}
         columns[visits.name] = np.resize(np.array(levels, dtype=object)[site], size)
-        placed.append((np.arange(size), np.resize(occasion, size), columns))
+        placed.append(
+            (np.arange(size) + sum(len(earlier[0]) for earlier in placed), np.resize(occasion, size), columns)
+        )
     return placed

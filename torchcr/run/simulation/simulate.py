@@ -44,13 +44,14 @@ def simulate(
         parameters: A value for "N" and for each parameter, named as in the summary. A random effect or spline needs
             only its standard deviation. A column of a summary, such as `fit.summary()["mean"]`, will do.
         season: The column of seasons in the occasions table. "N" then serves each season that has no "N[season]".
+            A robust design needs "N_total" instead.
         seed: The same seed gives the same data.
     """
     require_family(model)
     design = occasions if isinstance(occasions, Captures) else read_occasions(occasions, season)
     named, generator = Parameters(parameters), torch.Generator("cpu").manual_seed(usable_seed(seed))
     pilot, covariates = pilot_study(model, design, named)
-    built = Model(replace(model, covariates=covariates), pilot, torch.device("cpu"), simulated=True)
+    built = Model(model.with_covariates(covariates), pilot, torch.device("cpu"), simulated=True)
     values, totals = built.given(named, generator), _totals(built, named)
     if not isinstance(parameters, pd.Series):
         named.refuse_unused(row for quantity in built.report(values) for row in quantity.rows)
@@ -66,6 +67,7 @@ def truth_of(model: Model, values: Values, population: Population, generator: to
 
 def _totals(model: Model, named: Parameters) -> torch.Tensor:
     names = [f"N[{season.label}]" if f"N[{season.label}]" in named else "N" for season in model.data.seasons]
+    names = ["N_total" if "N_total" in named or "N" not in named else "N"] if model.between else names
     totals = np.round([named[name] for name in names])
     if totals.min() < 1:
         raise InputError(f"{names[totals.argmin()]} is {totals.min():g}. Give a number of animals, 1 or more.")
