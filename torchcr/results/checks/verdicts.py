@@ -215,6 +215,8 @@ def applicable(predictive: Predictive) -> dict[str, Check]:
     }
     for name in checks.keys() & _MEANING_IF_CLOSED.keys() if model.closed else ():
         checks[name] = checks[name]._replace(meaning=_MEANING_IF_CLOSED[name])
+    if model.given_first_capture and (name := "captures per animal") in checks:
+        checks[name] = checks[name]._replace(meaning=checks[name].meaning.replace("makes N", "makes survival"))
     for name in checks if "unmarked counts" in checks else ():
         if name.endswith("log-likelihood"):
             checks[name] = checks[name]._replace(statistic="mean with the counts")

@@ -29,9 +29,10 @@ def traces(fit: FitData, rows: list[str] | None) -> Picture:
         draws = fit.draws(row)
         length = draws.shape[1]
         kept = np.arange(0, length, -(-length // _TRACED_POINTS))
-        lines = np.stack(np.broadcast_arrays(kept + 1, draws[:_TRACED_CHAINS, kept]), -1)
-        trace.add_collection(LineCollection(list(lines), colors=canvas.COLOURS[:_TRACED_CHAINS], linewidths=0.5))
-        if len(rest := draws[_TRACED_CHAINS:, kept]):
+        traced = len(draws) if len(draws) <= _TRACED_CHAINS + 1 else _TRACED_CHAINS
+        lines = np.stack(np.broadcast_arrays(kept + 1, draws[:traced, kept]), -1)
+        trace.add_collection(LineCollection(list(lines), colors=canvas.COLOURS[:traced], linewidths=0.5))
+        if len(rest := draws[traced:, kept]):
             band = trace.fill_between(kept + 1, rest.min(0), rest.max(0), color=_BAND, linewidth=0, zorder=0)
         trace.autoscale_view()
         canvas.label(trace, f"{row}, by draw" if len(row) < 20 else row, x_letters=30)

@@ -69,7 +69,8 @@ def main_rows(fit: FitData) -> pd.Index:
         *survivals,
         *(stays if len(shared + chief + stays) <= _MOST_ROWS else ()),
     }
-    order = {name: place for place, name in enumerate(_MEANINGS)}
+    order: dict[str, float] = {name: place for place, name in enumerate(_MEANINGS)}
+    order |= {fit.built.chain.transitions.name: order["stay"] - 0.5} if fit.built.chain else {}
     found = [row for row in fit.summary.index if row in kept]
     return pd.Index(sorted(found, key=lambda row: order.get(_name(row), len(order))), name="parameter")
 

@@ -95,7 +95,8 @@ def _quotable(fit: FitData, role: str) -> dict[str, Coordinates]:
 
 def _told(fit: FitData, role: str, rows: dict[str, Coordinates], subject: str, unit: str) -> Iterator[str]:
     terms, medians = Terms(fit, role), points(fit, list(rows))[1]
-    whose = " for a typical animal" if terms.curves() else " on average" if terms.has_unknown_groups else ""
+    numbers = [name for name in terms.curves() if terms.variables[name].name != "age"]  # which each row names
+    whose = f", at the mean {joined(numbers)}" if numbers else ", over all groups" * terms.has_unknown_groups
     ends = [list(rows)[index] for index in (medians.argmin(), medians.argmax())]
 
     def each(chosen: list[str], unit: str) -> list[str]:

@@ -42,7 +42,7 @@ def unlike_the_rest(fit: FitData) -> Iterator[str]:
     what = " and ".join(text for name, text in (("N", "numbers"), ("stay", "stays")) if by_season(fit, name))
     yield (
         f"Sampling in {joined(listed)} differed in length or dates{usual}, so {'its' if len(odd) == 1 else 'their'} "
-        f"{what} cannot be compared with other seasons'."
+        f"{what} are not comparable."
     )
 
 
