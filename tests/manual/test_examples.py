@@ -19,7 +19,7 @@ from torchcr.cli.simulate import write_study
 from torchcr.run.settings import Settings
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 SCRIPTS = [path for path in sorted(ROOT.glob("models/*.py")) if "parse_args" in path.read_text()]
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcr.errors.FitWarning")
