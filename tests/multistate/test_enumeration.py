@@ -72,14 +72,15 @@ def test_paths_follow_enumeration(name):
     drawn = [Counter(map(tuple, paths.tolist())) for paths in population.seen.states[:, 0].unbind(1)]
     assert p_value(zip(drawn, seen, strict=True)) > 1e-3
     if never_seen:
-        unseen, counts = population.unseen, Counter()
-        for path, count in zip(unseen.states.flatten(0, 2).tolist(), unseen.count.flatten().tolist(), strict=True):
-            counts += {tuple(path): count}
-        assert p_value([(counts, never_seen)]) > 1e-3
-        for rows in (population.seen, unseen):
-            by_path = (rows.states[..., None] == torch.arange(rows.by_state.shape[3])) * rows.count[..., None, None]
-            torch.testing.assert_close(rows.by_state, by_path.sum(2))
-            torch.testing.assert_close(rows.by_state.sum(3), rows.present(5).expand(draws, -1, -1))
+        states = np.arange(len(STUDIES[name].paths.levels))
+        by_path = population.seen.states[..., None] == torch.from_numpy(states)
+        torch.testing.assert_close(population.seen.by_state, by_path.sum(2).double())
+        unseen = population.unseen
+        torch.testing.assert_close(unseen.by_state.sum(3), unseen.present(5))
+        expected = sum(chance * (np.array(path)[:, None] == states) for path, chance in never_seen.items())
+        expected, total = expected / sum(never_seen.values()), float(unseen.count.sum())
+        error = np.sqrt(expected * (1 - expected).clip(0) / total)
+        assert (np.abs(unseen.by_state.sum((0, 1)).numpy() / total - expected) <= 4 * error).all()
 
 
 def test_paths_under_other_moves_fail():
@@ -162,3 +163,18 @@ def test_rates_give_the_matrix_exponential(scale):
     rates = np.random.default_rng(0).random((4, 4)) * (1 - np.eye(4)) * scale
     found = transition_from_rates(torch.from_numpy(rates), 300.0)
     np.testing.assert_allclose(found, expm(rates - np.diag(rates.sum(1))), rtol=1e-6)
+
+
+def test_many_animals_released_alike_are_drawn_as_counts():
+    name, copies = "recaptures, uneven intervals", 40
+    study, (seen, _) = STUDIES[name], listed(name)
+    known = [k for k, animal in enumerate(study.animals) if not animal.history.rstrip("0").endswith("?")]
+    likelihood, values = replace(study, animals=[study.animals[k] for k in known] * copies).likelihood()
+    rows = PopulationSampler(likelihood)(repeated(values, 200), torch.Generator().manual_seed(4)).seen
+    assert rows.count.shape[2] < copies * len(known) / 4
+    assert (rows.total() == copies * len(known)).all()
+    for k, found in zip(known, rows.by_animal(rows.departure.double())[0, 0], strict=False):
+        departures, chances = [stay_of(path)[1] for path in seen[k]], list(seen[k].values())
+        mean = np.average(departures, weights=chances)
+        variance = np.average((departures - mean) ** 2, weights=chances)
+        assert abs(found - mean) <= 4 * math.sqrt(variance / (200 * copies)) + 1e-9

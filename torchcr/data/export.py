@@ -3,6 +3,7 @@
 import os
 import re
 
+import numpy as np
 import pandas as pd
 
 _FORMULA_START = re.compile(r"[\s']*[=+\-@]|[\t\r]")
@@ -13,7 +14,11 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write a frame's columns as UTF-8, with an apostrophe before any text that a spreadsheet would run."""
     safe = frame.copy()
     for position, dtype in enumerate(frame.dtypes):
-        if not (pd.api.types.is_numeric_dtype(dtype) or pd.api.types.is_datetime64_any_dtype(dtype)):
+        if dtype == "float64":  # a long table repeats its numbers, which are slow to write out
+            codes, numbers = pd.factorize(frame.iloc[:, position])
+            texts = np.array([*map(repr, numbers.tolist()), ""], dtype=object)
+            safe.isetitem(position, pd.Series(texts[codes], frame.index, dtype=object))
+        elif not (pd.api.types.is_numeric_dtype(dtype) or pd.api.types.is_datetime64_any_dtype(dtype)):
             safe.isetitem(position, pd.Series(map(_defuse, frame.iloc[:, position]), frame.index, dtype=object))
     safe.to_csv(path, index=False, header=[_defuse(str(name)) for name in frame.columns], encoding="utf-8")
 

@@ -141,5 +141,6 @@ def _joined(every_rows: list[AnimalRows], chains: list[int]) -> AnimalRows:
         join([getattr(c, name) for c in every_rows]) for name in ("count", "arrival", "departure")
     )
     by_state = [rows.by_state for rows in every_rows if rows.by_state is not None]
-    paths = [pad(x, (0, 0, 0, max(widths) - x.shape[2])) for rows in every_rows if (x := rows.states) is not None]
-    return AnimalRows(count, arrival, departure, traits, *(torch.cat(x) if x else None for x in (by_state, paths)))
+    paths = [rows.states for rows in every_rows if rows.states is not None]
+    joined = (torch.cat(each) if each else None for each in (by_state, paths))
+    return AnimalRows(count, arrival, departure, traits, *joined, alike=every_rows[0].alike)

@@ -30,6 +30,7 @@ class Tallies:
     def add(self, population: Population, values: Values) -> None:
         state, seen, chains = self.state, population.seen, len(population.never_present)
         for name, value in self._of_each_animal(seen, values).items():
+            value = seen.by_animal(value)
             state["sums"][name] = state["sums"].get(name, 0) + value.sum(0) * (chains / len(value))
         if not self.model.closed and state["sweeps"] % state["stride"] == 0:
             state["stays"].append(occupied_cells(population, self.model.calendar.occasions))

@@ -1,9 +1,17 @@
 """One drawn population: who was there, and from when to when."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+
+class Alike(NamedTuple):
+    """Where the animals seen are drawn as counts: each one's group, (season, animal), and the rows that a group has."""
+
+    group: Tensor
+    rows: int
 
 
 @dataclass(frozen=True)
@@ -18,6 +26,14 @@ class AnimalRows:
         None  # in a multistate model with N, the numbers present: (chain, season, occasion, state)
     )
     states: Tensor | None = None  # where they were asked for: (chain, season, row, occasion), -1 outside the stay
+    alike: Alike | None = None
+
+    def by_animal(self, each: Tensor) -> Tensor:
+        """A value of each row of the seen as one of each animal, which has the mean of its group if it is in one."""
+        if self.alike is None:
+            return each
+        total, size = (x.unflatten(2, (-1, self.alike.rows)).sum(3) for x in (self.count * each, self.count))
+        return (total / size.clamp(min=1)).mean(0).gather(1, self.alike.group)[None]
 
     def tally(self, occasion: Tensor, occasions: int) -> Tensor:
         """The number of animals with each value of `occasion`, (chain, season, occasion)."""
@@ -41,7 +57,7 @@ class AnimalRows:
 
 @dataclass(frozen=True)
 class Population:
-    """The rows of `seen` are each season's animals, in the data's order."""
+    """The rows of `seen` are each season's animals, in the data's order, unless they are `alike`."""
 
     seen: AnimalRows
     unseen: AnimalRows

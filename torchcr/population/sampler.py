@@ -79,7 +79,7 @@ class PopulationSampler:
         self.numbers_per_chain += self._states.numbers_per_chain if self._states else 0
 
     def __call__(self, values: Values, generator: torch.Generator, paths: bool = False) -> Population:
-        """With `paths`, the rows of a multistate model have their state on each occasion."""
+        """With `paths`, the animals seen in a multistate model have their state on each occasion."""
         tables = self.likelihood.tabulator(values)
         option, traits = self.draw_traits(values, tables, generator)
         total, never_present = self._draw_numbers(values, tables, generator) if self.model.abundance else (None, None)

@@ -37,7 +37,11 @@ def occupied_cells(population: Population, occasions: int) -> Tensor:
     for table, animal_rows in zip(tables.unbind(1), (population.seen, population.unseen), strict=True):
         place = (table * occasions + animal_rows.arrival) * occasions + animal_rows.departure
         place, count = torch.broadcast_tensors(place, animal_rows.count)
-        places.append(place[count > 0])
-        counts.append(count[count > 0])
-    cells, index = torch.cat(places).unique(return_inverse=True)
-    return torch.stack([cells.double(), counts[0].new_zeros(len(cells)).index_add_(0, index, torch.cat(counts))])
+        places.append(place.flatten())
+        counts.append(count.flatten())
+    place, count, size = torch.cat(places), torch.cat(counts), tables.numel() * occasions**2
+    if size < len(place):  # the whole table is then cheaper than sorting
+        whole = count.new_zeros(size).scatter_add_(0, place, count)
+        return torch.stack([whole.nonzero()[:, 0].double(), whole[whole > 0]])
+    cells, index = place[count > 0].unique(return_inverse=True)
+    return torch.stack([cells.double(), count.new_zeros(len(cells)).index_add_(0, index, count[count > 0])])

@@ -89,6 +89,10 @@ class Individuals:
         self.arrival_of_paths = self.arrival_occasion
         if isinstance(spec, JollySeber) and any(covariate.starts_on_arrival for covariate in self.changing):
             self.arrival_of_paths = self.arrival_occasion or self._arrival_trait()
+        for name in between.intersection(states):
+            raise InputError(
+                f"'{name}' is a Markov chain within each season, so no formula between seasons can use it."
+            )
         self.chain = self._chain(states, chains, conditions) if states else None
         if spec.format_1_covariates:  # whose saved positions follow the order of the terms
             places = list(dict.fromkeys(factor.variable for factor in factors))

@@ -50,6 +50,8 @@ class StateChain(Part):
         self.recorded, self.calendar = records.recorded, calendar
         self.transitions = Transitions(records, model, variables, study)
         self.notes = [*records.notes]
+        if study.links:
+            self.notes.append(f"'{self.label}' starts afresh in each season, whatever it was for that animal before.")
         self._refuse_impossible_moves(study)
 
         first = self.recorded[histories.first_detection]

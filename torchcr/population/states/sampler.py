@@ -11,13 +11,14 @@ from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.tables import Tables
 from torchcr.population.padded_histories import PaddedHistories
 from torchcr.population.population import AnimalRows
+from torchcr.population.states.releases import Releases
 from torchcr.population.states.seen import SeenSampler
 from torchcr.population.states.steps import Steps
 from torchcr.population.states.unseen import UnseenStates, draw_unseen
 
 
 class Unseen(NamedTuple):
-    total: Tensor  # (chain, season)
+    total: Tensor  # (chain, season[, stratum])
     ending: Tensor  # the chance of being missed and leaving, for each of the population's profiles
     traits: dict[str, Tensor]  # (profile,)
 
@@ -33,6 +34,7 @@ class StateSampler:
         self._everyone = np.arange(model.histories.size)
         # Without N there are no numbers by state to report, and only the departures are needed.
         self._seen = SeenSampler(likelihood, self._everyone, whole=not model.given_first_capture)
+        self._releases = Releases(likelihood)
         size = len(likelihood.tabulator.nodes)
         self.numbers_per_chain = self._seen.numbers_per_chain
         self.numbers_per_chain += 8 * model.calendar.within.size * likelihood.profiles.size * size**2
@@ -46,8 +48,10 @@ class StateSampler:
         generator: torch.Generator,
         paths: bool,
     ) -> tuple[AnimalRows, AnimalRows | None]:
-        """The seen and the unseen, with their numbers `by_state` where there is an N, and their `paths` if asked."""
+        """The seen, with their `paths` if asked, and the unseen. Where there is an N, both have numbers `by_state`."""
         steps, sampler = Steps(self._model, tables), self._with_paths if paths else self._seen
+        if self._releases.suits and not paths:
+            return self._releases(steps, generator), None
         arrival, departure, states = sampler(steps, option[:, self._real], generator)
         seen = AnimalRows(
             self._real.double()[None],
@@ -59,7 +63,7 @@ class StateSampler:
         )
         if unseen is None:
             return seen, None
-        return seen, _as_rows(steps, draw_unseen(steps, unseen.ending, unseen.total, generator, paths), unseen.traits)
+        return seen, _as_rows(steps, draw_unseen(steps, unseen.ending, unseen.total, generator), unseen.traits)
 
     @cached_property
     def _with_paths(self) -> SeenSampler:
@@ -84,7 +88,7 @@ def _as_rows(steps: Steps, groups: UnseenStates, traits: dict[str, Tensor]) -> A
     place = torch.arange(len(cohort), device=cohort.device) - (sizes.cumsum(0) - sizes)[cohort]
 
     def laid_out(by_group: Tensor) -> Tensor:
-        rows = by_group.new_zeros(chains * seasons, max(1, int(sizes.max())), *by_group.shape[1:])
+        rows = by_group.new_zeros(chains * seasons, max(1, int(sizes.max())))
         return rows.index_put_((cohort, place), by_group[order]).unflatten(0, (chains, seasons))
 
     profile = laid_out(groups.cell // occasions % profiles)
@@ -94,5 +98,4 @@ def _as_rows(steps: Steps, groups: UnseenStates, traits: dict[str, Tensor]) -> A
         laid_out(groups.departure),
         {name: column[profile] for name, column in traits.items()},
         groups.present,
-        None if groups.states is None else laid_out(groups.states),
     )

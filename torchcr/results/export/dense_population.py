@@ -93,7 +93,7 @@ def dense_population(fit: FitData, draws: int, seed: int, device: torch.device) 
 
 
 def _require_room(model: Model, total: Tensor) -> None:
-    rows, changing = int(total.max()), len(model.changing) + len(model.individuals.ageing)
+    rows, changing = int(total.max()), len(model.changing) + bool(model.chain) + len(model.individuals.ageing)
     each = model.calendar.occasions * (0.5 + 2 * changing) + 5 + 2 * len(model.traits)
     what = f"A population of {len(total):,} draws and up to {rows:,} animals a season"
     require_room(total.numel() * rows * each, model.device, what, "Ask for fewer draws")
@@ -111,7 +111,7 @@ class _SeenSampler:
         self._collapsed: Collapsed | None = None
         has_gaps = any(not trait.discrete and np.isnan(trait.observed).any() for trait in model.traits)
         try:
-            if model.changing or not has_gaps:
+            if model.changing or model.chain or not has_gaps:
                 self._collapsed = fit.collapsed if model is fit.built else Collapsed(model, fit.collapsed.saved)
         except CannotCollapse:
             pass
@@ -127,7 +127,12 @@ class _SeenSampler:
         self.batch = batch_size(numbers, model.device)
 
     def __call__(self, values: Values, generator: Generator) -> _Animals:
-        if self._collapsed:
+        if self._collapsed and (chain := self.model.chain):
+            rows = self._collapsed.population(values, generator, paths=True).seen
+            assert rows.states is not None
+            arrival, departure, traits = rows.arrival, rows.departure, rows.traits
+            paths = {chain.name: rows.states.double()[..., None]}
+        elif self._collapsed:
             tabulator = self._collapsed.likelihood.tabulator
             traits = self._collapsed.population_sampler.draw_traits(values, tabulator(values), generator)[1]
             arrival, departure, paths = draw_paths(tabulator, values, self.padded, traits, generator)
