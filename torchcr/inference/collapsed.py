@@ -142,5 +142,5 @@ def _joined(every_rows: list[AnimalRows], chains: list[int]) -> AnimalRows:
     )
     by_state = [rows.by_state for rows in every_rows if rows.by_state is not None]
     paths = [rows.states for rows in every_rows if rows.states is not None]
-    joined = (torch.cat(each) if each else None for each in (by_state, paths))
-    return AnimalRows(count, arrival, departure, traits, *joined, alike=every_rows[0].alike)
+    numbers, states = (torch.cat(each) if each else None for each in (by_state, paths))
+    return AnimalRows(count, arrival, departure, traits, numbers, states, every_rows[0].alike)

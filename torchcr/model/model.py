@@ -82,7 +82,8 @@ class Model:
         variables = self.individuals.variables
         self.arrival = self._arrival(formulas, study)
         self.survival = Survival(study) if self.closed else FormulaSurvival(formulas["survival"], variables, study)
-        self.detection = Detection(formulas, variables, study, self.given_first_capture, chain and chain.records)
+        states = chain.records if chain else None
+        self.detection = Detection(formulas, variables, study, self.given_first_capture, states)
         has_total = not (self.given_first_capture or self.conditional)
         self.between = (
             BetweenSeasons(between_formulas, self.individuals, study, links, self.conditional) if links else None

@@ -47,7 +47,7 @@ def highest_peaks(target: Target, starts: Tensor) -> tuple[Tensor, Tensor]:
     order = heights.argsort(descending=True)
     # A climb that has not ended is on a ridge, and counts only if nothing is higher.
     order = order[(heights[order] > heights.max() - _LOWEST_PEAK) & (ended[order] | (order == order[0]))]
-    ends, heights, peaks = ends[order], heights[order], []
+    ends, heights, peaks = ends[order], heights[order], list[int]()
     along = torch.linspace(0, 1, 9, dtype=ends.dtype, device=ends.device)[1:-1, None, None]
     left = torch.arange(len(ends), device=ends.device)
     while len(left) and len(peaks) < _MOST_MODES:

@@ -31,7 +31,8 @@ class StateRecords(NamedTuple):
             raise InputError(f"'{column.name}' has no value at any capture, so it cannot be a Markov chain.")
         for level in set(seen) & set(model.unobservable):
             raise InputError(f"The state {quote(level)} is named as unobservable, but animals were recorded in it.")
-        hidden = list(dict.fromkeys([*model.unobservable, *_fixed_as_unobservable(column.name, seen, study)]))
+        hidden = [*map(str, model.unobservable), *_fixed_as_unobservable(column.name, seen, study)]
+        hidden = list(dict.fromkeys(hidden))
         if len(seen) + len(hidden) > MOST_STATES:
             raise InputError(
                 f"'{column.name}' has {len(seen) + len(hidden)} states ({listing(seen, 4)}), and a Markov chain may "

@@ -93,7 +93,7 @@ def _as_rows(steps: Steps, groups: UnseenStates, traits: dict[str, Tensor]) -> A
 
     profile = laid_out(groups.cell // occasions % profiles)
     return AnimalRows(
-        laid_out(groups.count),
+        laid_out(groups.size),
         laid_out(groups.cell % occasions),
         laid_out(groups.departure),
         {name: column[profile] for name, column in traits.items()},

@@ -14,7 +14,7 @@ class UnseenStates(NamedTuple):
 
     cell: Tensor
     departure: Tensor
-    count: Tensor
+    size: Tensor
     present: Tensor  # (chain, season, occasion, state)
 
 

@@ -63,6 +63,7 @@ def _chances(fit: FitData) -> np.ndarray:
                 tables = likelihood.tabulator(values)
                 option = population.draw_traits(values, tables, generator)[0][:, real][:, torch.from_numpy(example)]
                 states = sampler(Steps(fit.built, tables), option, generator).states
+                assert states is not None
                 counts += torch.bincount((place + states).flatten(), minlength=len(counts))
         _CHANCES[fit] = counts.view(shape).numpy() / draws
     return _CHANCES[fit]

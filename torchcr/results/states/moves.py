@@ -43,7 +43,7 @@ def predict_moves(
     """As `predict`, with a row for every move or for those named by `from` and `to`."""
     transitions = chain_of(fit).transitions
     if isinstance(table, Mapping):
-        table, crossed = None, {**table, **crossed}
+        crossed, table = {**table, **crossed}, None
     if isinstance(table, pd.DataFrame) and {"from", "to"} & set(table):
         raise InputError("Every row of the table gets every move. Leave out its from and to, or give them by name.")
     levels, crossed = transitions.levels, dict(crossed)
