@@ -13,16 +13,19 @@ from torchcr.inference.sampler import Sweep
 from torchcr.inference.sweep import CollapsedSweep
 from torchcr.model.model import Model
 
-_FEWEST_CHAINS = 8
+_FEWEST_CHAINS, _CHAINS_ON_GPU = 8, 32
 _SMALL = 2500  # numbers in a chain's tables
 _LONG_RUN_ESS = 2500
 
 
 def choose_chains(model: Model, ess: float | None) -> int:
-    """For the collapsed sweep on a CPU, where the chains share each call to PyTorch but not the compiled gradient.
+    """For the collapsed sweep. On a CPU the chains share each call to PyTorch, but not the compiled gradient.
 
-    R-hat settles only when each chain has an ESS of about a hundred, so more chains pay where each costs little.
+    R-hat settles only when each chain has an ESS of about a hundred, so more chains pay where each costs little. On a
+    GPU they cost least. A structure's chains must be long however many they are.
     """
+    if model.device.type == "cuda":
+        return _CHAINS_ON_GPU if model.structures else 2 * _CHAINS_ON_GPU
     nodes = math.prod(len(trait.nodes(0)) for trait in model.traits)
     nodes *= len(model.chain.levels) ** 2 if model.chain else 1
     numbers = model.calendar.within.size * nodes + model.histories.size / 2

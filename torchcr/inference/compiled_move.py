@@ -12,6 +12,7 @@ from torchcr.inference.memory import working_numbers
 from torchcr.inference.target import agrees, compiles
 from torchcr.ops.compiled.graph import CannotCompile
 from torchcr.ops.random import Noise
+from torchcr.ops.replay import Replayed
 from torchcr.ops.trees import map_tensors, tensors_in, with_tensors
 
 _NOTHING = np.zeros((1, 0))
@@ -20,19 +21,20 @@ _NOTHING = np.zeros((1, 0))
 class CompiledMove:
     """function(*arguments, generator), whose arguments and result are nested tensors of one shape from call to call.
 
-    Each has a leading chain axis. Like a `Target`, it runs as tensor operations where it cannot be compiled.
+    Each has a leading chain axis. Like a `Target`, it is compiled on a CPU and a graph on CUDA, where it can be.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function, self._is_tried = function, False
         self._program: Any = None
+        self._replayed = Replayed(function, "A jump")
 
     def __call__(self, *arguments: Any, generator: torch.Generator) -> Any:
         if not self._is_tried and compiles(generator.device):
             self._is_tried = True
             self._compile(map_tensors(lambda x: x[:1], arguments))
         if self._program is None:
-            return self._function(*arguments, generator)
+            return self._replayed(*arguments, generator=generator)
         given = tensors_in(arguments)
         inputs = _side_by_side([*given, *(draw(len(given[0]), generator) for draw in self._draws)])
         return _like(self._result, torch.from_numpy(self._program(inputs.numpy(), _NOTHING, _NOTHING, False)[0]))

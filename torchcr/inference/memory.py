@@ -1,15 +1,17 @@
 """The memory that a fit may use, and work in batches that fit in it."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
+from typing import TypeVar
 
 import psutil
 import torch
 
 from torchcr.design.sites import Values
 from torchcr.errors import InputError
+from torchcr.ops.replay import note, release_graphs
 
 BUDGET_VARIABLE = "TORCHCR_MEMORY_GB"
 _BYTES_EACH = 8
@@ -19,9 +21,11 @@ _WORKING_SHARE = 0.25  # of the budget, for one batch
 _ENOUGH_ON_CPU, _MOST_ON_CPU, _ENOUGH_CHAINS = 30_000_000, 120_000_000, 8
 _CPU = torch.device("cpu")
 
+Result = TypeVar("Result")
+
 
 def budget(device: torch.device) -> float:
-    """Bytes. It rests on what the device has and not on what is free just now, so that a seed repeats its draws."""
+    """Bytes. On a CPU it rests on what there is and not on what is free, so that a seed repeats its draws."""
     written = os.environ.get(BUDGET_VARIABLE)
     if not written:
         return _USABLE_SHARE * _capacity(device)
@@ -64,10 +68,42 @@ def in_batches(values: Values, size: int) -> Iterator[Values]:
         yield {name: value[start : start + size] for name, value in values.items()}
 
 
+class Chunks:
+    """Does some work on so many rows at a time, and from then on on half as many if the device's memory runs out."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def __call__(self, work: Callable[[slice], Result], rows: int) -> list[Result]:
+        results: list[Result] = []
+        start = 0
+        while start < rows:
+            size = min(self.size, rows - start)
+            try:
+                results.append(work(slice(start, start + size)))
+                start += size
+            except torch.OutOfMemoryError:
+                if size == 1:
+                    raise
+                self.size = (size + 1) // 2
+                release_graphs()
+                note("The GPU's memory ran out, so fewer chains were taken at a time.")
+        return results
+
+
+def measure_again() -> None:
+    """Before a fit, since other programs take and free a GPU's memory. During one the budget stays as it was."""
+    _capacity.cache_clear()
+
+
 @cache
 def _capacity(device: torch.device) -> int:
     if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
+        try:  # what PyTorch holds in reserve is ours to use too
+            unused = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+            return torch.cuda.mem_get_info(device)[0] + unused
+        except (AssertionError, RuntimeError):  # a build or a driver that cannot say
+            return torch.cuda.get_device_properties(device).total_memory
     return min([psutil.virtual_memory().total, *_control_group_limits()])
 
 

@@ -7,6 +7,7 @@ from torchcr.design.sites import Values
 from torchcr.inference.sampler import State
 from torchcr.model.covariates.constant import CategoricalTrait
 from torchcr.model.model import Model
+from torchcr.ops.trees import on_cpu
 from torchcr.population.continuous_times import ContinuousTimes
 from torchcr.population.population import AnimalRows, Population
 from torchcr.population.stay_tables import occupied_cells
@@ -33,7 +34,7 @@ class Tallies:
             value = seen.by_animal(value)
             state["sums"][name] = state["sums"].get(name, 0) + value.sum(0) * (chains / len(value))
         if not self.model.closed and state["sweeps"] % state["stride"] == 0:
-            state["stays"].append(occupied_cells(population, self.model.calendar.occasions))
+            state["stays"].append(occupied_cells(_stays_on_cpu(population), self.model.calendar.occasions))
             tables, numbers = len(state["stays"]) * chains, sum(sweep.numel() for sweep in state["stays"])
             is_too_many = tables > _MOST_STAY_DRAWS or (numbers > _MOST_STAY_NUMBERS and tables > _FEWEST_STAY_DRAWS)
             if is_too_many and len(state["stays"]) > 1:
@@ -59,3 +60,10 @@ class Tallies:
             "stay": seen.stay(self._weights),
         }
         return times | {f"{name} squared": value.square() for name, value in times.items()} | each
+
+
+def _stays_on_cpu(population: Population) -> Population:
+    """Finding the occupied cells on a GPU would make the host wait several times."""
+    each = [(rows.count, rows.arrival, rows.departure) for rows in (population.seen, population.unseen)]
+    seen, unseen, never_present = on_cpu([*each, population.never_present])
+    return Population(AnimalRows(*seen), AnimalRows(*unseen), never_present)

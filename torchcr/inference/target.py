@@ -4,22 +4,22 @@ import logging
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcr.inference.memory import working_numbers
+from torchcr.inference.memory import Chunks, working_numbers
 from torchcr.ops.compiled.graph import CannotCompile
 from torchcr.ops.compiled.tracing import is_tracing
+from torchcr.ops.replay import COMPILE_VARIABLE, Replayed
 from torchcr.ops.trees import map_tensors, tensors_in, with_tensors
 
 LogDensity = Callable[[Tensor], Tensor]
 """(chain, dimension) -> (chain,)"""
 
-COMPILE_VARIABLE = "TORCHCR_COMPILE"
 _TOLERANCE = 1e-6
 _logger = logging.getLogger("torchcr")
 
@@ -34,7 +34,8 @@ class Target:
 
     `shared` and `by_chain` are nested tensors that stay fixed over many calls; those by chain have a row for each, or
     one for all. As tensor operations the function is the reference and the CUDA path, and takes `batch` chains at a
-    time. On a CPU it is compiled on first use, and trusted once it has agreed with that reference.
+    time. On a CPU it is compiled on first use, and on CUDA captured as a graph. Either is trusted once it has agreed
+    with that reference.
     """
 
     function: Callable[..., Tensor]
@@ -42,7 +43,7 @@ class Target:
     shared: tuple[Any, ...] = ()
     by_chain: tuple[Any, ...] = ()
     may_compile: bool = True
-    _built: dict[Any, Any] = field(default_factory=dict)  # programs, which every conditional of this target reuses
+    _built: dict[Any, Any] = field(default_factory=dict)  # programs and graphs, which its conditionals reuse
 
     @classmethod
     def of(cls, log_density: LogDensity) -> "Target":
@@ -92,15 +93,19 @@ class Target:
         return torch.from_numpy(value), torch.from_numpy(gradient)
 
     def _as_tensors(self, position: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor]:
-        values, gradients = [], []
-        for start in range(0, len(position), self.batch):
-            rows = slice(start, min(start + self.batch, len(position)))
-            some = position[rows].detach().requires_grad_(with_gradient)
-            by_chain = _of_chains(self.by_chain, rows, len(some))
-            with torch.set_grad_enabled(with_gradient):
-                value = self.function(some, *self.shared, *by_chain)
-                gradients.append(torch.autograd.grad(value.sum(), some)[0] if with_gradient else some[:0])
-            values.append(value.detach())
+        if "tensors" not in self._built:
+            self._built["tensors"] = Chunks(self.batch), Replayed(partial(_evaluated, self.function), "A log density")
+        chunks, replayed = self._built["tensors"]
+
+        def evaluate(rows: slice) -> tuple[Tensor, Tensor]:
+            some, by_chain = position[rows].detach(), self.by_chain
+            if len(some) < len(position):
+                by_chain = map_tensors(lambda x: x[rows] if len(x) > 1 else x, by_chain)
+            if not self.may_compile:
+                return _evaluated(self.function, some, with_gradient, self.shared, by_chain)
+            return replayed(some, with_gradient, fixed=(self.shared, by_chain))
+
+        values, gradients = zip(*chunks(evaluate, len(position)), strict=True)
         return (values[0], gradients[0]) if len(values) == 1 else (torch.cat(values), torch.cat(gradients))
 
     @cached_property
@@ -170,8 +175,14 @@ class _WithGradient(torch.autograd.Function):
         return gradients[0][:, None] * ctx.gradient, None
 
 
-def _of_chains(by_chain: Any, rows: slice, size: int) -> Any:
-    return map_tensors(lambda x: x[rows] if len(x) > 1 else x.expand(size, *x.shape[1:]), by_chain)
+def _evaluated(
+    function: Callable[..., Tensor], position: Tensor, with_gradient: bool, shared: Any, by_chain: Any
+) -> tuple[Tensor, Tensor]:
+    position = position.detach().requires_grad_(with_gradient)
+    by_chain = map_tensors(lambda x: x.expand(len(position), *x.shape[1:]), by_chain)
+    with torch.set_grad_enabled(with_gradient):
+        value = function(position, *shared, *by_chain)
+        return value.detach(), torch.autograd.grad(value.sum(), position)[0] if with_gradient else position[:0]
 
 
 def _side_by_side(tensors: list[Tensor]) -> np.ndarray:

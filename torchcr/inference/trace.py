@@ -11,6 +11,7 @@ from torchcr.design.sites import Values
 from torchcr.inference.sampler import Draw, State
 from torchcr.inference.tallies import Tallies
 from torchcr.model.model import Model
+from torchcr.ops.trees import on_cpu
 from torchcr.population.report import PopulationReport
 
 
@@ -50,7 +51,7 @@ class Trace:
         )
 
     def flush(self) -> tuple[list[Quantity], dict[str, Tensor]]:
-        """The waiting sweeps' quantities and statistics, as (sweep, chain, ...). Those of warm-up are not kept."""
+        """The waiting sweeps' quantities and statistics, (sweep, chain, ...) on the CPU. Warm-up's are not kept."""
         waiting, self.state["waiting"] = self.state["waiting"], []
         values, statistics, of_population = (
             _joined([sweep[name] for sweep in waiting], torch.stack) for name in ("values", "statistics", "population")
@@ -58,9 +59,10 @@ class Trace:
         shape = next(iter(values.values())).shape[:2]
         flat = self._labelled(self.model.report({k: v.flatten(0, 1) for k, v in values.items()}), shape.numel())
         reported = of_population | {name: draws.unflatten(0, shape) for name, draws in flat.items()}
+        values, statistics, reported = on_cpu((values if of_population else {}, statistics, reported))
         if of_population:
             for name, block in (("values", values), ("statistics", statistics), ("reported", reported)):
-                self.state[name].append({key: tensor.cpu() for key, tensor in block.items()})
+                self.state[name].append(block)
         return self._quantities(reported), statistics
 
     def quantities(self) -> list[Quantity]:

@@ -1,5 +1,6 @@
 """Random draws from an explicit generator, on the device and in the dtype of their arguments."""
 
+import hashlib
 from collections.abc import Callable, Iterable
 
 import torch
@@ -59,6 +60,26 @@ def _like(function: Callable[..., Tensor], x: Tensor, generator: Generator) -> T
     return function(shape, generator=generator, dtype=dtype, device=device)
 
 
+def uniform_on_host(generator: Generator) -> float:
+    """One uniform draw. Reading it from a GPU would wait, so there it is a hash of the generator's state."""
+    before = generator.get_state() if generator.device.type == "cuda" else None
+    drawn = torch.rand((), generator=generator, dtype=torch.float64, device=generator.device)
+    return float(drawn) if before is None else _hashed(before) / 2**63
+
+
+def restore(generator: Generator, state: Tensor) -> None:
+    """Set a saved state. That of another kind of device means nothing to this generator, and so seeds it."""
+    state = state.cpu()
+    if state.shape == generator.get_state().shape:
+        generator.set_state(state)
+    else:
+        generator.manual_seed(_hashed(state))
+
+
+def _hashed(state: Tensor) -> int:
+    return int.from_bytes(hashlib.blake2b(state.numpy().tobytes(), digest_size=8).digest()) >> 1
+
+
 def exponential_like(x: Tensor, generator: Generator) -> Tensor:
     """Exponential draws of rate 1, shaped like `x`. None is zero."""
     return -(uniform_like(x, generator) + 1e-300).log()
@@ -66,7 +87,7 @@ def exponential_like(x: Tensor, generator: Generator) -> Tensor:
 
 def gamma(shape: Tensor, generator: Generator) -> Tensor:
     """Gamma(shape, rate 1) draws. They are never below the dtype's smallest normal number, even at shape 0."""
-    # torch.distributions.Gamma wraps this function but cannot be given a generator.
+    # The name is private, but torch.distributions.Gamma, which wraps it, cannot be given a generator.
     return torch._standard_gamma(shape, generator=generator)
 
 
@@ -76,7 +97,7 @@ def poisson(rate: Tensor, generator: Generator) -> Tensor:
     Above a rate of 1e8 they are rounded skew-corrected normal draws, whose distribution function is off by O(1/rate).
     """
     is_direct = rate <= _LARGEST_DIRECT_RATE
-    if is_direct.all():
+    if not rate.is_cuda and is_direct.all():  # on a GPU, asking costs more than drawing both
         return torch.poisson(rate, generator)
     direct = torch.poisson(rate.where(is_direct, 0.0), generator)
     limiting = _rounded_skewed_normal(rate, rate, 1.0, generator)
@@ -91,7 +112,7 @@ def binomial(count: Tensor, probability: Tensor, generator: Generator) -> Tensor
     """
     dtype = torch.result_type(count, probability)
     count, probability = torch.broadcast_tensors(count.double(), probability.double())
-    if (count > _LARGEST_DIRECT_COUNT).any():
+    if count.is_cuda or (count > _LARGEST_DIRECT_COUNT).any():
         return _binomial_of_any_size(count, probability, generator).to(dtype)
     return torch.binomial(count, probability, generator).to(dtype)
 
@@ -113,11 +134,23 @@ def multinomial_counts(total: Tensor, weights: Tensor, generator: Generator) -> 
     The total is split down a binary tree of binomials, so the cost is O(K) in ⌈log₂ K⌉ steps whatever the total.
     Counts sum to the total exactly while the dtype holds it exactly (2^53 in float64). A zero weight gets no count,
     unless its whole row is zero; then the first cell gets them all.
+
+    On a GPU, where asking about the total would wait, what it has beyond 1e11 is shared in proportion to the weights.
     """
     dtype = torch.result_type(total, weights)
+    if not total.is_cuda:
+        draw = _binomial_of_any_size if (total > _LARGEST_DIRECT_COUNT).any() else torch.binomial
+        return _down_a_tree(total, weights, draw, generator).to(dtype, copy=True)
+    direct = total.double().clamp(max=_LARGEST_DIRECT_COUNT)
+    counts = _down_a_tree(direct, weights, torch.binomial, generator)
+    reached = weights.double().cumsum(-1)
+    excess = ((reached / reached[..., -1:]).nan_to_num_(1.0) * (total - direct)[..., None]).round_()
+    return (counts + excess.diff(prepend=torch.zeros_like(excess[..., :1]))).to(dtype)
+
+
+def _down_a_tree(total: Tensor, weights: Tensor, draw: Callable[..., Tensor], generator: Generator) -> Tensor:
     cells = weights.shape[-1]
     counts, _ = torch.broadcast_tensors(total.double().unsqueeze(-1), weights[..., :1])
-    draw = _binomial_of_any_size if (total > _LARGEST_DIRECT_COUNT).any() else torch.binomial
 
     # Pairing each cell of the first half with one of the second keeps both halves contiguous.
     mass = torch.nn.functional.pad(weights.double(), (0, (1 << (cells - 1).bit_length()) - cells))
@@ -132,7 +165,7 @@ def multinomial_counts(total: Tensor, weights: Tensor, generator: Generator) -> 
         lighter = draw(counts, lighter_share.expand_as(counts), generator)
         heavier = counts - lighter
         counts = torch.cat([lighter.where(left_is_lighter, heavier), heavier.where(left_is_lighter, lighter)], -1)
-    return counts[..., :cells].to(dtype, copy=True)
+    return counts[..., :cells]
 
 
 def _binomial_of_any_size(count: Tensor, probability: Tensor, generator: Generator) -> Tensor:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -27,3 +28,12 @@ def with_tensors(tree: Any, tensors: list[Tensor]) -> Any:
     """The same nesting around other tensors, in the order of `tensors_in`."""
     remaining = iter(tensors)
     return map_tensors(lambda _: next(remaining), tree)
+
+
+def on_cpu(tree: Any) -> Any:
+    """Copied in one piece, since the host waits for each copy. Whole numbers must be below 2^53."""
+    tensors = tensors_in(tree)
+    if not any(x.is_cuda for x in tensors):
+        return tree
+    pieces = torch.cat([x.double().flatten() for x in tensors]).cpu().split([x.numel() for x in tensors])
+    return with_tensors(tree, [piece.view(x.shape).to(x.dtype) for piece, x in zip(pieces, tensors, strict=True)])

@@ -18,6 +18,7 @@ from torchcr.inference.target import compiles
 from torchcr.inference.trace import Trace
 from torchcr.likelihood.resolution import CannotCollapse
 from torchcr.model.model import Model
+from torchcr.ops.random import restore
 from torchcr.results.assemble import assemble
 from torchcr.results.record import FitData
 from torchcr.results.summary import diagnostics, side_by_side
@@ -26,8 +27,8 @@ from torchcr.run.monitor.board import Board
 from torchcr.run.monitor.progress import Progress
 from torchcr.run.settings import Settings
 
-_SWEEPS_PER_REPORT = 10
-_FIRST_CHECK, _FAIR_TRIAL = 120, 400  # draws of each chain
+_SWEEPS_PER_REPORT = {"cpu": 10, "cuda": 25}  # for which a GPU is waited on
+_FIRST_CHECK, _FAIR_TRIAL = {"cpu": 120, "cuda": 50}, 400  # draws of each chain
 _MOST_DRAWS, _MOST_GRADIENTS = 5000, 60_000  # for each chain, per thousand of ESS asked for
 _MOST_TRACED = 60
 _COPIES_OF_DRAWS = 4  # that are in memory while they are summarised
@@ -51,7 +52,7 @@ class Driver:
         }
         self.state: State = saved or fresh
         if saved:
-            self.generator.set_state(saved["generator"].cpu())
+            restore(self.generator, saved["generator"])
         # Compiled code is faster in double precision than tensors are in single.
         dtype = torch.float32 if settings.float32 and not compiles(model.device) else torch.float64
         self.sampler = choose_sampler(model, settings.chains, self.state["collapse"], dtype)
@@ -97,13 +98,16 @@ class Driver:
             self._show("Finding the mode", 0)
             state["sampler"] = self.sampler.start(self.generator)
             return False
-        first_check = math.ceil(max(_FIRST_CHECK, self.target_ess / self.settings.chains))
+        kind = self.model.device.type
+        first_check = math.ceil(max(_FIRST_CHECK[kind], self.target_ess / self.settings.chains))
         due = self.settings.draws or state["next_check"] or first_check
         if trace.draws >= due:
             return self._check()
         state["sampler"], draw = self.sampler.sweep(state["sampler"], self.generator)
         waiting = trace.state["waiting"]
-        if len(waiting) >= _SWEEPS_PER_REPORT or (waiting and bool(waiting[-1]["population"]) != bool(draw.population)):
+        if len(waiting) >= _SWEEPS_PER_REPORT[kind] or (
+            waiting and bool(waiting[-1]["population"]) != bool(draw.population)
+        ):
             self._log()
         trace.add(draw, self.generator)
         if draw.population:
@@ -178,7 +182,7 @@ class Driver:
         names, draws = _traced(quantities)
         traced = torch.cat([draws, torch.stack(list(statistics.values()), -1)], -1)
         names = [*names, *(f"sampler/{name}" for name in statistics)]
-        self.board.traces(self.state["logged"], names, traced.cpu().numpy())
+        self.board.traces(self.state["logged"], names, traced.numpy())
         self.state["logged"] += len(traced)
 
     def _show(self, stage: str, completed: float, total: float | None = None, detail: str = "") -> None:

@@ -15,9 +15,11 @@ import torch
 from torchcr.data.captures import Captures
 from torchcr.errors import FitWarning, InputError
 from torchcr.inference.choose import choose_chains
+from torchcr.inference.memory import BUDGET_VARIABLE, measure_again
 from torchcr.inference.sampler import State
 from torchcr.model.families import Family
 from torchcr.model.model import Model
+from torchcr.ops.replay import collected_notes
 from torchcr.results.record import FitData
 from torchcr.run.driver import Driver
 from torchcr.run.fit import Fit
@@ -70,7 +72,7 @@ def start_run(
 ) -> Fit:
     settings = Settings.checked(**sampling)
     model = build_model(spec, data, settings.device)
-    if sampling["chains"] is None and settings.draws is None and settings.collapse and settings.device == "cpu":
+    if sampling["chains"] is None and settings.draws is None and settings.collapse:
         settings = replace(settings, chains=choose_chains(model, settings.ess))
     folder = None if out is None else RunFolder(out)
     with ExitStack() as stack:
@@ -99,6 +101,7 @@ def build_model(spec: Family, data: Captures, device: str) -> Model:
     require_family(spec)
     if not isinstance(data, Captures):
         raise InputError(f"The data must come from read_captures, and these are a {type(data).__name__}.")
+    measure_again()
     model = Model(spec, data, usable_device(device))
     for caution in model.warnings:  # now, while stopping to correct the data costs nothing
         warnings.warn(caution, FitWarning, stacklevel=_level_of_caller())
@@ -130,8 +133,16 @@ def sample_and_publish(
     with (
         closing(Board(folder.path if folder else None, writer, chains, resume_step)) as board,
         Progress(progress) as shown,
+        collected_notes() as notes,
     ):
-        result = sample(board, shown)
+        try:
+            result = sample(board, shown)
+        except torch.OutOfMemoryError:
+            raise InputError(
+                f"The GPU's memory ran out. Stop other programs on it, ask for fewer chains, set {BUDGET_VARIABLE} "
+                "lower, or resume the run with the device cpu."
+            ) from None
+        result.details["notes"].extend(notes)
         if folder:
             folder.finish(result)
         if folder or writer is not None:

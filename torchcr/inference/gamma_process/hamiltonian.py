@@ -8,12 +8,13 @@ from torch import Generator, Tensor
 
 from torchcr.inference.gamma_process.atoms import AtomPosterior, Atoms
 from torchcr.inference.kernels.metropolis import accepts
+from torchcr.ops.constant import Constant
 from torchcr.ops.random import normal_like, uniform_like
 
 _AUXILIARY_SD = 0.7
 _STEP = 0.55
 # What the prior and what one animal say about an atom's log weight, log precision and mean.
-_PRIOR_INFORMATION, _ANIMAL_INFORMATION = (4.0, 6.0, 0.5), (1.0, 0.2, 2.0)
+_INFORMATION = Constant([(4.0, 6.0, 0.5), (1.0, 0.2, 2.0)])
 
 
 def hamiltonian_move(state: Atoms, target: AtomPosterior, generator: Generator) -> Atoms:
@@ -24,7 +25,7 @@ def hamiltonian_move(state: Atoms, target: AtomPosterior, generator: Generator) 
     surrogate, steps = target.surrogate, target.surrogate.ridge_length
     auxiliary = state.atoms[0] + _AUXILIARY_SD * normal_like(state.atoms[0], generator)
     animals = auxiliary.softmax(1) * surrogate.animals
-    prior, each = (auxiliary.new_tensor(x)[:, None, None] for x in (_PRIOR_INFORMATION, _ANIMAL_INFORMATION))
+    prior, each = _INFORMATION.beside(auxiliary)[..., None, None]
     step = (
         (prior + each * animals).rsqrt()
         * (_STEP * target.reach)

@@ -16,6 +16,7 @@ from torchcr.inference.target import LogDensity
 from torchcr.model.arrival.gamma_process_arrival import ATOM_SITES, CONCENTRATION, DEPTH, GammaProcessArrival
 from torchcr.model.model import Model
 from torchcr.ops.random import uniform_like
+from torchcr.ops.replay import Replayed
 
 Move = Callable[[Atoms, AtomPosterior, torch.Generator], Atoms]
 
@@ -57,6 +58,7 @@ class AtomMoves:
         self.model, self.part, space = model, model.arrival, model.space
         self._surrogates = AtomSurrogates(model, self.part)
         self._steps = _LONGER_WALK if model.histories.seen.max() > _MANY_ANIMALS else _LONG_WALK
+        self._long_walk = Replayed(lambda x, generator: self.walk(x, self._steps, generator), "The walk of the waves")
         self._season = torch.zeros_like(space.start, dtype=torch.long)
         self.frozen = torch.zeros_like(space.start, dtype=torch.bool)
         for site in self.part.sites:
@@ -94,7 +96,7 @@ class AtomMoves:
         self, log_likelihood: Callable[[Tensor], Tensor], position: Tensor, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
         """Move all seasons at once, given each one's log likelihood, (chain, season). Also gives which moved."""
-        excursion = self.walk(position, self._steps, generator)
+        excursion = self._long_walk(position, generator=generator)
         before, after = log_likelihood(torch.cat([position, excursion.position])).chunk(2)
         gains = after - before, excursion.surrogate_gain
         return delayed_acceptance(position, excursion.position, *gains, generator, self._season)

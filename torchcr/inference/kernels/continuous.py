@@ -13,7 +13,7 @@ from torchcr.inference.adaptation.warm_up import Tuning, Window
 from torchcr.inference.kernels.hamiltonian import Point, hamiltonian_step
 from torchcr.inference.records import saved
 from torchcr.inference.target import LogDensity, Target
-from torchcr.ops.random import normal_like, uniform_like
+from torchcr.ops.random import normal_like, uniform_on_host
 
 _DISPERSION = 1.5
 
@@ -78,7 +78,7 @@ def continuous_step(
     before = state.point or Point.at(transported, transport.inverse(state.position))
     most_steps = warm_up.MOST_STEPS // (2 if window and window.number < 2 else 1)
     length = min(tuning.length, most_steps * tuning.step_size)
-    length *= 0.5 + float(uniform_like(before.log_density[0], generator))
+    length *= 0.5 + uniform_on_host(generator)
     # Once tuned, the steps are shortened to fit the path.
     steps = max(1, round(length / tuning.step_size) if window else math.ceil(length / tuning.step_size - 0.1))
     step_size = tuning.step_size if window else length / steps

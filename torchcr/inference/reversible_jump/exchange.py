@@ -109,6 +109,9 @@ def _regression(theirs: Tensor, own: Tensor, surrogate: FlockSurrogate) -> Tenso
     penalty = _WEIGHT_PRECISION * (theirs.sum((2, 3), True) / surrogate.animals[..., None]).square() + 1e-200
     identity = torch.eye(theirs.shape[2], dtype=own.dtype, device=own.device)
     root = torch.linalg.cholesky_ex(torch.addcmul(weighted @ theirs.mT, penalty, identity)).L
+    if root.is_cuda:  # where a batched cholesky_solve may go through MAGMA, which cannot be captured
+        half = torch.linalg.solve_triangular(root, weighted @ own.mT, upper=False)
+        return torch.linalg.solve_triangular(root.mT, half, upper=True).mT
     return torch.cholesky_solve(weighted @ own.mT, root).mT
 
 

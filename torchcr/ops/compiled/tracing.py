@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode  # documented in "Extending PyTorch"; no public name
+
+# PyTorch documents this class in "Extending PyTorch", but exports it under no public name. The public
+# TorchFunctionMode would not serve: it sees the whole Python API, where this sees the few operations behind it.
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchcr.ops.compiled.graph import CannotCompile, Graph
 from torchcr.ops.compiled.selection_rules import SelectionRules

@@ -9,7 +9,10 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 from contextlib import suppress
+
+import psutil
 
 from torchcr.errors import InputError
 
@@ -24,9 +27,9 @@ def run_job(folder: str, gpu: str | None = None, stop: threading.Event | None = 
     environment = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
     environment |= {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)), "PYTHONIOENCODING": "utf-8"}
     environment |= {} if gpu is None else {"CUDA_VISIBLE_DEVICES": gpu}
-    command = [sys.executable, "-P", "-W", "ignore", "-m", __name__, folder]
+    command = [sys.executable, "-P", "-W", "ignore", "-m", __name__, folder, str(os.getpid())]
     with tempfile.TemporaryFile() as log:
-        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log, env=environment) as process:
+        with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment) as process:
             _wait(process, stop or threading.Event())
         log.seek(0)
         last_line = log.read().decode(errors="replace").strip().rpartition("\n")[2]
@@ -45,16 +48,22 @@ def _wait(process: subprocess.Popen, stop: threading.Event) -> None:
             return
 
 
-def _end_with_parent() -> None:
-    """Standard input closes when the parent dies. An orphan would keep the folder locked against the next worker."""
-    os.read(0, 1)
+def _end_with(parent: int) -> None:
+    """An orphan would keep the folder locked against the next worker.
+
+    It polls, because on Windows a thread that blocks on a pipe can stall the imports of the others.
+    """
+    with suppress(psutil.NoSuchProcess):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.1)
     os._exit(1)
 
 
-def _main(folder: str) -> None:
+def _main(folder: str, parent: str) -> None:
+    threading.Thread(target=_end_with, args=(int(parent),), daemon=True).start()
     from torchcr.run.resuming import resume
 
-    threading.Thread(target=_end_with_parent, daemon=True).start()
     try:
         resume(folder, progress=False)
     except InputError as error:
@@ -62,4 +71,4 @@ def _main(folder: str) -> None:
 
 
 if __name__ == "__main__":
-    _main(sys.argv[1])
+    _main(*sys.argv[1:])

@@ -19,6 +19,7 @@ from torchcr.inference.smc.schedule import Moment, moments
 from torchcr.inference.smc.weights import log_evidence, log_evidence_by_run
 from torchcr.likelihood.resolution import CannotCollapse
 from torchcr.model.model import Model
+from torchcr.ops.random import restore
 from torchcr.results.assemble import assemble
 from torchcr.results.record import FitData
 from torchcr.run.loop import Save, load_kernel, run_steps
@@ -42,7 +43,7 @@ class SequentialDriver:
         self.state: State = {name: (saved or fresh)[name] for name in fresh} | {"cautions": cautions}
         source, clouds = (unpacked(saved["source"]), saved["clouds"]) if saved else (model.data, [])
         if saved:
-            self.generator.set_state(saved["generator"].cpu())
+            restore(self.generator, saved["generator"])
         self.filter = Filter(model.spec, source, (settings.chains, settings.draws), self.generator, clouds)
 
     def checkpoint(self) -> State:

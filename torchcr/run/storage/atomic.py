@@ -2,6 +2,8 @@
 
 import errno
 import os
+import sys
+import time
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,6 +12,7 @@ from pathlib import Path
 from torchcr.errors import InputError
 
 PARTIAL = ".partial-"  # begins the name of a file that is being written
+_PAUSES = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 1.0, 2.0)  # seconds
 
 _REMEDIES: dict[int | None, str] = {
     errno.ENOSPC: "Free some space on that disk, or choose a folder on another.",
@@ -25,7 +28,7 @@ def write_atomically(path: Path, write: Callable[[Path], None]) -> None:
     try:
         write(temporary)
         _sync(temporary, os.O_RDWR)  # Windows syncs only what is open for writing
-        os.replace(temporary, path)
+        rename(temporary, path)
     except OSError as error:
         raise cannot_write(path, error) from error
     finally:
@@ -34,6 +37,15 @@ def write_atomically(path: Path, write: Callable[[Path], None]) -> None:
     # This makes the rename survive a power cut. Windows and some network file systems cannot do it.
     with suppress(OSError):
         _sync(path.parent, os.O_RDONLY)
+
+
+def rename(source: Path, target: Path) -> None:
+    """Windows refuses while any program has either file open, as a virus scanner or a browser briefly may."""
+    for pause in _PAUSES if sys.platform == "win32" else ():
+        with suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(pause)
+    return os.replace(source, target)
 
 
 def cannot_write(path: Path, error: OSError) -> InputError:

@@ -23,7 +23,7 @@ from torchcr.results.record import FitData
 from torchcr.results.states.animals import state_table
 from torchcr.run.settings import Settings
 from torchcr.run.storage import model_file
-from torchcr.run.storage.atomic import PARTIAL, cannot_write, write_atomically
+from torchcr.run.storage.atomic import PARTIAL, cannot_write, rename, write_atomically
 from torchcr.run.storage.migrations import migrated_arrays, migrated_checkpoint
 from torchcr.run.storage.tensor_file import load_state, save_state
 
@@ -142,8 +142,8 @@ class RunFolder:
         save_state(self.path / _NEXT, state)
         try:
             with suppress(FileNotFoundError):
-                (self.path / _CHECKPOINT).replace(self.path / _PREVIOUS)
-            (self.path / _NEXT).replace(self.path / _CHECKPOINT)
+                rename(self.path / _CHECKPOINT, self.path / _PREVIOUS)
+            rename(self.path / _NEXT, self.path / _CHECKPOINT)
         except OSError as error:
             raise cannot_write(self.path / _CHECKPOINT, error) from None
 
