@@ -99,7 +99,7 @@ class Target:
 
         def evaluate(rows: slice) -> tuple[Tensor, Tensor]:
             some, by_chain = position[rows].detach(), self.by_chain
-            if len(some) < len(position):
+            if any(len(x) > len(some) for x in tensors_in(by_chain)):
                 by_chain = map_tensors(lambda x: x[rows] if len(x) > 1 else x, by_chain)
             if not self.may_compile:
                 return _evaluated(self.function, some, with_gradient, self.shared, by_chain)
