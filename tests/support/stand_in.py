@@ -11,6 +11,7 @@ It has none of CUDA's kernels, and so says nothing of their rounding, random num
 Pretending takes PyTorch's private names, which is why it is not part of the package.
 """
 
+import re
 import sys
 from collections import Counter
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -308,8 +309,8 @@ def _about(operation) -> tuple[str, bool, bool]:
 
 
 def _line() -> str:
-    """The innermost line of the package."""
+    """The innermost line of the package, but for the one that makes every table."""
     frame = sys._getframe()
-    while frame and not frame.f_globals.get("__name__", "").startswith("torchcr."):
+    while frame and not re.match(r"torchcr\.(?!design\.calendar)", frame.f_globals.get("__name__", "")):
         frame = frame.f_back
     return f"{frame.f_globals['__name__']}:{frame.f_lineno}" if frame else "the caller"

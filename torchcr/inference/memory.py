@@ -90,6 +90,9 @@ class Chunks:
                 note("The GPU's memory ran out, so fewer chains were taken at a time.")
         return results
 
+    def of_values(self, work: Callable[[Values], Result], values: Values) -> list[Result]:
+        return self(lambda rows: work({name: x[rows] for name, x in values.items()}), len(next(iter(values.values()))))
+
 
 def measure_again() -> None:
     """Before a fit, since other programs take and free a GPU's memory. During one the budget stays as it was."""
