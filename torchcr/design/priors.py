@@ -124,7 +124,8 @@ def upper_bound(prior: Distribution) -> float:
 
 def is_inside(prior: Distribution, value: Tensor) -> Tensor:
     """Strictly, so that the value has an unconstrained coordinate."""
-    return (value > lower_bound(prior)) & (value < upper_bound(prior))
+    support = prior.support  # whose bounds may be tensors, which a GPU would have to be waited on for
+    return (value > getattr(support, "lower_bound", -math.inf)) & (value < getattr(support, "upper_bound", math.inf))
 
 
 def refuse_negative(name: str, prior: Distribution) -> None:

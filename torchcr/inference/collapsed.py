@@ -13,7 +13,7 @@ from torchcr.data.captures import Kind
 from torchcr.design.grid import Grid
 from torchcr.design.sites import Values
 from torchcr.inference.adaptation.mode import Laplace, find_laplace
-from torchcr.inference.memory import batch_size, in_batches, require_room
+from torchcr.inference.memory import Chunks, batch_size, require_room
 from torchcr.inference.target import Target
 from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.resolution import CannotCollapse, Resolution, SavedResolution, resolution_at
@@ -79,16 +79,19 @@ class Collapsed:
         return sampler
 
     @cached_property
+    def _chunks(self) -> Chunks:
+        return Chunks(batch_size(self.population_sampler.numbers_per_chain, self.model.device))
+
+    @cached_property
     def by_season(self) -> Target:
         """The log likelihood of a position, (chain, season), but for terms that neither arrivals nor N enter."""
         return Target(lambda position: self.likelihood.by_season(self.model.values_at(position)), self.batch)
 
     def log_likelihood(self, values: Values) -> Tensor:
-        return torch.cat([self.likelihood(some) for some in in_batches(values, self.batch)])
+        return torch.cat(Chunks(self.batch).of_values(self.likelihood, values))
 
     def population(self, values: Values, generator: torch.Generator, paths: bool = False) -> Population:
-        size = batch_size(self.population_sampler.numbers_per_chain, self.model.device)
-        parts = [self.population_sampler(some, generator, paths) for some in in_batches(values, size)]
+        parts = self._chunks.of_values(lambda some: self.population_sampler(some, generator, paths), values)
         if len(parts) == 1:
             return parts[0]
         chains = [len(part.never_present) for part in parts]

@@ -103,10 +103,9 @@ class Likelihood:
 
         In a robust design an animal is its whole record; otherwise it is one animal in each season.
         """
-        model, tables, tensor = self.model, tables or self.tabulator(values), self.model.calendar.tensor
-        entries = self._entries(values, tables)
-        options = padded(self._every_option(entries), tensor(slots_of(self.profiles.option_count)))
-        total, season = options.logsumexp(2)[:, tensor(self.profiles.pattern)], tensor(model.histories.season)
+        model, tables = self.model, tables or self.tabulator(values)
+        entries, (slots, pattern, season) = self._entries(values, tables), self._animal_places
+        total = padded(self._every_option(entries), slots).logsumexp(2)[:, pattern]
         if isinstance(self.seasons, LinkedSeasons):
             by_option = self._by_option(entries) if len(self.uncertain) else None
             return self.seasons.by_animal(values, tables, by_option, total)
@@ -122,7 +121,15 @@ class Likelihood:
         assert model.abundance and self.seasons and self.seasons.factorises
         ever_seen = self.tabulator.ever_seen(tables := self.tabulator(values))
         total = self.seasons.log_factor(values, tables, None) + model.abundance.seen * ever_seen.log()
-        return total.index_add(1, model.calendar.tensor(model.histories.season), self.by_animal(values, tables))
+        return total.index_add(1, self._animal_places[2], self.by_animal(values, tables))
+
+    @cached_property
+    def _animal_places(self) -> tuple[Tensor, ...]:
+        """The slots of each pattern's options, and each animal's pattern and season."""
+        profiles, model = self.profiles, self.model
+        return tuple(
+            map(model.calendar.tensor, (slots_of(profiles.option_count), profiles.pattern, model.histories.season))
+        )
 
     @cached_property
     def _every_option(self) -> SparseMap:

@@ -49,7 +49,7 @@ class LinkedSampler(PopulationSampler):
         self.numbers_per_chain += 80 * courses.size * count + 2 * len(animals.pattern) * int(animals.option_count.max())
 
     def __call__(self, values: Values, generator: torch.Generator, paths: bool = False) -> Population:
-        tables = self.likelihood.tabulator(values)
+        tables = self._tables(values)
         between, abundance = chain_tables(tables), self.model.abundance
         life, option = self._draw_options(values, tables, generator)
         traits = {name: x[option] for name, x in self._option_traits.items()}

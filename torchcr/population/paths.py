@@ -46,11 +46,11 @@ def _on_grid(
     tabulator: Tabulator, values: Values, padded: PaddedHistories, traits: dict[str, Tensor], generator: torch.Generator
 ) -> Paths:
     model, nodes, kernel = padded.model, tabulator.nodes, tabulator.state.transition(values)
-    assert kernel is not None
+    assert kernel is not None and tabulator.grid is not None
     covariate, occasions = model.latent, model.calendar.occasions
     # Less each animal's shift, the covariate follows one process, and all animals share its kernel.
     measured, shift = padded.measured(covariate.measured), covariate.shift(values, covariate.design(traits))[..., None]
-    is_measured, measured = ~measured.isnan(), (measured - shift).nan_to_num(float(nodes[len(nodes) // 2]))
+    is_measured, measured = ~measured.isnan(), (measured - shift).nan_to_num(tabulator.grid.nodes[len(nodes) // 2])
     rates = model.rates(values, traits, {covariate.name: nodes + shift[..., None]})
     at_measurement = model.rates(values, traits, {covariate.name: (measured + shift)[..., None]}).log_survival
     survival = torch.where(is_measured[..., None], at_measurement, rates.log_survival).exp()

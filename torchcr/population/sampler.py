@@ -11,6 +11,7 @@ from torchcr.model.covariates.constant import ARRIVAL
 from torchcr.model.model import JUST_SEEN, UNMARKED
 from torchcr.ops.precision import lowered
 from torchcr.ops.random import categorical, multinomial_counts
+from torchcr.ops.replay import Replayed
 from torchcr.ops.scan import LAGS_AT_ONCE, forward_by_lag
 from torchcr.population.padded_histories import PaddedHistories
 from torchcr.population.paths import draw_paths
@@ -37,6 +38,7 @@ class PopulationSampler:
         model, profiles, histories = likelihood.model, likelihood.profiles, likelihood.model.histories
         calendar, tensor = model.calendar, model.calendar.tensor
         self.likelihood, self.model = likelihood, model
+        self._tables = Replayed(likelihood.tabulator, "The tables for the population")
         padded = self.padded = PaddedHistories(model)
         self._option_traits = {name: tensor(x) for name, x in profiles.option_traits.items()}
         self._first_option = padded.of((profiles.option_count.cumsum() - profiles.option_count)[profiles.pattern])
@@ -80,7 +82,7 @@ class PopulationSampler:
 
     def __call__(self, values: Values, generator: torch.Generator, paths: bool = False) -> Population:
         """With `paths`, the animals seen in a multistate model have their state on each occasion."""
-        tables = self.likelihood.tabulator(values)
+        tables = self._tables(values)
         option, traits = self.draw_traits(values, tables, generator)
         total, never_present = self._draw_numbers(values, tables, generator) if self.model.abundance else (None, None)
         return self.within_seasons(values, tables, option, traits, total, never_present, generator, paths)
@@ -212,6 +214,9 @@ def _walk(walks: list[SeenWalk | UnseenWalk], tables: Tables, dtype: torch.dtype
     _, chains, seasons, profiles, nodes = tables.recurrence.source.shape[1:]
     for first, block in forward_by_lag(lowered(tables.scanned, dtype), decay, kernel):
         block = block.view(*block.shape[:2], 2, chains, seasons, profiles, nodes)
-        walks = [walk for walk in walks if walk.advance(first, block)]
+        any_left = [walk.advance(first, block) for walk in walks]
+        if block.is_cuda and any_left[0] is True:  # the next block is needed, so the host need not wait to ask more
+            continue
+        walks = [walk for walk, goes_on in zip(walks, any_left, strict=True) if goes_on]
         if not walks:
             break

@@ -115,7 +115,7 @@ class UnseenWalk:
         self._pending, self._mass = departing.movedim(3, 0), mass.movedim(3, 0)
         self._settled: list[Tensor] = []
 
-    def advance(self, first: int, block: Tensor) -> bool:
+    def advance(self, first: int, block: Tensor) -> Tensor:
         """`block` is as for the animals seen. True if any are left."""
         steps, lags = block.shape[:2]
         forward = block[:, :, 0, :, :, : len(self._class_of_profile)]
@@ -127,7 +127,7 @@ class UnseenWalk:
         lag, step = torch.triu_indices(lags, steps, device=block.device)
         self._settled.append(counts.movedim(4, 1)[step, lag])
         self._pending, self._mass = counts[lags:, ..., -1], longer[lags:, ..., -1]
-        return bool(self._pending.any())
+        return self._pending.any()
 
     def counts(self) -> Tensor:
         """(chain, season, class, stay), ordered by length and then by arrival, up to the longest."""
