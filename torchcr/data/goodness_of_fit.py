@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Iterator, Sequence
+from decimal import ROUND_CEILING, Context
 from html import escape
 from typing import Any
 
@@ -19,9 +20,9 @@ _SIGNED = ("3.SR", "2.CT")
 _LEVEL = 0.05
 _MEANINGS = {
     ("3.SR", True): "newly marked animals are seen again less often than the rest, as when some only pass through. "
-    'Give survival a class for the first interval, as in "~ I(age > 1)".',
+    'Give survival a class for the first interval, as in "~ I(age > {first_age})".',
     ("3.SR", False): "newly marked animals are not seen again as often as the rest, in no steady direction or more "
-    'often. Try a class for the first interval in survival, as in "~ I(age > 1)".',
+    'often. Try a class for the first interval in survival, as in "~ I(age > {first_age})".',
     ("3.SM", False): "new and earlier marked animals are next seen after different delays.",
     ("2.CT", True): 'being caught makes capture next time less likely. Add "caught_last" to capture.',
     ("2.CT", False): "being caught changes the chance of capture next time, or animals differ in catchability. Add "
@@ -63,7 +64,7 @@ def goodness_of_fit(seasons: Sequence[Season], groups: Column | None) -> Goodnes
             found.setdefault(name, []).extend((test, independence(table)) for test, table in _tables(season, members))
     result = GoodnessOfFit(_summed([component for each in found.values() for component in each]))
     result["groups"] = {name: _summed(each) for name, each in found.items()}
-    result["notes"] = list(_notes(result, groups))
+    result["notes"] = list(_notes(result, groups, _first_age(seasons)))
     if groups is None and any(len(season.dots) for season in seasons):
         result["notes"].append("Dots in the histories count as misses, so test the animals sampled together by group.")
     return result
@@ -119,7 +120,13 @@ def _summed(components: list[tuple[str, Component]]) -> dict[str, Any]:
     return result | {"c_hat": overall["chi2"] / overall["df"] if overall["df"] else None}
 
 
-def _notes(result: dict[str, Any], groups: Column | None) -> Iterator[str]:
+def _first_age(seasons: Sequence[Season]) -> str:
+    """A formula's `age` on the occasion of marking, which is the median interval, rounded up to three digits."""
+    median = np.median([np.median(np.diff(season.times)) if len(season.times) > 1 else 1.0 for season in seasons])
+    return f"{Context(3, ROUND_CEILING).create_decimal(f'{median:.10g}').normalize():f}"
+
+
+def _notes(result: dict[str, Any], groups: Column | None, first_age: str) -> Iterator[str]:
     by = f" and {groups.name}" if groups else ""
     yield f"These test the Cormack–Jolly–Seber model in which survival and capture vary by occasion{by}."
     if result["c_hat"] is None:
@@ -129,5 +136,6 @@ def _notes(result: dict[str, Any], groups: Column | None) -> Iterator[str]:
     yield f"Overall it {verdict}: c-hat, which is chi2 / df, is {result['c_hat']:.2f}."
     for name in TESTS:
         if result[name]["p"] < _LEVEL:
-            yield f"Test {name} fails: {_MEANINGS[name, result[name].get('z', 0) > 1.96]}"
+            meaning = _MEANINGS[name, result[name].get("z", 0) > 1.96]
+            yield f"Test {name} fails: {meaning.format(first_age=first_age)}"
     yield "A positive z points to transients in 3.SR, and to trap-shyness in 2.CT; a negative one to trap-happiness."

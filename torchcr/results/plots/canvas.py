@@ -194,11 +194,16 @@ def histogram(axes: Axes, draws: np.ndarray, colour: str = BLUE, span: Sequence[
 class _Numbers(ScalarFormatter):
     """Large numbers in full or with k and M, and no common factor tucked into a corner."""
 
+    _largest = 0.0
+
+    def set_locs(self, locs: Any) -> None:
+        self._largest = np.abs(locs).max(initial=0.0)
+
     def __call__(self, x: float, pos: int | None = None) -> str:
         for size, mark in ((1e9, "G"), (1e6, "M"), (1e5, "k")):
             if abs(x) >= size:
                 return f"{x / (1e3 if mark == 'k' else size):g}{mark}"
-        is_large = abs(x) >= 1e3 and np.abs(self.locs).max(initial=abs(x)) >= 1e4  # years take no comma
+        is_large = abs(x) >= 1e3 and max(abs(x), self._largest) >= 1e4  # years take no comma
         return self.fix_minus(f"{x:,.10g}" if is_large else f"{round(x, 12) + 0.0:g}")
 
     def get_offset(self) -> str:

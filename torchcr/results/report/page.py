@@ -22,7 +22,7 @@ from torchcr.results.report.gallery import Drawn, draw_figures
 from torchcr.results.text.answers import answers, sampling
 from torchcr.results.text.display import formatted
 from torchcr.results.text.groups import total_given_numbers
-from torchcr.results.text.main_rows import main_rows, meaning
+from torchcr.results.text.main_rows import explanation, main_rows
 from torchcr.results.text.methods import FAMILIES, methods
 from torchcr.results.text.wording import figure, to_precision, unit_note
 
@@ -51,7 +51,7 @@ def build_report(fit: FitData, name: str, repeat: dict[str, str]) -> Report:
         formatted(fit.summary.loc[rows, list(_COLUMNS)].iloc[:_MOST_ROWS]).rename(columns=_HEADINGS)
         for rows in (main, ~fit.summary.index.isin(main))
     )
-    headline["meaning"] = [meaning(fit, row) for row in headline.index]
+    headline["meaning"] = [explanation(fit, row) for row in headline.index]
     first, priors = fit.data.seasons[0], fit.details["priors"]
     has_m_array = len(fit.data.seasons) == 1 and len(first.occasions) <= _WIDEST_M_ARRAY
     content: dict[str, Any] = {
@@ -90,6 +90,7 @@ def build_report(fit: FitData, name: str, repeat: dict[str, str]) -> Report:
     }
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     environment.filters |= {"to": to_precision, "count": "{:,.0f}".format, "base64": _base64, "pixels": _pixels}
+    environment.filters["p_value"] = _p_value
     environment.filters["joints"] = re.compile(r"(?<=[\[,:=])").split
     folder = files(__package__)
     template, style = (folder.joinpath(file).read_text(encoding="utf-8") for file in ("page.html", "page.css"))
@@ -126,6 +127,11 @@ def _most_seen(fit: FitData) -> pd.DataFrame:
         if column.dtype.kind in "fM":
             animals[name] = column.map(figure if column.dtype.kind == "f" else "{:%Y-%m-%d}".format, na_action="ignore")
     return animals.rename(columns=lambda name: name if name.startswith("P(") else name.replace("_", " "))
+
+
+def _p_value(p: float) -> str:
+    """A few hundred simulated studies cannot show that it is 0 or 1."""
+    return "p < 0.01" if p < 0.01 else "p > 0.99" if p > 0.99 else f"p = {p:.2f}"
 
 
 def _base64(png: bytes) -> str:

@@ -33,6 +33,10 @@ _MEANINGS = {
     "survival_group_share": "Share in survival group",
     "capture_group_share": "Share in capture group",
 }
+_LESSER = {
+    "stay": "Mean stay of the animals never seen",
+    "stay_cut_off": "Share of stays that touch an end of the study",
+}
 _ROLES = {
     "between_survival": "Survival between seasons",
     "emigration": "Emigration",
@@ -73,6 +77,11 @@ def main_rows(fit: FitData) -> pd.Index:
     order |= {fit.built.chain.transitions.name: order["stay"] - 0.5} if fit.built.chain else {}
     found = [row for row in fit.summary.index if row in kept]
     return pd.Index(sorted(found, key=lambda row: order.get(_name(row), len(order))), name="parameter")
+
+
+def explanation(fit: FitData, row: str) -> str:
+    """`meaning`, or else a few words on a row that a paper would not list."""
+    return meaning(fit, row) or _LESSER.get(_name(row), "")
 
 
 def meaning(fit: FitData, row: str) -> str:
