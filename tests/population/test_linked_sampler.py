@@ -25,10 +25,13 @@ def counted(case):
     def count(animal, states):
         rows = {"N_total": 1}
         for s, year in years:
-            rows |= {f"N[{year}]": states[s] == "A", f"alive[{year}]": states[s] in "Aa"}
+            attends = states[s] == "A" and animal["route"][s] != "z"
+            rows |= {f"N[{year}]": attends, f"alive[{year}]": states[s] in "Aa"}
             rows[f"recruits[{year}]"] = animal["recruited"] == s
             if "sex" in animal:
-                rows[f"N[{year},sex={animal['sex']}]"] = states[s] == "A"
+                rows[f"N[{year},sex={animal['sex']}]"] = attends
+            if len(case.lives.sites) > 1:
+                rows[f"N[{year},site=y]"] = attends and animal["route"][s] == "y"
             if "young" in animal:
                 rows[f"N[{year},stage=J]"] = states[s] == "A" and animal["young"] and animal["recruited"] == s
         return rows
@@ -73,14 +76,25 @@ def test_a_law_without_absence_is_told_apart():
     assert largest_score(case, replace(case.lives, leaves=None, stays_away=None)) > 6
 
 
-@pytest.mark.parametrize(
-    "build", [linked_cases.sexes_on_a_stopover, linked_cases.age_classes, linked_cases.resightings]
-)
+@pytest.mark.parametrize("build", [*CASES[:2], linked_cases.age_classes, linked_cases.resightings])
 def test_each_animals_chances_of_being_alive_and_attending_are_exact(build):
     case = build()
     likelihood, values = case.built()
-    found = Attendance(likelihood)(values)
+    found = Attendance(likelihood)(values)[:2]
     for place, name in enumerate(likelihood.model.between.links.data.seasons[0].ids):
         exact = case.lives.expected(case.records[int(name[1:])], counted(case))
         expected = [[exact[f"{row}[{year}]"] for year in case.years] for row in ("alive", "N")]
         np.testing.assert_allclose(found[:, place], expected, atol=1e-9)
+
+
+def test_so_are_its_chances_of_being_in_a_state():
+    case = linked_cases.an_unobservable_site_and_sexes()
+    likelihood, values = case.built()
+    found = Attendance(likelihood)(values)[2:]
+
+    def count(animal, states):
+        return {(site, s): states[s] == "A" for s, site in enumerate(animal["route"])}
+
+    for place, name in enumerate(likelihood.model.between.links.data.seasons[0].ids):
+        exact = case.lives.expected(case.records[int(name[1:])], count)
+        np.testing.assert_allclose(found[:, place], [[exact[site, s] for s in range(4)] for site in "xyz"], atol=1e-9)

@@ -189,7 +189,54 @@ def wing_lengths():
     return Case(model, COMMON | own, exact, records("wing", wings))
 
 
+SITES = [{0: "x", 3: "y"}, {0: "y"}, {}, {1: "y", 2: "x"}, {1: "x"}, {2: "x", 3: "x"}, {}, {0: "x"}, {1: "y"}]
+ENTRY = {"site_share[x]": 0.7, "site_share[y]": 0.3, "site_arrival_share[x]": 0.45, "site_arrival_share[y]": 0.55}
+
+
+def _with_sites(moves, **changes):
+    def entry(site, season):
+        return ENTRY.get(f"site{'_arrival' * (season > 0)}_share[{site}]", 0.0)
+
+    sites = "xyz"[: len(moves)]
+    named = {f"site_transition[{a},{b}]": moves[i][j] for i, a in enumerate(sites) for j, b in enumerate(sites)}
+    move = lambda animal, s, site: named[f"site_transition[{animal['site']},{site}]"]  # noqa: E731
+    return lives(sites=sites, entry=entry, move=move, **changes), named | ENTRY
+
+
+def sites_between_seasons():
+    """Some are not recorded, and absence goes by the site reached."""
+    within = stopover(capture="~ site", survival="~ site", covariates={"site": cr.MarkovChain()})
+    exact, named = _with_sites(
+        [[0.8, 0.2], [0.35, 0.65]],
+        survival=lambda animal, s: expit(0.7 - 1.2 * (animal["site"] == "y")),
+        capture=lambda animal, s, t, since: expit(-0.2 + 0.9 * (animal["site"] == "y")),
+        staying=lambda animal, s: expit(0.3 - 0.6 * (animal["site"] == "y")),
+        leaves=lambda animal, s: expit(-0.9 + 1.4 * (animal["site"] == "y")),
+        stays_away=lambda animal, s: expit(0.4),
+    )
+    named |= {"between_survival[site=y]": -1.2, "capture[site=y]": 0.9, "emigration[site=y]": 1.4}
+    named |= {"survival[Intercept]": 0.3, "survival[site=y]": -0.6}
+    model = markovian(within, between_survival="~ site", emigration="~ site")
+    return Case(model, COMMON | MARKOVIAN | named, exact, records("site", SITES))
+
+
+def an_unobservable_site_and_sexes():
+    within = cr.Closed(capture="~ sex", covariates={"site": cr.MarkovChain(unobservable=["z"])})
+    exact, named = _with_sites(
+        [[0.6, 0.1, 0.3], [0.2, 0.65, 0.15], [0.3, 0.3, 0.4]],
+        classes=[(0.6, {"sex": "F"}), (0.4, {"sex": "M"})],
+        survival=lambda animal, s: expit(0.7 + 0.8 * (animal["site"] == "z")),
+        capture=lambda animal, s, t, since: expit(-0.2 + (animal["sex"] == "M")) * (animal["site"] != "z"),
+    )
+    named |= {"between_survival[site=y]": 0.0, "between_survival[site=z]": 0.8, "capture[sex=M]": 1.0}
+    named |= {"sex_share[F]": 0.6, "sex_share[M]": 0.4}
+    both = [(*own[:2], own[2] | sex[2]) for own, sex in zip(records("site", SITES), records("sex", SEXES), strict=True)]
+    return Case(cr.RobustDesign(within, between_survival="~ site"), COMMON | named, exact, both)
+
+
 CASES = [
+    sites_between_seasons,
+    an_unobservable_site_and_sexes,
     no_emigration,
     covariates_of_the_seasons,
     sexes_on_a_stopover,

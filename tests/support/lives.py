@@ -23,6 +23,9 @@ class Lives:
     staying: object = None  # within a season, where that is open
     resight: float = 0.0
     recorded: object = field(default=lambda animal, season: animal)  # what a capture shows of the class
+    sites: str = "x"  # a state that moves between seasons; the rates find the season's own in animal["site"]
+    entry: object = field(default=lambda site, season: 1.0)
+    move: object = field(default=lambda animal, season, site: 1.0)  # after the season
 
     def visit(self, animal, season, history, marked, lost):
         kinds, total = self.occasions[season], 0.0
@@ -46,31 +49,39 @@ class Lives:
     def paths(self, visits, lost=False, known=None):
         """(chance, animal, states) for each way to give these visits, which are histories by season."""
         seasons, last = len(self.occasions), max(visits, default=-1)
-        for (share, own), recruited in product(self.classes, range(seasons)):
-            animal = own | {"recruited": recruited}
-            if any(self.recorded(animal, min(visits))[name] != value for name, value in (known or {}).items()):
+        known = dict(known or {})
+        noted = known.pop("site", {})
+        routes = product(self.sites, repeat=seasons)
+        for (share, own), recruited, route in product(self.classes, range(seasons), routes):
+            animal = own | {"recruited": recruited, "route": route}
+            if any(self.recorded(animal, min(visits))[name] != value for name, value in known.items()):
                 continue
-            for later in product("AaD", repeat=seasons - recruited - 1):
+            if any(route[s] != site for s, site in noted.items()):
+                continue
+            for later in product("AaD" if self.leaves else "AD", repeat=seasons - recruited - 1):
                 states = "U" * recruited + "A" + "".join(later)
                 if any(states[s] != "A" for s in visits) or "D" in states.rstrip("D"):
                     continue
-                chance = share * self.recruitment(animal, recruited)
+                if any(site != self.sites[0] for site, state in zip(route, states, strict=True) if state in "UD"):
+                    continue
+                chance = share * self.recruitment(animal, recruited) * self.entry(route[recruited], recruited)
                 for s in range(recruited, seasons):
                     if lost and s > last:
                         chance *= states[s] == "D"
                         continue
+                    before, now = (animal | {"site": route[k]} for k in (s - 1, s))
                     if s > recruited and states[s - 1] != "D":
-                        chance *= self._step(animal, s, states[s - 1], states[s])
+                        chance *= self._step(before, now, s, states[s - 1], states[s])
                     if states[s] == "A":
                         history = visits.get(s, [0] * len(self.occasions[s]))
-                        chance *= self.visit(animal, s, history, any(k < s for k in visits), lost and s == last)
+                        chance *= self.visit(now, s, history, any(k < s for k in visits), lost and s == last)
                 yield chance, animal, states
 
-    def _step(self, animal, season, before, after):
-        alive = self.survival(animal, season - 1)
-        rule = self.stays_away if before == "a" and self.stays_away else self.leaves
-        absent = rule(animal, season) if rule else 0.0
-        return {"D": 1 - alive, "a": alive * absent, "A": alive * (1 - absent)}[after]
+    def _step(self, before, now, season, left, reached):
+        alive = self.survival(before, season - 1)
+        rule = self.stays_away if left == "a" and self.stays_away else self.leaves
+        absent, moved = rule(now, season) if rule else 0.0, self.move(before, season - 1, now["site"])
+        return {"D": 1 - alive, "a": alive * moved * absent, "A": alive * moved * (1 - absent)}[reached]
 
     def chance(self, *record):
         return sum(chance for chance, _, _ in self.paths(*record))
@@ -102,7 +113,8 @@ class Lives:
             detections = [(s, t) for s, history in sorted(visits.items()) for t in np.flatnonzero(history)]
             for s, t in detections:
                 row = {"id": f"a{number}", "year": labels[s], "time": t, "lost": int(lost and (s, t) == detections[-1])}
-                rows.append(row | (known if s == min(visits) else {}))
+                row |= known if s == min(visits) else {}
+                rows.append(row | ({"site": known["site"].get(s)} if "site" in known else {}))
         kinds = {"c": "capture", "r": "resight", "n": "none"}
         occasions = [
             {"year": label, "time": t, "kind": kinds[kind], "rain": 0.5 * s * s}

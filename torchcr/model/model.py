@@ -35,6 +35,7 @@ from torchcr.model.mixture import MixturePart
 from torchcr.model.part import LOG_ZERO, Part, Study
 from torchcr.model.scans import MarkedShare
 from torchcr.model.site_effort import covariate_models
+from torchcr.model.states.chain import StateChain
 from torchcr.model.survival import FormulaSurvival, Survival
 
 UNMARKED, JUST_SEEN, MARKED = range(3)
@@ -146,6 +147,11 @@ class Model:
         """The covariate that the collapsed likelihood carries as its latent state, in a model with just one."""
         (covariate,) = self.changing
         return covariate
+
+    @property
+    def state_chain(self) -> StateChain | None:
+        """The Markov chain of a multistate model, whether it moves between occasions or between seasons."""
+        return self.chain or (self.between.chain if self.between else None)
 
     @property
     def atoms(self) -> int:

@@ -38,8 +38,8 @@ def simulate_study(
     )
     unseen = AnimalRows((real & animals.came & ~seen).double(), animals.arrival, animals.departure, animals.traits)
     seen_rows = _seen_first(animals, seen)
+    data = replace(data, has_states=model.state_chain.label == STATE) if model.state_chain else data
     if chain := model.chain:
-        data = replace(data, has_states=chain.label == STATE)
         state = animals.changing[chain.name] == torch.arange(len(chain.levels), device=model.device)
         seen_rows, unseen = (
             replace(rows, by_state=(state & (animals.present & which[..., None])[..., None]).sum(2).double())
@@ -71,7 +71,7 @@ def _records(
     animal, occasion = np.nonzero(detected.cpu().numpy())
     columns, covariates = {}, model.individuals.covariates(animals.traits)
     for trait in model.traits:
-        if trait.name in model.individuals.measurements:
+        if trait.name in model.individuals.measurements or trait is model.individuals.season_state:
             by_occasion = covariates[trait.name][0, season, :, :, 0].expand(detected.shape)
             value, levels = by_occasion.cpu().numpy()[animal, occasion], trait.variable.levels
             columns[trait.label] = np.array(levels, dtype=object)[value.astype(int)] if levels else value

@@ -45,11 +45,14 @@ def _in_every_season(fit: FitData, visits: pd.DataFrame) -> pd.DataFrame:
     values = fit.thinned(min(_DRAWS, len(next(iter(fit.values.values())))))
     with torch.no_grad():
         sums = sum(map(attendance, in_batches(values, batch_size(attendance.numbers_per_chain))))
-    alive, attending = (np.asarray(sums) / len(values["N"])).clip(0, 1).reshape(2, -1)
+    alive, attending, *by_state = (np.asarray(sums) / len(values["N"])).clip(0, 1).reshape(len(np.asarray(sums)), -1)
     study = links.data.seasons[0]
     table = visits.set_index(links.animal * len(study.occasions) + links.season).reindex(range(len(alive)))
     table["season"], table["id"] = np.tile(study.occasions, len(study.ids)), study.ids.repeat(len(study.occasions))
     table["detections"] = table["detections"].fillna(0).astype(int)
     table.insert(3, "alive", alive)
     table.insert(4, "attending", attending)
+    if chain := fit.built.between.chain:
+        for level, chance in zip(chain.levels, by_state, strict=True):
+            table[f"P({chain.label}={level})"] = chance
     return table

@@ -19,13 +19,16 @@ class Legs(NamedTuple):
     option: np.ndarray
     start: np.ndarray  # the season of the sighting that opens it, or -1
     end: np.ndarray  # that of the sighting that closes it, or the number of seasons
+    start_state: np.ndarray  # at those sightings, or 0
+    end_state: np.ndarray
 
 
 class LinkedAnimals:
     """A visit is *coupled* if its class is unknown, so that it must be summed over with the animal's other visits.
 
     Its options then fall into `groups`, one for each class. Animals share a `pattern` if they differ only in what
-    happened within visits that are not coupled. A pattern has an option for each value and origin that it could have.
+    happened within visits that are not coupled. A pattern has an option for each value and origin that it could have,
+    and for each way to fill in the states that were not recorded.
     """
 
     def __init__(self, profiles: Profiles) -> None:
@@ -57,20 +60,31 @@ class LinkedAnimals:
         first = histories.first[example[pattern], None]
         may_enter = classes.origin_season == first if model.conditional else classes.origin_season <= first
         row, origin = np.nonzero(may_enter | (not model.between.timed))
-        pattern, value = pattern[row], value[row]
+        chain, states = model.between.chain, model.between.observable
+        recorded = chain.recorded if chain else np.zeros(len(histories.animal))
+        is_unknown = np.isnan(recorded)
+        before = is_unknown.cumsum() - is_unknown
+        rank = before - before[histories.first_detection[histories.animal]]
+        unknown = np.bincount(histories.animal, is_unknown)[example[pattern[row]]]
+        if float(states) ** unknown.max() * len(example) > _MOST_OPTIONS:
+            raise CannotCollapse(f"an animal's state is not recorded in {unknown.max():g} of the seasons that saw it")
+        each, filling = ranges(np.zeros(len(row), dtype=np.int64), states ** unknown.astype(np.int64))
+        pattern, value, origin = pattern[row[each]], value[row[each]], origin[each]
         option, sighting = ranges(histories.first_detection[example[pattern]], histories.detections[example[pattern]])
         is_later = sighting > histories.first_detection[histories.animal[sighting]]
+        filled = filling[option] // states ** rank[sighting] % states
+        state = np.where(is_unknown[sighting], filled, recorded[sighting]).astype(np.int64)
         own_class = (
             value[option] * classes.derived
-            + classes.derived_at[is_later * 1, origin[option], histories.occasion[sighting]]
+            + classes.derived_at[is_later * 1, origin[option], histories.occasion[sighting], state]
         )
         wanted = within[sighting] * stride + own_class
         group = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
         kept = np.bincount(option, (keys[group] != wanted) | (own_class >= stride), len(pattern)) == 0
         self.option_pattern, self.option_value, self.option_origin = pattern[kept], value[kept], origin[kept]
         self.option_count = np.bincount(self.option_pattern)
-        option, sighting, group, is_later = (
-            x[kept[option]] for x in ((kept.cumsum() - 1)[option], sighting, group, is_later)
+        option, sighting, group, is_later, state = (
+            x[kept[option]] for x in ((kept.cumsum() - 1)[option], sighting, group, is_later, state)
         )
 
         is_coupled = self.is_coupled[within[sighting]]
@@ -81,6 +95,8 @@ class LinkedAnimals:
             np.r_[option, option[goes_on]],
             np.r_[np.where(is_later, histories.occasion[sighting - 1], -1), season[goes_on]],
             np.r_[season, np.full(goes_on.sum(), seasons)],
+            np.r_[np.roll(state, 1) * is_later, state[goes_on]],
+            np.r_[state, 0 * state[goes_on]],
         )
 
     @staticmethod

@@ -19,23 +19,23 @@ from torchcr.ops.precision import SMALLEST
 
 
 class ChainTables(NamedTuple):
-    """Unless it says otherwise, each is (chain, kind, season)."""
+    """Unless it says otherwise, each is (chain, kind, season, state), over the observable states."""
 
     log_seasonal: Tensor  # each profile's mass within its class, (chain, season, profile)
     log_mass: Tensor  # of the lifelong traits and the age class among recruits, (chain, kind)
     weight: Tensor  # the same as the share of all recruits, which is zero outside the quadrature
     rates: SeasonRates
     seen: Tensor  # p*, of one that attends without a mark
-    missed: Tensor  # 1 − p*: (marked earlier, chain, kind, season)
+    missed: Tensor  # 1 − p*: (marked earlier, chain, kind, season, state)
     first: Tensor  # attending, and not seen in an earlier season
     attending: Tensor
-    gaps: Tensor  # after a sighting, attending so many seasons later and unseen between: (chain, kind, lag − 1, season)
+    gaps: Tensor  # attending later, and unseen since a sighting: (chain, kind, lag − 1, season, from, to)
     last: Tensor  # χ: never seen after the season
 
     @property
     def ever_seen(self) -> Tensor:
         """(chain, kind)"""
-        return (self.first * self.seen).sum(2)
+        return (self.first * self.seen).sum((2, 3))
 
 
 class SeasonChain:
@@ -48,8 +48,8 @@ class SeasonChain:
         self.kinds, self._count = len(row), classes.lifelong * classes.derived
         self._on_recruitment = tensor((row * classes.derived + classes.origin_derived[origin]) * classes.seasonal)
         self._in_quadrature = tensor(np.where(row < classes.quadrature, 0.0, LOG_ZERO))
-        self.class_at = row[:, None] * classes.derived + classes.derived_at[:, origin]  # (marked, kind, season)
-        self._place = tensor((np.arange(seasons) * self._count + self.class_at).ravel())
+        self.class_at = row[:, None, None] * classes.derived + classes.derived_at[:, origin]
+        self._place = tensor((np.arange(seasons)[:, None] * self._count + self.class_at).ravel())
 
         traits = {name: profiles.traits[name][:, 0, self._on_recruitment] for name in model.between.linked}
         recruited = classes.origin_season[origin]
@@ -57,7 +57,8 @@ class SeasonChain:
         self._covariates = (
             model.between.covariates(traits, tensor(recruited)[None]) if model.between.timed else self._recruits
         )
-        self._may_enter = tensor((recruited[:, None] == np.arange(seasons)) * 1.0) if model.between.timed else None
+        is_own = recruited[:, None, None] == np.arange(seasons)[:, None]
+        self._may_enter = tensor(is_own * 1.0) if model.between.timed else None
         self._modelled = [t.name for t in model.traits if t.name in model.between.linked and not t.conditioned]
         self.seasonal = [trait.name for trait in model.traits if trait.name not in model.between.linked]
         histories = links.histories
@@ -74,39 +75,40 @@ class SeasonChain:
 
         recruited, moving, dying = self._between.rates(values, self._recruits, self._covariates)
         recruited = recruited if self._may_enter is None else recruited * self._may_enter
-        states = moving.shape[-1]
-        rates = SeasonRates(recruited.expand(shape), moving.expand(*shape, states, states), dying.expand(shape))
-        unseen = pad(missed[..., None], (0, states - 1), value=1.0)  # what each living state emits
+        living, observable = (*shape[:3], moving.shape[-1]), shape[3]
+        rates = SeasonRates(recruited.expand(shape), moving.expand(*living, living[3]), dying.expand(living))
+        others = (0, living[3] - observable)
+        unseen = pad(missed, others, value=1.0)  # what each living state emits
         leaving = unseen[..., None] * rates.moving  # unseen in a season, and on to the next
 
         # The two forward passes, one blind to detection, and the time-reversed backward pass run as one.
-        entering = pad(rates.recruited[..., None], (0, states - 1))
-        sources = torch.stack([entering, entering, rates.dying.flip(2)[..., None].expand_as(entering)])
+        entering = pad(rates.recruited, others)
+        sources = torch.stack([entering, entering, rates.dying.flip(2)])
         reaching = (rates.moving[:, :, :-1] * unseen[1, :, :, 1:, None]).flip(2).mT
         steps = torch.stack([leaving[0, :, :, :-1], rates.moving[:, :, :-1], reaching])
         passes = [sources[:, :, :, 0]]
         for source, step in zip(sources.unbind(3)[1:], steps.unbind(3), strict=True):
             passes.append(source + _times(passes[-1], step))
-        first, attending, last = torch.stack(passes, 3)[..., 0].unbind()
+        first, attending, last = torch.stack(passes, 3)[..., :observable].unbind()
 
-        gaps = [rates.moving[:, :, :, 0]]
+        gaps = [rates.moving[:, :, :, :observable]]
         for lag in range(1, self.lags):
-            gaps.append(_times(gaps[-1], pad(leaving[1, :, :, lag:], (0, 0, 0, 0, 0, lag))))
+            gaps.append(_times(gaps[-1], pad(leaving[1, :, :, lag:, None], (0, 0, 0, 0, 0, 0, 0, lag))))
         weight = (log_mass + self._in_quadrature).exp()
         return ChainTables(
             log_seasonal, log_mass, weight, rates, seen[0], missed, first, attending,
-            torch.stack(gaps, 2)[..., 0], last.flip(2),
+            torch.stack(gaps, 2)[..., :observable], last.flip(2),
         )  # fmt: skip
 
     def of_kinds(self, by_profile: Tensor) -> Tensor:
-        """Sums within each kind's class: from (chain, season, profile) to (marked earlier, chain, kind, season)."""
+        """Sums within each class: from (chain, season, profile) to (marked earlier, chain, kind, season, state)."""
         by_class = by_profile[:, :, : self._profiles.population].unflatten(2, (self._count, -1)).sum(3)
         return by_class.flatten(1).index_select(1, self._place).unflatten(1, self.class_at.shape).movedim(1, 0)
 
     def log_attending(self, tables: ChainTables) -> Tensor:
         """Each profile's share of the animals that attend a season, (chain, season, profile)."""
         shares = torch.stack([tables.first, (tables.attending - tables.first).clamp(min=0)], 1)
-        shares = (shares * tables.weight[:, None, :, None]).flatten(1)
+        shares = (shares * tables.weight[:, None, :, None, None]).flatten(1)
         by_class = shares.new_zeros(len(shares), tables.first.shape[2] * self._count).index_add(1, self._place, shares)
         by_class = by_class.unflatten(1, (-1, self._count)) + SMALLEST
         log_shares = (by_class / by_class.sum(2, keepdim=True)).log()[..., None]

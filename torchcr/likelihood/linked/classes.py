@@ -1,5 +1,7 @@
 """The classes of animal that the chain between seasons tells apart, and the profiles that make up each."""
 
+import math
+
 import numpy as np
 
 from torchcr.likelihood.quadrature import distinct_coordinates
@@ -8,7 +10,7 @@ from torchcr.model.model import Model
 
 
 class LinkedClasses:
-    """A profile's traits are lifelong, derived (age classes, and an earlier mark) or drawn afresh in each season.
+    """A profile's traits are lifelong, derived (age classes, an earlier mark, a state) or drawn afresh in each season.
 
     `coordinates` has every combination, so that profile = (lifelong × `derived` + d) × `seasonal` + u, and its *class*
     is profile // `seasonal`. Of the `lifelong` rows, the first `quadrature` are the nodes over all recruits, and the
@@ -46,18 +48,22 @@ class LinkedClasses:
         self.option_class = (value * self.derived + own_derived)[:, 0]  # with a value in place of a row
 
         is_mark = names[masks[1]] == MARKED_EARLIER
-        unmarked = np.flatnonzero(~derived[:, is_mark].any(1))
+        is_state = names[masks[1]] == (between.chain.name if between.chain else None)
+        unmarked = np.flatnonzero(~derived[:, is_mark | is_state].any(1))
         each = seasons if between.timed else 1
         start, self.origin_season = np.divmod(np.arange(len(unmarked) * each), each)
         self.origin_derived, self.origins = unmarked[start], len(start)
-        reached = np.zeros((2, self.origins, seasons, derived.shape[1]))
+        reached = np.zeros((2, self.origins, seasons, between.observable, derived.shape[1]))
         for j, name in enumerate(names[masks[1]]):
-            if name == MARKED_EARLIER:
+            if is_mark[j]:
                 reached[1, ..., j] = 1
+            elif is_state[j]:
+                reached[..., j] = np.arange(between.observable)
             else:
-                reached[..., j] = between.ageing[name][derived[self.origin_derived, j].astype(int), self.origin_season]
-        found = distinct_coordinates(derived, reached.reshape(2, self.origins * seasons, derived.shape[1]))[1]
-        self.derived_at = found.reshape(2, self.origins, seasons)  # (marked earlier, origin, season)
+                on_recruitment = derived[self.origin_derived, j].astype(int)
+                reached[..., j] = between.ageing[name][on_recruitment, self.origin_season, :, None]
+        found = distinct_coordinates(derived, reached.reshape(2, math.prod(reached.shape[1:4]), derived.shape[1]))[1]
+        self.derived_at = found.reshape(reached.shape[:4])  # (marked earlier, origin, season, state)
 
 
 def _rows(coordinates: np.ndarray) -> np.ndarray:

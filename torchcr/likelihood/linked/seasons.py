@@ -50,17 +50,22 @@ class LinkedSeasons:
             if trait.name in model.between.lifelong and isinstance(trait, ContinuousTrait) and not trait.conditioned
         ]
         self._rows = tensor(np.arange(self._classes.lifelong) * self._classes.derived * self._classes.seasonal)
-        seasons, kinds = model.calendar.seasons, chain.kinds
-        self._sizes = {"mass": kinds, "first": kinds * seasons, "gaps": kinds * chain.lags * seasons}
-        self._sizes |= {"last": kinds * seasons, "seen": kinds * seasons}
+        self._states, kinds = model.between.observable, chain.kinds
+        cells = self._cells = model.calendar.seasons * self._states
+        self._sizes = {"mass": kinds, "first": kinds * cells, "gaps": kinds * chain.lags * cells * self._states}
+        self._sizes |= {"last": kinds * cells, "seen": kinds * cells}
         self._sizes |= {f"known {trait.name}": kinds for trait in self._measured} | {"visits": len(self._groups)}
         self.numbers_per_chain = 12 * sum(self._sizes.values()) + 2 * len(animals.option_pattern)
         self._lives = OptionSums(self._matrix(self._reads()), animals.option_count, animals.count, tensor)
         self._divisors = None
         if model.conditional:
-            opening = animals.legs.start < 0
-            reads = [self._every("mass"), ("seen", animals.legs.option[opening], animals.legs.end[opening], seasons)]
-            self._divisors = OptionSums(self._matrix(iter(reads), False), animals.option_count, animals.count, tensor)
+            legs, opening = animals.legs, animals.legs.start < 0
+            place = legs.end * self._states + legs.end_state
+            reads = [self._every("mass"), ("seen", legs.option[opening], place[opening], cells)]
+            # Options that differ in their later states alone would count the same divisor again.
+            firsts = _first_of_each(animals)
+            matrix, counts = self._matrix(iter(reads), False)[firsts], np.bincount(animals.option_pattern[firsts])
+            self._divisors = OptionSums(matrix, counts, animals.count, tensor)
 
     def log_factor(self, values: Values, tables: Tables, by_option: Tensor | None) -> Tensor:
         """All of the log likelihood but the visits that are not coupled, (chain, 1)."""
@@ -82,7 +87,7 @@ class LinkedSeasons:
         chance = (tables.forward * self._model.detection.counted(values, tables.rates.covariates)).sum(4)
         chance = (chance * between.log_seasonal[..., None].exp()).movedim(3, 1)
         by_kind = self._chain.of_kinds(chance.flatten(0, 1))[0].unflatten(0, chance.shape[:2])
-        return (by_kind * (between.first * between.weight[..., None])[:, None]).sum(2).mT
+        return (by_kind * (between.first * between.weight[..., None, None])[:, None]).sum((2, 4)).mT
 
     def option_log_weights(self, values: Values, tables: Tables, by_option: Tensor | None) -> Tensor:
         """Unnormalised, for each pattern of the animals: (chain, pattern, option), padded with -inf."""
@@ -161,15 +166,16 @@ class LinkedSeasons:
             yield f"known {trait.name}", option, 0 * option, 1
 
     def _reads(self) -> Iterator[_Read]:
-        (option, start, end), seasons = self.animals.legs, self._model.calendar.seasons
-        opening, closing = start < 0, end == seasons
-        gap = ~opening & ~closing
+        (option, start, end, start_state, end_state), seasons = self.animals.legs, self._model.calendar.seasons
+        opening, closing, states, cells = start < 0, end == seasons, self._states, self._cells
+        gap, released = ~opening & ~closing, start * states + start_state
         yield self._every("mass")
         yield from self._known_reads()
         if not self._model.conditional:
-            yield "first", option[opening], end[opening], seasons
-        yield "gaps", option[gap], ((end - start - 1) * seasons + start)[gap], self._chain.lags * seasons
-        yield "last", option[closing], start[closing], seasons
+            yield "first", option[opening], (end * states + end_state)[opening], cells
+        place = ((end - start - 1) * cells + released) * states + end_state
+        yield "gaps", option[gap], place[gap], self._chain.lags * cells * states
+        yield "last", option[closing], released[closing], cells
 
     def _matrix(self, reads: Iterator[_Read], with_visits: bool = True) -> sparse.csr_array:
         """(option, entry)"""
@@ -189,6 +195,12 @@ class LinkedSeasons:
         matrix = sparse.csr_array((np.concatenate(weights), (np.concatenate(rows), np.concatenate(columns))), shape)
         matrix.eliminate_zeros()
         return matrix
+
+
+def _first_of_each(animals: LinkedAnimals) -> np.ndarray:
+    """An option for each value and origin of each pattern."""
+    keys = np.column_stack([animals.option_pattern, animals.option_value, animals.option_origin])
+    return np.unique(keys, axis=0, return_index=True)[1]
 
 
 def chain_tables(tables: Tables) -> ChainTables:

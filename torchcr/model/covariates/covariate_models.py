@@ -105,12 +105,14 @@ class MarkovChain(CovariateModel):
     itself, so that "~ 1" is a constant for each move; with `shared`, all moves have the same coefficients instead.
     `unobservable` adds states in which no animal is detected. Moves follow rates if the chain is `continuous`, which
     by default it is where the intervals are uneven. `by_season` gives each season its own states on entry.
+    In a robust design the state moves `between_seasons`, unless the data show it moving within them.
     """
 
     transition: str = "~ 1"
     unobservable: Sequence[object] = ()
     continuous: bool | None = None
     shared: bool = False
+    between_seasons: bool | None = None
 
     def __post_init__(self) -> None:
         listed = self.unobservable.split(",") if isinstance(self.unobservable, str) else self.unobservable
@@ -141,7 +143,7 @@ _BY_NAME: dict[str, type[CovariateModel]] = {
     "ageing": AgeClass,
     "markov": MarkovChain,
 }
-_OPTIONS = {OrnsteinUhlenbeck: ("arrival",), MarkovChain: ("continuous", "discrete", "shared")}
+_OPTIONS = {OrnsteinUhlenbeck: ("arrival",), MarkovChain: ("continuous", "discrete", "shared", "between", "within")}
 
 
 def covariate_model(column: str, model: CovariateModel | str) -> CovariateModel:
@@ -161,7 +163,10 @@ def covariate_model(column: str, model: CovariateModel | str) -> CovariateModel:
         return AgeClass(classes, by_season="season" in options)
     if kind is MarkovChain:
         continuous = "continuous" in options if options & {"continuous", "discrete"} else None
-        return MarkovChain(continuous=continuous, shared="shared" in options, by_season="season" in options)
+        between = "between" in options if options & {"between", "within"} else None
+        return MarkovChain(
+            continuous=continuous, shared="shared" in options, between_seasons=between, by_season="season" in options
+        )
     if "arrival" in options:
         return OrnsteinUhlenbeck("arrival", by_season="season" in options)
     return kind(by_season="season" in options)

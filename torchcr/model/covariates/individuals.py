@@ -22,6 +22,7 @@ from torchcr.model.covariates.thresholds import banded
 from torchcr.model.families import BETWEEN_ROLES, Closed, CormackJollySeber, Family, JollySeber
 from torchcr.model.linear import Linear
 from torchcr.model.linked.persistence import MarkedEarlier, settle_span
+from torchcr.model.linked.season_states import SeasonState, moves_between_seasons
 from torchcr.model.part import Study
 from torchcr.model.states.chain import StateChain
 from torchcr.model.states.records import StateRecords
@@ -50,6 +51,12 @@ class Individuals:
         self.warnings: list[str] = []
         chains = {name: model for name, model in models.items() if isinstance(model, MarkovChain)}
         formulas = {**formulas, **{"transition": model.formula() for model in chains.values()}}  # noqa: B035
+        data = study.calendar.data
+        self._moves_between = any(
+            name in data.animal_columns and moves_between_seasons(data.animal_column(name, True), model, study)
+            for name, model in chains.items()
+        )
+        self._between_roles = (*BETWEEN_ROLES, *["transition"] * self._moves_between)
         factors = [factor for factor in self._factors(formulas, models) if factor.variable not in (FROM, TO)]
         self._in_formulas = [factor for formula in formulas.values() for factor in formula.factors]
         groupings = [effect.group for formula in formulas.values() for effect in formula.random_effects]
@@ -69,7 +76,7 @@ class Individuals:
             name: Measurements(name, column, models.get(name.strip("`")), spec, study, codes)
             for name, column in columns.items()
         }
-        between = {factor.variable for role in BETWEEN_ROLES if role in formulas for factor in formulas[role].factors}
+        between = {f.variable for role in self._between_roles if role in formulas for f in formulas[role].factors}
         for name, each in self.measurements.items():
             if study.links:
                 asked = models.get(name.strip("`"))
@@ -89,11 +96,10 @@ class Individuals:
         self.arrival_of_paths = self.arrival_occasion
         if isinstance(spec, JollySeber) and any(covariate.starts_on_arrival for covariate in self.changing):
             self.arrival_of_paths = self.arrival_occasion or self._arrival_trait()
-        for name in between.intersection(states):
-            raise InputError(
-                f"'{name}' is a Markov chain within each season, so no formula between seasons can use it."
-            )
-        self.chain = self._chain(states, chains, conditions) if states else None
+        self.chain: StateChain | None = None
+        self.season_state: SeasonState | None = None
+        if states:
+            self._add_states(states, chains, between, conditions)
         if spec.format_1_covariates:  # whose saved positions follow the order of the terms
             places = list(dict.fromkeys(factor.variable for factor in factors))
             self.traits.sort(key=lambda trait: places.index(trait.name))
@@ -144,7 +150,7 @@ class Individuals:
                 factor
                 for role, formula in formulas.items()
                 for factor in formula.factors
-                if not (role in BETWEEN_ROLES and factor.variable in own_scale)
+                if not (role in self._between_roles and factor.variable in own_scale)
             ),
             *listed,
             *(factor for formula in means for factor in formula.factors),
@@ -186,19 +192,22 @@ class Individuals:
                 self.warnings.append(far_warning(data.occasion_covariates, column, values, far, left_out=False))
         return variable
 
-    def _chain(self, columns: Mapping[str, Column], models: Mapping[str, MarkovChain], conditions: bool) -> StateChain:
+    def _add_states(
+        self, columns: Mapping[str, Column], models: Mapping[str, MarkovChain], between: set[str], conditions: bool
+    ) -> None:
+        """`between` names the variables of the formulas between seasons."""
         (name, column), *others = columns.items()
         if others:
             raise InputError(
                 f"Only one category can be a Markov chain, and '{column.name}' and '{others[0][1].name}' both are. "
                 "Join them in one column, with a state for each combination."
             )
-        for covariate in self.changing:
+        for covariate in self.changing if not self._moves_between else ():
             raise InputError(
                 f"'{covariate.label}' changes between captures, and a multistate model can follow only its states. "
                 f"Use the first value (--covariate {covariate.label}=first), or make classes of it part of the states."
             )
-        if getattr(self._spec, "conditional", False):
+        if getattr(self._spec, "conditional", False) and not self._moves_between:
             raise InputError(
                 f"The conditional likelihood needs '{column.name}' on every occasion. Leave out conditional."
             )
@@ -207,8 +216,26 @@ class Individuals:
             reason = "write from or to" if used == name else "only detection responds to earlier captures"
             raise InputError(f"The transition formula cannot use '{used}': {reason}.")
         records = StateRecords.of(name, column, model, self._study)
+        if self._moves_between:
+            self.season_state = SeasonState(records, model, self._study)
+            self.variables[name] = self.season_state.variable
+            self.traits.append(self.season_state)
+            self.warnings += self.season_state.warnings
+            return
+        if model.between_seasons:
+            raise InputError(f"'{column.name}' can move between seasons only in a RobustDesign (--between-survival).")
+        if self._study.links:
+            remedy = f"--covariate {column.name}=markov:between holds it for a season and moves it between them."
+            if name in between:
+                raise InputError(
+                    f"'{column.name}' moves within seasons, so a formula between seasons cannot use it. {remedy}"
+                )
+            (self.notes if model.between_seasons is False else self.warnings).append(
+                f"'{column.name}' moves within seasons and starts afresh in each, whatever it was for that animal in "
+                f"the season before. markov:within says that this is what you mean, and {remedy}"
+            )
         self.variables[name] = records.variable
-        return StateChain(records, model, self.variables, self._spec, self._study, conditions)
+        self.chain = StateChain(records, model, self.variables, self._spec, self._study, conditions)
 
     def _add_arrival_occasion(self) -> None:
         self.arrival_occasion = self._arrival_trait()

@@ -31,32 +31,36 @@ def generate_lives(model: Model, values: Values, count: int, generator: torch.Ge
     traits = {name: x[:, 0] for name, x in draw_traits(model, values, like, generator, {}).items()}
     traits = {name: traits[name] for name in between.linked}
     on_recruitment, shape = between.covariates(traits), (chains, count, seasons)
-    recruited = categorical(between.shares(values, on_recruitment).log().expand(shape), generator)
+    observable, shares = between.observable, between.shares(values, on_recruitment)
+    entry = categorical(shares.log().expand(*shape, observable).flatten(2), generator)
+    recruited, entry = entry // observable, entry % observable
     covariates = between.covariates(traits, recruited)
     rates = between.rates(values, on_recruitment, covariates)
 
-    # The states are attending, absent if animals can be, and then not alive.
+    # After the living states comes that of not being alive.
     living = rates.moving.shape[-1]
-    dying = rates.dying.expand(shape)[..., None, None].expand(*shape, living, 1)
+    dying = rates.dying.expand(*shape, living)[..., None]
     steps = pad(torch.cat([rates.moving.expand(*shape, living, living), dying], 4), (0, 0, 0, 1))
     steps[..., living, living] = 1
-    states = [torch.where(recruited == 0, 0, living)]
+    states = [torch.where(recruited == 0, entry, living)]
     for season in range(1, seasons):
         row = steps[:, :, season - 1].take_along_dim(states[-1][..., None, None], 2)[:, :, 0]
-        states.append(torch.where(recruited == season, 0, categorical(row.log(), generator)))
+        states.append(torch.where(recruited == season, entry, categorical(row.log(), generator)))
     state = torch.stack(states, 1)
+    attends = state < observable
 
     known = {name: covariates[name][:, 0, :, :, 0].mT.expand(like.shape) for name in between.linked}
-    within = _attending(generate_animals(model, values, count, generator, known=known), state == 0)
+    known |= {between.chain.name: (state * attends).to(like)} if between.chain else {}
+    within = _attending(generate_animals(model, values, count, generator, known=known), attends)
     if MARKED_EARLIER in known:
         known[MARKED_EARLIER] = torch.ones_like(like)
-        marked = _attending(generate_animals(model, values, count, generator, known=known), state == 0)
+        marked = _attending(generate_animals(model, values, count, generator, known=known), attends)
         seen = within.detected.any(3)
         has_mark = seen.cumsum(1) > seen
         pairs = zip(tensors_in(marked), tensors_in(within), strict=True)
         chosen = [torch.where(has_mark.view(*like.shape, *[1] * (x.ndim - 3)), x, y) for x, y in pairs]
         within = with_tensors(within, chosen)
-    return Lives(one_hot(recruited, seasons).mT > 0, (state > 0) & (state < living), state == 0, within)
+    return Lives(one_hot(recruited, seasons).mT > 0, ~attends & (state < living), attends, within)
 
 
 def _attending(animals: Animals, attends: Tensor) -> Animals:

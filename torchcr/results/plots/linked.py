@@ -17,7 +17,7 @@ def numbers(fit: FitData) -> Picture:
     between = fit.built.between
     if between is None:
         raise InputError("Only a robust design follows animals between seasons. Fit a RobustDesign.")
-    shown = {name: by_season(fit, name).get("", {}) for name in _NUMBERS if name != "alive" or between.absence}
+    shown = {name: by_season(fit, name).get("", {}) for name in _NUMBERS if name != "alive" or between.has_absence}
     shown["recruits"].pop(0, None)
     series = {_NUMBERS[name]: rows for name, rows in shown.items() if rows}
     figure, (axes,) = panels("Animals in each season")

@@ -63,7 +63,7 @@ def main_rows(fit: FitData) -> pd.Index:
     own = {row for row in rows if several and fit.coordinates[row].season is not None}
     shared = [row for row in rows if row not in own][:_MOST_ROWS]
     chief = [row for name in _OF_EACH_SEASON for row in rows if row in own and _name(row) == name]
-    if fit.built.between and not fit.built.between.absence:  # all that are alive then attend
+    if fit.built.between and not fit.built.between.has_absence:  # all that are alive then attend
         chief = [row for row in chief if _name(row) != "alive"]
     chief = [row for row in chief if not (_name(row) == "N" and fit.coordinates[row].kind)]
     stays = [row for row in rows if row in own and _name(row) == "stay" and fit.coordinates[row].kind == "seen"]
