@@ -49,4 +49,5 @@ def choose_sampler(model: Model, chains: int, collapse: bool, dtype: torch.dtype
         return AtomSweep(model, chains, dtype)
     if "jumps" in model.structures:
         return JumpSweep(model, chains, dtype)
-    return (ModeSweep if model.chain and len(model.chain.levels) > 1 else CollapsedSweep)(model, chains, dtype)
+    chain = model.state_chain
+    return (ModeSweep if chain and len(chain.levels) > 1 else CollapsedSweep)(model, chains, dtype)

@@ -58,10 +58,6 @@ class Linear(Part):
         covariates, categories = self.typical_animals()
         mask, labels, by_occasion = self.reported_cells(covariates, categories, by_occasion)
         draws = probability(covariates)[..., 0].expand(-1, *mask.shape)
-        if calendar.over_seasons and by_occasion:  # a season comes first in any row
-            labels = tuple(
-                ",".join([calendar.occasion_axis.labels[t], *categories[k]]) for _, k, t in np.argwhere(mask)
-            )
         whole = calendar.occasion_axis
         axis = whole if labels == whole.labels else Axis(f"{name}_at", labels)
         selected = draws.flatten(1)[:, calendar.tensor(np.flatnonzero(mask))]
@@ -86,6 +82,8 @@ class Linear(Part):
             ",".join([seasons[s].label] * by_season + categories[k] + [seasons[s].occasions[t]] * by_occasion) or "all"
             for s, k, t in np.argwhere(mask)
         )
+        if calendar.over_seasons and by_occasion:  # a season comes first in any row
+            labels = tuple(",".join([seasons[0].occasions[t], *categories[k]]) for _, k, t in np.argwhere(mask))
         return mask, labels, by_occasion
 
     def _over_groups(self, values: Values, covariates: Covariates) -> Tensor:

@@ -8,12 +8,19 @@ from torchcr.data.marray import m_array, multistate_m_array
 from torchcr.results.record import FitData
 
 
-def m_array_of(fit: FitData, season: int) -> pd.DataFrame:
-    """By state too in a multistate model, where "?" stands for a capture whose state was not recorded."""
-    chain, histories, own = fit.built.chain, fit.built.histories, fit.data.seasons[season]
+def m_array_of(fit: FitData, season: object) -> pd.DataFrame:
+    """By state too in a multistate model, where "?" stands for a capture whose state was not recorded.
+
+    Without a `season`, that of a robust design is the one between its seasons.
+    """
+    if season is None and (between := fit.built.between):
+        chain, histories, index, own = between.chain, between.links.histories, 0, between.links.data.seasons[0]
+    else:
+        index = fit.season_index(season)
+        chain, histories, own = fit.built.chain, fit.built.histories, fit.data.seasons[index]
     if chain is None:
         return m_array_table(own)
-    recorded, size = chain.recorded[histories.season[histories.animal] == season], chain.records.observable
+    recorded, size = chain.recorded[histories.season[histories.animal] == index], chain.records.observable
     levels = [*chain.levels[:size], *["?"] * bool(np.isnan(recorded).any())]
     released, again = multistate_m_array(own, np.nan_to_num(recorded, nan=size).astype(int), len(levels))
     sampled = np.flatnonzero(own.kinds != Kind.NONE)

@@ -15,7 +15,7 @@ class Terms:
 
     def __init__(self, fit: FitData, role: str) -> None:
         known = {name: predictor for name, predictor in fit.built.predictors.items() if name not in SHARE_ROLES}
-        if (chain := fit.built.chain) and chain.transitions.linear:
+        if (chain := fit.built.state_chain) and chain.transitions.linear:
             known["transition"] = chain.transitions.linear.predictor
         if not isinstance(role, str) or role not in known:
             raise InputError(f"This model has no {role} probability of its own. {suggest(str(role), known)}")

@@ -124,7 +124,7 @@ class Fit:
 
     def m_array(self, season: object = None) -> pd.DataFrame:
         """The animals released on each occasion, by the occasion on which they were next seen; and by state."""
-        return m_array_of(self.record, self.record.season_index(season))
+        return m_array_of(self.record, season)
 
     def predict(
         self, role: str, table: pd.DataFrame | Mapping | None = None, /, draws: Any = False, **values: Any
@@ -141,7 +141,7 @@ class Fit:
         """
         if not isinstance(draws, bool | np.bool_):  # the values of a covariate of that name
             draws, values = False, values | {"draws": draws}
-        if (chain := self.record.built.chain) and role in ("transition", chain.transitions.name):
+        if (chain := self.record.built.state_chain) and role in ("transition", chain.transitions.name):
             return predict_moves(self.record, table, values, draws)
         return predict(self.record, role, table, values, draws)
 

@@ -53,7 +53,8 @@ class Individuals:
         formulas = {**formulas, **{"transition": model.formula() for model in chains.values()}}  # noqa: B035
         data = study.calendar.data
         self._moves_between = any(
-            name in data.animal_columns and moves_between_seasons(data.animal_column(name, True), model, study)
+            name in data.animal_columns
+            and moves_between_seasons(data.animal_column(name, categorical=True), model, study)
             for name, model in chains.items()
         )
         self._between_roles = (*BETWEEN_ROLES, *["transition"] * self._moves_between)

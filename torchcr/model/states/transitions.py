@@ -117,7 +117,8 @@ class Transitions(Part):
             mask, labels, _ = self.linear.reported_cells(covariates, categories)
             cells = self.calendar.tensor(np.flatnonzero(mask))
             predicted = predicted.expand(-1, *mask.shape, -1).flatten(1, 3)[:, cells]
-            axes = () if labels == ("all",) else (Axis(f"{ROLE}_probability_at", labels),)
+            axis = f"{ROLE}_after" if self.calendar.over_seasons else f"{ROLE}_probability_at"
+            axes = () if labels == ("all",) else (Axis(axis, labels),)
         axes = (*axes, Axis(f"{self._label}_from", self.levels), Axis(f"{self._label}_to", self.levels))
         matrix = self.matrix(predicted)
         is_short = matrix[0].numel() <= _MOST_HEADLINE_ROWS

@@ -92,7 +92,7 @@ def _besides_captures(model: Model) -> set[str]:
 def _modelled(model: Model) -> dict[str, tuple[object, ...]]:
     """For each measured covariate that is not taken as given: its values, and whether they have a chance."""
     found: dict[str, tuple[object, ...]] = {each.label: (each.measured.tobytes(),) for each in model.changing}
-    if chain := model.chain:
+    if chain := model.state_chain:
         found[chain.label] = (chain.recorded.tobytes(), chain.conditioned)
     for trait in model.traits:
         if trait.name in model.individuals.measurements and not trait.conditioned:

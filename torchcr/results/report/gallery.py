@@ -62,11 +62,11 @@ def _numbers(fit: FitData, plot: Plots) -> Iterator[Figure]:
 
 
 def _states(fit: FitData, plot: Plots) -> Iterator[Figure]:
-    if (chain := fit.built.chain) and chain.transitions.linear:
+    if (chain := fit.built.state_chain) and chain.transitions.linear:
         yield "moves", plot.moves
         if chain.transitions.linear.predictor.varies_by_occasion:
             yield "moves against time", partial(plot.moves, "time")
-        if fit.built.closed:
+        if fit.built.closed and fit.built.chain:
             yield "abundance", plot.abundance
 
 

@@ -56,7 +56,7 @@ def build_report(fit: FitData, name: str, repeat: dict[str, str]) -> Report:
     has_m_array = len(fit.data.seasons) == 1 and len(first.occasions) <= _WIDEST_M_ARRAY
     content: dict[str, Any] = {
         "name": name,
-        "family": "Multistate " * bool(fit.built.chain) + FAMILIES[fit.spec.name][0],
+        "family": "Multistate " * bool(fit.built.state_chain) + FAMILIES[fit.spec.name][0],
         "fit": fit,
         "totals": fit.data.totals(),
         "span": (first.label, fit.data.seasons[-1].label) if len(fit.data.seasons) > 1 else _span(first.occasions),

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchcr.errors import InputError
 from torchcr.inference.memory import batch_size, in_batches
 from torchcr.population.states.seen import SeenSampler
 from torchcr.population.states.steps import Steps
@@ -19,6 +20,8 @@ _CHANCES: WeakKeyDictionary[FitData, np.ndarray] = WeakKeyDictionary()
 def state_table(fit: FitData) -> pd.DataFrame:
     """A row for each animal and occasion; in a Cormack–Jolly–Seber model, from its first capture on."""
     chain, model = chain_of(fit), fit.built
+    if model.chain is None:
+        raise InputError(f"'{chain.label}' moves between seasons, and animals() has its chances in each of them.")
     histories, seasons = model.histories, model.data.seasons
     shown = model.calendar.within[histories.season]
     if model.given_first_capture:

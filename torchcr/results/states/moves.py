@@ -21,7 +21,7 @@ _NUMBERS_AT_ONCE = 4_000_000
 
 
 def chain_of(fit: FitData) -> StateChain:
-    chain = fit.built.chain
+    chain = fit.built.state_chain
     if chain is None:
         raise InputError("This model has no states. Read the data with states=True, or make a category a MarkovChain.")
     return chain

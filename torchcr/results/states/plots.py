@@ -3,6 +3,7 @@
 import numpy as np
 
 from torchcr.errors import InputError
+from torchcr.results.coordinates import Coordinates
 from torchcr.results.plots import canvas
 from torchcr.results.plots.canvas import Picture, panels
 from torchcr.results.plots.timeline import Timeline
@@ -19,9 +20,14 @@ def moves(fit: FitData, against: str | None, season: object) -> Picture:
         draws, cases = draws[:, own], [at for at, kept in zip(cases, own, strict=True) if kept]
     if against is None:
         return _matrix(fit, draws.mean(1), len(cases) > 1)
-    if against not in ("time", "occasion") or cases[0].occasion is None:
+    if against not in ("time", "occasion", "season") or _step(fit, cases[0]) is None:
         raise InputError("Moves can be drawn against 'time', if they vary with it. predict('transition') has the rest.")
     return _over_time(fit, season)
+
+
+def _step(fit: FitData, at: Coordinates) -> int | None:
+    """The occasion after which the move is made, or the season if the state moves between those."""
+    return at.season if chain_of(fit).calendar.over_seasons else at.occasion
 
 
 def _matrix(fit: FitData, draws: np.ndarray, is_average: bool) -> Picture:
@@ -50,18 +56,27 @@ def _over_time(fit: FitData, season: object) -> Picture:
     """A panel for each state left, averaged over any classes of animal."""
     chain, (draws, cases) = chain_of(fit), reported_moves(fit)
     timeline = Timeline(fit, fit.data.seasons[-1].label if season is None else season)
-    shown = timeline.shown[0]
-    occasions = sorted({at.occasion for at in cases if at.season == shown and at.occasion is not None})
-    by_occasion = [draws[:, [at.season == shown and at.occasion == t for at in cases]].mean(1) for t in occasions]
-    points, x = canvas.quantiles(np.stack(by_occasion, 3)), timeline.x(shown)
-    size = min(len(chain.levels), _MOST_PANELS)
-    figure, every = panels(f"Moves after each occasion{timeline.suffix}", size, height=1.2)
+    shown, is_between = timeline.shown[0], chain.calendar.over_seasons
+    steps = np.array([_step(fit, at) if is_between or at.season == shown else -1 for at in cases])
+    occasions = np.unique(steps[steps >= 0])
+    points = canvas.quantiles(np.stack([draws[:, steps == t].mean(1) for t in occasions], 3))
+    x, size = (
+        np.arange(len(fit.data.seasons)) if is_between else timeline.x(shown),
+        min(len(chain.levels), _MOST_PANELS),
+    )
+    title = "Moves after each season" if is_between else f"Moves after each occasion{timeline.suffix}"
+    figure, every = panels(title, size, height=1.2)
     marks = {}
     for i, axes in enumerate(every):
         for j in (j for j in range(min(len(chain.levels), len(canvas.COLOURS))) if j != i and points[2, i, j].any()):
             aside = (j - (size - 1) / 2) * np.diff(x).min() * 0.4 / size
             marks[j] = canvas.bars(axes, x[occasions] + aside, points[:, i, j], canvas.COLOURS[j])
-        timeline.frame(axes, f"From {canvas.plain(chain.levels[i], 10)}")
+        origin = f"From {canvas.plain(chain.levels[i], 10)}"
+        if is_between:
+            canvas.named_ticks(axes, [each.label for each in fit.data.seasons[:-1]])
+            canvas.label(axes, "Season" * (axes is every[-1]), origin)
+        else:
+            timeline.frame(axes, origin)
         canvas.from_zero(axes)
     canvas.legend(figure, [(marks[j], f"to {chain.levels[j]}") for j in sorted(marks)])
     return figure

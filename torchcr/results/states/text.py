@@ -12,7 +12,7 @@ from torchcr.results.text.wording import joined, time_units
 
 
 def moves(fit: FitData) -> Iterator[str]:
-    chain = fit.built.chain
+    chain = fit.built.state_chain
     if chain is None or chain.transitions.linear is None:
         return
     draws, cases = reported_moves(fit)
@@ -23,7 +23,9 @@ def moves(fit: FitData) -> Iterator[str]:
     ]
     mean, levels = draws.mean(1), chain.levels
     span = "From one occasion to the next"
-    if chain.transitions.continuous:
+    if chain.calendar.over_seasons:
+        span = "From one season to the next" + ", at their typical interval" * chain.transitions.continuous
+    elif chain.transitions.continuous:
         span = f"Over the typical interval, {fit.built.calendar.typical_interval:g} in {time_units(fit.data)}"
     opening = f"{span}{f', and on average over the {joined(over)}' if over else ''}, an animal that survived"
     medians = np.median(mean, 0)
@@ -55,7 +57,7 @@ def numbers(fit: FitData) -> Iterator[str]:
 
 
 def methods(fit: FitData) -> Iterator[str]:
-    chain = fit.built.chain
+    chain = fit.built.state_chain
     if chain is None or len(chain.levels) < 2:
         return
     transitions = chain.transitions
@@ -67,5 +69,6 @@ def methods(fit: FitData) -> Iterator[str]:
     formula = f", as “{transitions.linear.predictor.formula.text}”" if transitions.linear else ""
     yield (
         f"The model was multistate (Schwarz et al. 1993): {chain.label} followed a Markov chain over "
-        f"{len(chain.levels)} states {how}{formula}, and survival depended on at most the state left."
+        f"{len(chain.levels)} states{' between seasons' * chain.calendar.over_seasons} {how}{formula}, "
+        "and survival depended on at most the state left."
     )

@@ -74,7 +74,7 @@ def main_rows(fit: FitData) -> pd.Index:
         *(stays if len(shared + chief + stays) <= _MOST_ROWS else ()),
     }
     order: dict[str, float] = {name: place for place, name in enumerate(_MEANINGS)}
-    order |= {fit.built.chain.transitions.name: order["stay"] - 0.5} if fit.built.chain else {}
+    order |= {fit.built.state_chain.transitions.name: order["stay"] - 0.5} if fit.built.state_chain else {}
     found = [row for row in fit.summary.index if row in kept]
     return pd.Index(sorted(found, key=lambda row: order.get(_name(row), len(order))), name="parameter")
 
@@ -87,7 +87,7 @@ def explanation(fit: FitData, row: str) -> str:
 def meaning(fit: FitData, row: str) -> str:
     """A row's name in words; empty for one that is no main estimate, such as a covariate's own parameter."""
     name, inside = _name(row), row.partition("[")[2][:-1]
-    if (chain := fit.built.chain) and name == chain.transitions.name:
+    if (chain := fit.built.state_chain) and name == chain.transitions.name:
         *others, origin, destination = inside.split(",")
         return ", ".join(["Transition probability", *others, f"{origin} to {destination}"])
     if name in _MEANINGS:
