@@ -144,6 +144,46 @@ def test_an_unsampled_season_age_classes_and_fixed_values():
     assert not fit.check()["flagged"].any()
 
 
+def test_sites_that_change_between_seasons(tmp_path):
+    within = cr.Closed(capture="~ site", covariates={"site": cr.MarkovChain()})
+    model = cr.RobustDesign(within, between_survival="~ site", recruitment="~ first")
+    named = PLAIN | {"between_survival[site=B]": -0.7, "capture[site=B]": 0.6, "site_transition[A,B]": 0.3}
+    data, truth = simulated(model, named | {"site_transition[B,A]": 0.15, "site_share[A]": 0.6, "site_share[B]": 0.4})
+    rows = ["site_transition[A,B]", "site_transition[B,A]", "between_survival[site=B]", "N[2014,site=B]"]
+    fit = cr.fit(model, data, out=tmp_path, **QUICK)
+    huggins = cr.fit(replace(model, within=replace(within, conditional=True), recruitment="~ season"), data, **QUICK)
+    for each in (fit, huggins):
+        assert_recovers(each, truth, rows)
+        checks = each.check()
+        assert "m-array by state" in checks.index and not checks["flagged"].any()
+    page, animals = (tmp_path / "report.html").read_text(), cr.load(tmp_path).animals()
+    assert "From one season to the next, an animal that survived" in page and "could not be drawn" not in page
+    np.testing.assert_allclose(animals["P(site=A)"] + animals["P(site=B)"], animals["alive"], atol=1e-9)
+    assert fit.m_array()["released"].sum() == sum(len(season.ids) for season in data.seasons[:-1])
+
+
+def test_a_state_that_changes_within_seasons_says_so():
+    data = captures(TINY.replace("a 1 2 F", "a 1 2 M"))
+    with pytest.warns(cr.FitWarning, match="moves within seasons and starts afresh in each"):
+        assert build_model(cr.RobustDesign(cr.Closed(covariates={"x": "markov"})), data, "cpu").chain
+    with pytest.raises(cr.InputError, match="a formula between seasons cannot use it"):
+        build_model(cr.RobustDesign(cr.Closed(covariates={"x": "markov"}), "~ x"), data, "cpu")
+    assert build_model(cr.RobustDesign(cr.Closed(covariates={"x": "markov:between"}), "~ x"), data, "cpu").between.chain
+    with pytest.raises(cr.InputError, match="between seasons only in a RobustDesign"):
+        build_model(cr.Closed(covariates={"x": "markov:between"}), data, "cpu")
+
+
+def test_a_state_that_moves_within_stopover_seasons():
+    within = cr.JollySeber(arrival="~ first", capture="~ site", covariates={"site": "markov:within"})
+    model = cr.RobustDesign(within, recruitment="~ first")
+    named = PLAIN | {"arrival[first]": 1, "survival[Intercept]": 1, "capture[site=B]": -0.8}
+    named |= {"site_transition[A,B]": 0.3, "site_transition[B,A]": 0.15, "site_share[A]": 0.6, "site_share[B]": 0.4}
+    data, truth = simulated(model, named, occasions(4))
+    fit = cr.fit(model, data, **QUICK)
+    assert_recovers(fit, truth, ["N_total", "N[2014]", "site_transition[A,B]", "between_survival[Intercept]"])
+    assert not fit.check()["flagged"].any()
+
+
 def test_transients_between_seasons_are_warned_of():
     true = cr.RobustDesign(cr.Closed(), between_survival="~ I(age > 1)", recruitment="~ first")
     data, _ = simulated(true, PLAIN | {"between_survival[Intercept]": -0.7, "between_survival[age > 1]": 2.2})

@@ -62,10 +62,7 @@ class LinkedSeasons:
             legs, opening = animals.legs, animals.legs.start < 0
             place = legs.end * self._states + legs.end_state
             reads = [self._every("mass"), ("seen", legs.option[opening], place[opening], cells)]
-            # Options that differ in their later states alone would count the same divisor again.
-            firsts = _first_of_each(animals)
-            matrix, counts = self._matrix(iter(reads), False)[firsts], np.bincount(animals.option_pattern[firsts])
-            self._divisors = OptionSums(matrix, counts, animals.count, tensor)
+            self._divisors = OptionSums(self._matrix(iter(reads), False), animals.option_count, animals.count, tensor)
 
     def log_factor(self, values: Values, tables: Tables, by_option: Tensor | None) -> Tensor:
         """All of the log likelihood but the visits that are not coupled, (chain, 1)."""
@@ -195,12 +192,6 @@ class LinkedSeasons:
         matrix = sparse.csr_array((np.concatenate(weights), (np.concatenate(rows), np.concatenate(columns))), shape)
         matrix.eliminate_zeros()
         return matrix
-
-
-def _first_of_each(animals: LinkedAnimals) -> np.ndarray:
-    """An option for each value and origin of each pattern."""
-    keys = np.column_stack([animals.option_pattern, animals.option_value, animals.option_origin])
-    return np.unique(keys, axis=0, return_index=True)[1]
 
 
 def chain_tables(tables: Tables) -> ChainTables:

@@ -208,7 +208,8 @@ class Individuals:
                 f"'{covariate.label}' changes between captures, and a multistate model can follow only its states. "
                 f"Use the first value (--covariate {covariate.label}=first), or make classes of it part of the states."
             )
-        if getattr(self._spec, "conditional", False) and not self._moves_between:
+        conditional = getattr(self._spec, "conditional", False)
+        if conditional and not self._moves_between:
             raise InputError(
                 f"The conditional likelihood needs '{column.name}' on every occasion. Leave out conditional."
             )
@@ -218,7 +219,7 @@ class Individuals:
             raise InputError(f"The transition formula cannot use '{used}': {reason}.")
         records = StateRecords.of(name, column, model, self._study)
         if self._moves_between:
-            self.season_state = SeasonState(records, model, self._study)
+            self.season_state = SeasonState(records, model, self._study, conditions and conditional)
             self.variables[name] = self.season_state.variable
             self.traits.append(self.season_state)
             self.warnings += self.season_state.warnings

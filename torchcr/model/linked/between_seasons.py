@@ -198,13 +198,7 @@ class BetweenSeasons:
         if state.model.by_season:
             raise InputError(f"For shares of '{state.label}' by season, use recruitment=\"~ season * {state.label}\".")
         family = CormackJollySeber() if conditional else JollySeber(arrival=recruitment.text)
-        chain = StateChain(state.records, state.model, variables, family, self.study, True)
-        if conditional and not chain.conditioned:
-            raise InputError(
-                f"The conditional likelihood needs each animal's '{state.label}' in the season in which it was first "
-                "seen. Leave out conditional, so that the missing states are modelled."
-            )
-        return chain
+        return StateChain(state.records, state.model, variables, family, self.study, True)
 
 
 def _variable(role: str, name: str, individuals: Individuals, within: Calendar, between: Calendar) -> Variable:

@@ -30,12 +30,17 @@ class SeasonState(CategoricalTrait):
     states, and the one recorded at each visit in the order of `links.histories`.
     """
 
-    def __init__(self, records: StateRecords, model: MarkovChain, study: Study) -> None:
+    def __init__(self, records: StateRecords, model: MarkovChain, study: Study, conditioned: bool) -> None:
         assert study.links is not None
         super().__init__(records.detectable, study.histories.first_recorded(records.recorded), study)
         self.model, self.records = model, records._replace(recorded=self.observed[study.links.visit])
         self.notes = [f"'{self.label}' holds for a whole season, and moves from one season to the next."]
-        self.warnings = []
+        self.warnings, self.conditioned = [], conditioned
+        if conditioned and (missing := int(np.isnan(self.observed).sum())):
+            raise InputError(
+                f"The conditional likelihood needs an animal's '{self.label}' in every season in which it was seen, "
+                f"and {missing:,} are missing. Leave out conditional, so that they are summed over, or fill them in."
+            )
         if (changing := _changing_visits(records.recorded, study)) and model.between_seasons is None:
             self.warnings.append(
                 f"'{self.label}' changes within a season for {counted(changing, 'animal')}, and each keeps the state "
