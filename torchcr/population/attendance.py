@@ -27,11 +27,11 @@ class Attendance:
         self._entering = tensor(np.eye(self._courses.entries)[distinct[:, 1]])[None]
         shape = len(animals.option_pattern), len(distinct)
         self._legs_of_option = sparse.csr_array((np.ones(used.sum()), (legs.option[used], leg.ravel())), shape)
-        seasons, self._states, self._observable = model.calendar.seasons, model.between.states, model.between.observable
-        self._seen = np.zeros((shape[0], seasons + 1, self._observable))
+        count, self._states, self._observable = model.calendar.seasons, model.between.states, model.between.observable
+        self._seen = np.zeros((shape[0], count + 1, self._observable))
         self._seen[legs.option, legs.end, legs.end_state] = 1
         by_season = (1 + self._states) ** 2 * (15 * self._courses.size + 2 * shape[1])
-        self.numbers_per_chain = likelihood.numbers_per_chain + by_season * seasons
+        self.numbers_per_chain = likelihood.numbers_per_chain + by_season * count
 
     def __call__(self, values: Values) -> np.ndarray:
         """Summed over the draws: (alive, attending and then each state, animal, season)."""

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchcr.data.captures import Column
 from torchcr.data.wording import counted
 from torchcr.design.sites import Values
+from torchcr.errors import InputError
 from torchcr.model.covariates.constant import CategoricalTrait
 from torchcr.model.covariates.covariate_models import MarkovChain
 from torchcr.model.part import Study
