@@ -35,6 +35,7 @@ _HOMES = {
     "compare": "run.comparing",
     "average": "run.comparing",
     "pyro_model": "run.exporting",
+    "check_device": "run.device_check.checking",
     "fit_many": "run.batch.fit_many",
 }
 __all__ = list(_HOMES)

@@ -10,7 +10,8 @@ from torchcr import __version__
 from torchcr.errors import FitWarning, InputError
 
 # Each is the function of that name in the module of that name.
-_COMMANDS = ("demo", "describe", "gof", "fit", "resume", "update", "report", "compare", "simulate", "batch")
+_COMMANDS = ["demo", "describe", "gof", "fit", "resume", "update", "report", "compare", "simulate", "batch"]
+_COMMANDS += ["check-device"]
 
 
 class _Commands(click.Group):
@@ -18,7 +19,8 @@ class _Commands(click.Group):
         return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return getattr(import_module(f"torchcr.cli.{cmd_name}"), cmd_name) if cmd_name in _COMMANDS else None
+        name = cmd_name.replace("-", "_")
+        return getattr(import_module(f"torchcr.cli.{name}"), name) if cmd_name in _COMMANDS else None
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         ctx.meta["arguments"] = list(args)

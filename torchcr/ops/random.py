@@ -99,7 +99,7 @@ def poisson(rate: Tensor, generator: Generator) -> Tensor:
     is_direct = rate <= _LARGEST_DIRECT_RATE
     if not rate.is_cuda and is_direct.all():  # on a GPU, asking costs more than drawing both
         return torch.poisson(rate, generator)
-    direct = torch.poisson(rate.where(is_direct, 0.0), generator)
+    direct = _direct_poisson(rate.where(is_direct, 0.0), generator)
     limiting = _rounded_skewed_normal(rate, rate, 1.0, generator)
     return direct.where(is_direct, limiting.where(rate.isfinite(), rate))
 
@@ -168,13 +168,24 @@ def _down_a_tree(total: Tensor, weights: Tensor, draw: Callable[..., Tensor], ge
     return counts[..., :cells]
 
 
+def _direct_poisson(rate: Tensor, generator: Generator) -> Tensor:
+    """cuRAND's sampler works in single precision, and is a rounded normal above a rate of 4,000.
+
+    So on CUDA this is a binomial of 1e11 trials, whose total variation from the Poisson is below rate / 1e11.
+    """
+    if not rate.is_cuda:
+        return torch.poisson(rate, generator)
+    trials = torch.full_like(rate, _LARGEST_DIRECT_COUNT, dtype=torch.float64)
+    return torch.binomial(trials, rate / trials, generator).to(rate.dtype)
+
+
 def _binomial_of_any_size(count: Tensor, probability: Tensor, generator: Generator) -> Tensor:
     is_direct = count <= _LARGEST_DIRECT_COUNT
     direct = torch.binomial(count.where(is_direct, 0.0), probability, generator)
     rarer = torch.minimum(probability, 1 - probability)
     mean = count * rarer
     is_rare = mean < _LARGEST_RARE_MEAN
-    rare = torch.poisson(mean.where(is_rare, 0.0), generator)
+    rare = _direct_poisson(mean.where(is_rare, 0.0), generator)
     common = _rounded_skewed_normal(mean, mean * (1 - rarer), 1 - 2 * rarer, generator)
     limiting = rare.where(is_rare, common)
     return direct.where(is_direct, limiting.where(probability <= 0.5, count - limiting))

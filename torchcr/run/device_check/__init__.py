@@ -1,0 +1,1 @@
+"""Tests and timings of the user's own device."""
