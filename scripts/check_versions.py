@@ -4,7 +4,8 @@
     python scripts/check_versions.py newest --git     # from this clone's last commit, by a git URL
     python scripts/check_versions.py pinned           # with constraints.txt
 
-Each makes a virtual environment. Unless pip finds a CPU build of PyTorch, that takes about 6 GB.
+Each makes a virtual environment. Unless pip finds a CPU build of PyTorch, that takes about 6 GB; `--torch` holds
+PyTorch at a version that has one, and varies the rest.
 """
 
 import argparse
@@ -38,6 +39,7 @@ def main() -> None:
     options.add_argument("versions", choices=("lowest", "newest", "pinned"))
     options.add_argument("--git", action="store_true", help="install from a git URL, and not from a wheel")
     options.add_argument("--python", default=sys.executable, help="the interpreter of the new environment")
+    options.add_argument("--torch", metavar="VERSION", help="hold PyTorch at this version")
     options.add_argument("--keep", type=Path, help="a folder to keep the environment in, and to reuse")
     arguments = options.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
@@ -54,7 +56,10 @@ def main() -> None:
             run(python, "-I", "-m", "pip", "wheel", "-q", "--no-deps", source)
             (source,) = work.glob("torchcr-*.whl")
         limits = {"lowest": floors(), "newest": "", "pinned": (ROOT / "constraints.txt").read_text()}
-        (work / "limits.txt").write_text(limits[arguments.versions])
+        lines = limits[arguments.versions].splitlines()
+        if arguments.torch:
+            lines = [f"torch=={arguments.torch}", *(line for line in lines if not line.startswith("torch=="))]
+        (work / "limits.txt").write_text("\n".join(lines))
         run(python, "-I", "-m", "pip", "uninstall", "-qqy", "torchcr")
         run(python, "-I", "-m", "pip", "install", "-q", "-c", "limits.txt", source)
         for command in (["demo"], ["check-device", "cpu"]):

@@ -44,7 +44,9 @@ class Settings:
 
 def require_family(model: object) -> None:
     if not isinstance(model, Family):
-        raise InputError(f"The model must be a JollySeber, Closed or CormackJollySeber, not {type(model).__name__}.")
+        raise InputError(
+            f"The model must be a JollySeber, Closed, CormackJollySeber or RobustDesign, not {type(model).__name__}."
+        )
 
 
 def usable_seed(seed: int | None) -> int:

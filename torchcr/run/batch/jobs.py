@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 
 from torchcr.data.captures import Captures
 from torchcr.errors import InputError
-from torchcr.model.families import Family
+from torchcr.model.families import Family, RobustDesign
 from torchcr.run.batch.splitting import split_by
 
 Kind = TypeVar("Kind")
@@ -34,9 +34,14 @@ class Job:
 
 def list_jobs(models: Several[Family], studies: Several[Captures], by: Sequence[str]) -> list[Job]:
     parts = _named("data", studies, Captures, "what read_captures returns")
+    named = _named("model", models, Family, "a JollySeber, Closed, CormackJollySeber or RobustDesign")
+    if "season" in by and any(isinstance(model, RobustDesign) for _, model in named):
+        raise InputError(
+            "A robust design links the seasons, so it cannot be fitted to each apart. Leave the season out of by= "
+            "(--by), or fit the model of one season, such as Closed()."
+        )
     for column in by:
         parts = [(keys | {column: value}, part) for keys, data in parts for value, part in split_by(data, column)]
-    named = _named("model", models, Family, "a JollySeber, Closed or CormackJollySeber")
     jobs = [Job(keys | more, model, data) for keys, data in parts for more, model in named]
     name, count = Counter(job.name for job in jobs).most_common(1)[0]
     if count > 1:

@@ -25,7 +25,8 @@ def check_likelihood(study: Study, device: torch.device, dtype: torch.dtype = to
     on_cpu = Collapsed.near(model, model.space.start)
     reference = replace(on_cpu.log_posterior, may_compile=False)
     own = Collapsed(Model(study.model, data, device), on_cpu.saved, dtype)
-    errors, every = [], _positions(model)
+    errors: list[float] = []
+    every = _positions(model)
     with collected_notes() as notes:
         for position in every:
             found, expected = own.log_posterior.value_and_grad(position.to(device)), reference.value_and_grad(position)
