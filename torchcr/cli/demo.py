@@ -40,6 +40,7 @@ def demo(out: str, sampling: dict[str, Any], overwrite: bool) -> None:
     table.insert(0, "truth", truth)
     table = table.set_axis([f"{name}: {meaning}" for name, meaning in _COMPARED.items()])
     show(f"\n{table.rename(columns={'mean': 'estimate'}).to_string(float_format='{:.4g}'.format)}\n")
+    show("The 95% intervals should hold the truth 19 times in 20; --seed simulates another season.")
     show_results_folder(out)
 
 

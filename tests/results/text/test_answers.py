@@ -104,3 +104,15 @@ def test_a_failed_check_reaches_the_terminal_the_warnings_and_the_page(tmp_path)
     # The advice suits the unit of time, and taking it mends the fault.
     advice = re.search(r'"(~ I\(age > 7\))"', " ".join(fit.data.goodness_of_fit()["notes"]))[1]
     assert not quick_fit(cr.CormackJollySeber(survival=advice), fit.data).check().at["transients", "flagged"]
+
+
+def test_advice_that_was_already_taken_says_so(from_marking, pooled):
+    assert 'already has "age" in survival' in from_marking.check().at["transients", "meaning"]
+    taken = pooled.check()["meaning"].str.contains("already has")
+    assert list(taken.index[taken]) == ["captures per occasion"]
+
+
+def test_the_printed_table_has_the_median_that_the_sentences_quote(stopover):
+    lines, median = repr(stopover).splitlines(), stopover.summary().at["N", "q50"]
+    assert median in numbers_in(next(line for line in lines if line.startswith("N ")))
+    assert lines[lines.index("As posterior medians, with 95% intervals:") + 1].startswith(f"About {median:.0f} ")

@@ -36,7 +36,8 @@ def refuse_shadowed(name: str, calendar: Calendar) -> None:
     if name in BUILT_IN_NAMES and name in (*data.animal_columns, *data.occasion_columns):
         raise InputError(
             f"'{name}' is both a column of your data and a built-in name of the formulas. "
-            f"Write `{name}` in backticks to use your column, or rename the column to use the built-in."
+            f"Write `{name}` in backticks to use your column, as in '~ `{name}`' (a shell needs those single quotes), "
+            "or rename the column to use the built-in."
         )
 
 

@@ -119,8 +119,7 @@ def only_run(table: Table, runs: list[list[str]], reading: ReadContext) -> list[
     _check_doubtful_run(table, chosen, others, reading)
     if others:
         reading.note(
-            f"{table.name}: the 0/1 columns taken as covariates are {listing(others)}. "
-            f"If one is an occasion, use {option('history')}."
+            f"{table.name}: took {listing(others)} for covariates. If one is an occasion, use {option('history')}."
         )
     return chosen
 

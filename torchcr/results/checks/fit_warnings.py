@@ -129,5 +129,5 @@ def _on_priors(fit: FitData) -> Iterator[str]:
         yield (
             f"{answer} leans on the prior of {prior}, which pulls it {'down' if lowered else 'up'} (power-scaling "
             f"sensitivity {size:.2f}){others}. The data alone do not settle it: give a prior that you believe in "
-            "priors=, and see how far the answer moves."
+            "priors= (--prior), and see how far the answer moves."
         )

@@ -1,5 +1,6 @@
 """Which checks apply to a model, their p-values, and what failing each one means."""
 
+import re
 import textwrap
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from torchcr.data.captures import Kind
 from torchcr.model.model import Model
 from torchcr.results.checks.predictive import Comparison, Predictive
 from torchcr.results.checks.statistics import freeman_tukey
-from torchcr.results.text.wording import figure
+from torchcr.results.text.wording import figure, joined
 
 TAIL = 0.01
 # A hundred replicates place a tail only roughly, so a distance is asked for too: that of 5% over ten normal scores.
@@ -150,6 +151,14 @@ OF_COVARIATES = ("gain", "skewness", "kurtosis", "dispersion", "outliers", "resi
 """The kinds of check of one covariate, those that can cause the others to fail first."""
 _GAIN_FROM_ARRIVAL = "First measurements follow the calendar and not the arrival: choose ou in place of ou:arrival."
 _BLAMED_WRONGLY = ("trap response", "lasting trap response", "captures per animal")
+# The terms that each check advises, and the formula that they go in.
+_ADVISED = {
+    "captures per occasion": [("capture", "(1|occasion)")],
+    "captures per animal": [("capture", "mixture(2)"), ("survival", "mixture(2)")],
+    "transients": [("survival", "mixture(2)"), ("survival", "age")],
+    "trap response": [("capture", "caught_last")],
+    "lasting trap response": [("capture", "caught_before")],
+}
 _MEANING_IF_CLOSED = {
     "first captures": "New animals turn up at other times than expected: let capture vary over time, or fit a "
     "Jolly–Seber model if animals arrive during the study.",
@@ -197,7 +206,7 @@ def check_table(predictive: Predictive) -> Checks:
     table = Checks(list(rows.values()), pd.Index(list(rows), name="check"), columns)
     faulty = [name for name in table.index[table["flagged"]] if kind_of(name) in (*OF_COVARIATES, "dependence")]
     for name in table.index.intersection(_BLAMED_WRONGLY) if faulty else ():
-        first = f"Mend '{faulty[0]}' first, since a wrong model of a covariate can cause this too. Failing that: "
+        first = f"Mend '{faulty[0]}' first, since a wrong model of a covariate can cause this too. "
         table.loc[name, "meaning"] = first + table.loc[name, "meaning"]
     part = f", on {predictive.animals:,} of the {predictive.model.histories.size:,} animals, chosen at random"
     table.attrs["method"] = f"From {predictive.draws} simulated studies{part if predictive.share < 1 else ''}."
@@ -217,6 +226,10 @@ def applicable(predictive: Predictive) -> dict[str, Check]:
         checks[name] = checks[name]._replace(meaning=_MEANING_IF_CLOSED[name])
     if model.given_first_capture and (name := "captures per animal") in checks:
         checks[name] = checks[name]._replace(meaning=checks[name].meaning.replace("makes N", "makes survival"))
+    for name in checks.keys() & _ADVISED.keys():
+        if tried := [f'"{term}" in {role}' for role, term in _ADVISED[name] if _has_term(model, role, term)]:
+            meaning = f"{checks[name].meaning} The model already has {joined(tried)}, which is not enough."
+            checks[name] = checks[name]._replace(meaning=meaning)
     for name in checks if "unmarked counts" in checks else ():
         if name.endswith("log-likelihood"):
             checks[name] = checks[name]._replace(statistic="mean with the counts")
@@ -224,6 +237,11 @@ def applicable(predictive: Predictive) -> dict[str, Check]:
         if covariate.starts_on_arrival and (name := f"gain of {covariate.label}") in checks:
             checks[name] = checks[name]._replace(meaning=_GAIN_FROM_ARRIVAL)
     return checks
+
+
+def _has_term(model: Model, role: str, term: str) -> bool:
+    text = model.predictors[role].formula.text.replace(" ", "") if role in model.predictors else ""
+    return bool(re.search(rf"(?<![\w`]){re.escape(term)}(?![\w`])", text))
 
 
 def kind_of(name: str) -> str:

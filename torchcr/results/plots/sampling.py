@@ -20,10 +20,10 @@ _BAND = "#d4d4d4"
 
 
 def traces(fit: FitData, rows: list[str] | None) -> Picture:
-    """By default the first of the main rows, and a row of each of the two quantities that mixed worst."""
+    """By default the first of the main rows, and of the others the two quantities that mixed worst."""
     if rows is None:
-        main, headline = fit.summary.loc[main_rows(fit)].dropna(), fit.headline.dropna()
-        worst = headline["ess_bulk"].sort_values().index
+        main = fit.summary.loc[main_rows(fit)].dropna()
+        worst = main["ess_bulk"].sort_values().index
         worst = worst[~pd.Index([row.partition("[")[0] for row in worst]).duplicated()]
         rows = list(dict.fromkeys([*main.index[:1], *worst]))[:3]
     figure, every = panels("Traces, and each chain's ranks among all draws", len(rows), 2, height=0.75, left=0.6)

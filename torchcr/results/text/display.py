@@ -11,14 +11,16 @@ from torchcr.results.text.answers import answers, sampling
 from torchcr.results.text.main_rows import main_rows
 from torchcr.results.text.wording import first_sentence, to_precision, unit_note
 
+_MEDIANS = "As posterior medians, with 95% intervals:"
+
 
 def fit_text(fit: FitData) -> str:
     """The answers come last, with any warnings, since a terminal shows its last lines."""
     table, rest = _glance(fit)
     lines = [repr(fit.spec), f"{sampling(fit)} {unit_note(fit.data)}", table.to_string(), *rest, ""]
-    lines += map(_wrapped, answers(fit))
+    lines += [_MEDIANS, *map(_wrapped, answers(fit))]
     if fit.warnings:
-        lines += ["", f"Read fit.warnings ({len(fit.warnings)}) before you quote these figures. In brief:"]
+        lines += ["", "Before you quote these, read the warnings, which fit.warnings and the report have in full:"]
         lines += [_wrapped(f"- {first_sentence(warning)}") for warning in fit.warnings]
     return "\n".join(lines)
 
@@ -29,7 +31,7 @@ def fit_html(fit: FitData) -> str:
     # The classes keep a notebook from typesetting a name with dollar signs as mathematics.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><code>{escape(repr(fit.spec))}</code>'
-        f"<p>{escape(' '.join(answers(fit)))}</p>{warnings}{table.to_html()}"
+        f"<p>{escape(' '.join([_MEDIANS, *answers(fit)]))}</p>{warnings}{table.to_html()}"
         f"<p>{escape(' '.join([sampling(fit), *rest]))}</p></div>"
     )
 
@@ -47,8 +49,9 @@ def formatted(summary: pd.DataFrame) -> pd.DataFrame:
 
 
 def _glance(fit: FitData) -> tuple[pd.DataFrame, list[str]]:
-    shown = fit.summary.loc[main_rows(fit), ["mean", "sd", "q2.5", "q97.5", "ess_bulk", "r_hat"]]
-    rest = [f"The summary has {more:,} more rows."] if (more := len(fit.summary) - len(shown)) else []
+    shown = fit.summary.loc[main_rows(fit), ["mean", "sd", "q2.5", "q50", "q97.5", "ess_bulk", "r_hat"]]
+    more = len(fit.summary) - len(shown)
+    rest = [f"The summary has {more:,} more row{'s' * (more > 1)}."] if more else []
     if fit.log_evidence:
         rest.append("Log evidence {:.2f} ± {:.2f}.".format(*fit.log_evidence))
     return formatted(shown), rest
