@@ -10,12 +10,18 @@ _SUFFICIENT = 1e-4  # Armijo's constant
 _FLAT = 1e-3  # a gain in log density
 
 
-def climbed(target: Target, starts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def climbed(target: Target, starts: Tensor, held: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
     """Where each start, (start, dimension), leads; the log density there; and whether the climb had ended.
 
     A round tries one step of every climb, and shortens those that fail, so that none waits for another's line search.
+    No climb moves along its unit vector in `held`, (start, dimension).
     """
-    x, (value, slope) = starts, target.value_and_grad(starts)
+
+    def evaluated(x: Tensor) -> tuple[Tensor, Tensor]:
+        value, slope = target.value_and_grad(x)
+        return value, slope if held is None else slope - (slope * held).sum(1, keepdim=True) * held
+
+    x, (value, slope) = starts, evaluated(starts)
     ended = ~(value.isfinite() & slope.isfinite().all(1))
     value, slope = value.where(~ended, -torch.inf), slope.nan_to_num(0, 0, 0)
     steps, changes = (x.new_zeros(len(x), _MEMORY, x.shape[1]) for _ in range(2))  # the latest last
@@ -27,7 +33,7 @@ def climbed(target: Target, starts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         if ended.all():
             break
         step = direction * length[:, None]
-        new_value, new_slope = target.value_and_grad(x + step)
+        new_value, new_slope = evaluated(x + step)
         moves = (new_value > value + _SUFFICIENT * length * gain) & new_slope.isfinite().all(1) & ~ended
         change = slope - new_slope
         curvature = (step * change).sum(1)

@@ -15,6 +15,7 @@ _MOST_MODES, _MOST_DIMENSIONS = 6, 1000
 _LOWEST_PEAK = 20.0  # in log density below the highest; a wide mode may still hold much
 _LEAST_SHARE = 1e-3
 _VALLEY = 1.0  # in log density; Hamiltonian moves hardly notice a shallower one
+_PIECES = 8  # of a path between two peaks
 _LEAST_CURVATURE, _DIFFERENCE = 1e-4, 1e-4
 
 
@@ -48,15 +49,35 @@ def highest_peaks(target: Target, starts: Tensor) -> tuple[Tensor, Tensor]:
     # A climb that has not ended is on a ridge, and counts only if nothing is higher.
     order = order[(heights[order] > heights.max() - _LOWEST_PEAK) & (ended[order] | (order == order[0]))]
     ends, heights, peaks = ends[order], heights[order], list[int]()
-    along = torch.linspace(0, 1, 9, dtype=ends.dtype, device=ends.device)[1:-1, None, None]
     left = torch.arange(len(ends), device=ends.device)
-    while len(left) and len(peaks) < _MOST_MODES:
-        peaks.append(int(left[0]))
-        if len(left := left[1:]):
-            between = torch.lerp(ends[peaks[-1]], ends[left], along)
-            lowest = target(between.flatten(0, 1)).view(len(along), -1).nan_to_num(-torch.inf).amin(0)
-            left = left[lowest < heights[left] - _VALLEY]
+    for _ in range(2 * _MOST_MODES):
+        if not len(left) or len(peaks) == _MOST_MODES:
+            break
+        best, left = int(left[0]), left[1:]
+        if not peaks or _lowest_on_ridges(target, ends[peaks], ends[best]).max() < heights[best] - _VALLEY:
+            peaks.append(best)
+        if len(left):
+            left = left[_lowest_between(target, ends[best], ends[left]) < heights[left] - _VALLEY]
     return ends[peaks], heights[peaks]
+
+
+def _along(start: Tensor, end: Tensor, pieces: int = _PIECES) -> Tensor:
+    """The points that divide straight lines, (point, line, dimension)."""
+    return torch.lerp(start, end, (torch.arange(1, pieces, dtype=end.dtype, device=end.device) / pieces)[:, None, None])
+
+
+def _lowest_between(target: Target, start: Tensor, end: Tensor) -> Tensor:
+    """The least log density on each straight line, (line,)."""
+    points = _along(start, end)
+    return target(points.flatten(0, 1)).view(len(points), -1).nan_to_num(-torch.inf).amin(0)
+
+
+def _lowest_on_ridges(target: Target, starts: Tensor, end: Tensor) -> Tensor:
+    """The same once each line's points have climbed sideways, since confounded parameters lie on a curved ridge."""
+    points, direction = _along(starts, end, 2 * _PIECES), torch.nn.functional.normalize(starts - end, dim=1)
+    points = climbed(target, points.flatten(0, 1), direction.repeat(len(points), 1))[0].view(points.shape)
+    path = torch.cat([starts[None], points, end.expand_as(starts)[None]])
+    return _lowest_between(target, path[:-1].flatten(0, 1), path[1:].flatten(0, 1)).view(-1, len(starts)).amin(0)
 
 
 def modes_at(target: Target, peaks: Tensor, heights: Tensor) -> Modes | None:
