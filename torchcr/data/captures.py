@@ -143,7 +143,8 @@ class Captures:
             )
         group = group or find_name("group", self.animal_columns)
         groups = self.animal_column(group, categorical=True) if group else None
-        text = inp_text(self._with_dots(), groups, [self.animal_column(name) for name in columns])
+        states = self.animal_column(STATE, categorical=True) if self.has_states else None
+        text = inp_text(self._with_dots(), groups, [self.animal_column(name) for name in columns], states)
         if path is not None:
             with open(path, "w", encoding="utf-8") as file:
                 file.write(text)
@@ -152,7 +153,13 @@ class Captures:
     def goodness_of_fit(self, by: str | None = None) -> GoodnessOfFit:
         """U-CARE's Tests 3.SR, 3.SM, 2.CT and 2.CL, for each level of `by`: by default the site, or `group`."""
         by = by or self.site_column or find_name("group", self.animal_columns)
-        return goodness_of_fit(self.seasons, self.animal_column(by, categorical=True) if by else None)
+        tests = goodness_of_fit(self.seasons, self.animal_column(by, categorical=True) if by else None)
+        if self.has_states:
+            tests["notes"].append(
+                "The tests ignore the states, so they may also fail because survival or capture differs by state. "
+                "A fit's checks use the states."
+            )
+        return tests
 
     def totals(self) -> dict[str, int]:
         """Animals, occasions, captures and losses summed over the seasons, and the number of seasons."""

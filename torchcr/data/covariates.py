@@ -27,6 +27,7 @@ class Column:
     levels: tuple[str, ...] | None = None
     changes: bool = False  # a numeric column of the captures that differs between detections of one animal
     notes: tuple[str, ...] = ()  # near misses, for whoever uses the column
+    conflict: str | None = None  # a note on rows that give one detection different categories
 
 
 def _no_indices() -> np.ndarray:
@@ -68,13 +69,14 @@ class Covariates:
         else:
             by_row, levels = self._code_levels(name, numeric, notes)
         values = self._merge(by_row, sum(sizes), average=levels is None)
-        changes = False
+        changes, conflict = False, None
         if owners is not None and levels is None:
             known = ~np.isnan(values)
             changes = bool(((np.diff(owners[0][known]) == 0) & (np.diff(values[known]) != 0)).any())
         elif owners is not None:
             notes += self._changing_levels(name, by_row, *owners)
-        return Column(name, tuple(np.split(values, np.cumsum(sizes)[:-1])), levels, changes, tuple(notes))
+            conflict = self._conflict(name, by_row, values, *owners)
+        return Column(name, tuple(np.split(values, np.cumsum(sizes)[:-1])), levels, changes, tuple(notes), conflict)
 
     def texts(self, name: str, size: int) -> np.ndarray:
         """(size,) the first text given for each target, as typed; None where there is none."""
@@ -138,6 +140,18 @@ class Covariates:
             f"animal {quote(ids[owner[changed[0]]])} ({self.table.place(before)}). The value changes for "
             f"{counted(len(np.unique(owner[changed])), 'animal')}; if it should not, correct the values or the ids."
         ]
+
+    def _conflict(
+        self, name: str, by_row: np.ndarray, merged: np.ndarray, animal: np.ndarray, ids: np.ndarray
+    ) -> str | None:
+        differs = np.abs(by_row[self.row] - merged[self.target]) > 0
+        if not differs.any():
+            return None
+        row, owner = self.row[differs.argmax()], animal[self.target[differs.argmax()]]
+        return (
+            f"{self.table.cell(name, row)} differs from an earlier row for animal {quote(ids[owner])} on the same "
+            f"occasion ({counted(len(np.unique(self.target[differs])), 'such capture')}). The first row's is used."
+        )
 
     def _odd_numbers(self, name: str, values: np.ndarray) -> list[str]:
         known = values[~np.isnan(values)]

@@ -39,12 +39,14 @@ class StateRecords(NamedTuple):
                 f"have {MOST_STATES}. Merge some of them; a measurement is better as OrnsteinUhlenbeck."
             )
         notes = [note for note in column.notes if "The value changes for" not in note]
+        notes += [column.conflict] if column.conflict else []
         notes.append(f"'{column.name}' is a Markov chain over the states {listing([*seen, *hidden], MOST_STATES)}.")
         if hidden:
             notes.append(f"No animal can be detected while it is in {listing(hidden)}.")
         if unrecorded := int(np.isnan(recorded).sum()):
             notes.append(
-                f"'{column.name}' is not recorded at {unrecorded:,} of the captures, and is summed over there."
+                f"'{column.name}' is not recorded at {unrecorded:,} of the captures, and is summed over there. "
+                "That assumes that all states are equally likely to go unrecorded."
             )
         return cls(name, (*seen, *hidden), len(seen), recorded, tuple(notes))
 
