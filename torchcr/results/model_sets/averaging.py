@@ -12,6 +12,7 @@ from torchcr.results.model_sets.comparable import require_same_data
 from torchcr.results.model_sets.comparison import comparison_table
 from torchcr.results.predict import STATISTICS, Design, can_occur, typical_values
 from torchcr.results.record import FitData
+from torchcr.results.states.moves import moves_in_common
 from torchcr.results.terms import Terms
 from torchcr.results.text.wording import level_text
 
@@ -19,7 +20,7 @@ _PROBABILITIES = ("survival", "capture", "resight", "between_survival", "emigrat
 # Their meaning depends on a model's other terms.
 _OWN_TO_A_MODEL = {
     role + ending
-    for role in (*_PROBABILITIES, "arrival", "marked", "recruitment")
+    for role in (*_PROBABILITIES, "arrival", "marked", "recruitment", "transition")
     for ending in ("", "_sd", "_effect", "_probability", "_groups", "_group_intercept", "_group_probability")
 }
 _ROWS_AT_ONCE = 1000
@@ -33,6 +34,7 @@ def averaged_table(named: Mapping[str, FitData], weights: Mapping[str, float] | 
     for role in _PROBABILITIES:
         if all(role in fit.built.predictors for fit in every):
             rows |= {row: _mixed(draws, shares) for row, draws in _probabilities(every, role)}
+    rows |= {row: _mixed(draws, shares) for row, draws in moves_in_common(every)}
     for row in every[0].summary.index:
         if row.partition("[")[0] not in _OWN_TO_A_MODEL and all(row in fit.summary.index for fit in every):
             rows[row] = _mixed([fit.draws(row).ravel() for fit in every], shares)

@@ -37,8 +37,12 @@ def over_time(fit: FitData, name: str, season: object, title: str, y: str, line:
     Several seasons are laid end to end, where their intervals cannot hide one another.
     """
     timeline, series = Timeline(fit, season), by_occasion(fit, name)
+    kinds = list(dict.fromkeys(each.kind for each in series if each.season in timeline.shown))
+    if len(kinds) > len(canvas.COLOURS):  # the total, if there is one, is among those kept
+        first = sorted(kinds, key=bool)[: len(canvas.COLOURS)]
+        title += f", {sum(map(bool, first))} of {sum(map(bool, kinds))} classes"
+        kinds = [kind for kind in kinds if kind in first]
     figure, (axes,) = panels(title + timeline.suffix)
-    kinds = list(dict.fromkeys(each.kind for each in series if each.season in timeline.shown))[: len(canvas.COLOURS)]
     crowded, entries = sum(len(fit.data.seasons[s].times) for s in timeline.shown) >= _CROWDED, {}
     for s in timeline.shown:
         own, x = fit.data.seasons[s], timeline.end_to_end(s) if timeline.overlaid else timeline.x(s)

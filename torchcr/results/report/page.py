@@ -16,7 +16,7 @@ from torchcr.results.animals import animal_table
 from torchcr.results.checks.fit_warnings import FAILED_CHECK
 from torchcr.results.checks.predictive import default_predictive
 from torchcr.results.checks.verdicts import LEAST_DISTANCE, TAIL, check_table
-from torchcr.results.m_array import m_array_table
+from torchcr.results.m_array import m_array_of, m_array_table
 from torchcr.results.record import FitData
 from torchcr.results.report.gallery import Drawn, draw_figures
 from torchcr.results.text.answers import answers, sampling
@@ -53,7 +53,6 @@ def build_report(fit: FitData, name: str, repeat: dict[str, str]) -> Report:
     )
     headline["meaning"] = [explanation(fit, row) for row in headline.index]
     first, priors = fit.data.seasons[0], fit.details["priors"]
-    has_m_array = len(fit.data.seasons) == 1 and len(first.occasions) <= _WIDEST_M_ARRAY
     content: dict[str, Any] = {
         "name": name,
         "family": "Multistate " * bool(fit.built.state_chain) + FAMILIES[fit.spec.name][0],
@@ -80,7 +79,7 @@ def build_report(fit: FitData, name: str, repeat: dict[str, str]) -> Report:
         "rows_left_out": len(fit.summary) - len(headline) - len(rest),
         "has_trend_rows": any(row.partition("[")[0].endswith("_trend") for row in rest.index),
         "given_groups": _given_groups(fit),
-        "m_array": m_array_table(first) if has_m_array else None,
+        "m_array": _m_array(fit),
         "fit_tests": _fit_tests(fit),
         "animals": _most_seen(fit),
         "priors": [(list(rows), prior) for prior, rows in groupby(priors, priors.__getitem__)],
@@ -95,6 +94,18 @@ def build_report(fit: FitData, name: str, repeat: dict[str, str]) -> Report:
     folder = files(__package__)
     template, style = (folder.joinpath(file).read_text(encoding="utf-8") for file in ("page.html", "page.css"))
     return Report(environment.from_string(template).render(content, style=style), figures, failures)
+
+
+def _m_array(fit: FitData) -> pd.DataFrame | None:
+    """That of a single season, by state where there is room."""
+    first, chain = fit.data.seasons[0], fit.built.chain
+    if len(fit.data.seasons) > 1 or len(first.occasions) > _WIDEST_M_ARRAY:
+        return None
+    if not chain or (len(first.occasions) - 1) * chain.records.observable > _WIDEST_M_ARRAY:
+        return m_array_table(first)
+    table = m_array_of(fit, None)
+    rows, columns = ([f"{when} ({state})" if state else when for when, state in axis] for axis in table.axes)
+    return pd.DataFrame(table.to_numpy(), rows, columns)
 
 
 def _span(occasions: tuple[str, ...]) -> tuple[str, str]:

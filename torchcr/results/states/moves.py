@@ -1,6 +1,8 @@
 """The transition probabilities of a fit: as reported, and at covariate values of the user's choosing."""
 
-from collections.abc import Mapping
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,7 @@ import pandas as pd
 import torch
 
 from torchcr.design.formulas.formula import FROM, TO
-from torchcr.errors import InputError, suggest
+from torchcr.errors import FitWarning, InputError, suggest
 from torchcr.model.states.chain import StateChain
 from torchcr.readers.cells.dates import occasion_label
 from torchcr.results.coordinates import Coordinates
@@ -35,6 +37,35 @@ def reported_moves(fit: FitData) -> tuple[np.ndarray, list[Coordinates]]:
     draws = fit.posterior[chain.transitions.name.replace("/", "_")].to_numpy()
     cases = list(coordinates(fit, chain.transitions.name).values())[:: size**2]
     return draws.reshape(-1, len(cases), size, size), [at._replace(labels=at.labels[:-2]) for at in cases]
+
+
+def moves_in_common(fits: list[FitData]) -> Iterator[tuple[str, list[np.ndarray]]]:
+    """Each row of ψ in the fit that has most, and every fit's draws of it. A constant ψ serves each occasion."""
+    chains = [chain for fit in fits if (chain := fit.built.state_chain) and len(chain.levels) > 1]
+    if len(chains) < len(fits):
+        return
+    tables = [coordinates(fit, chain.transitions.name) for fit, chain in zip(fits, chains, strict=True)]
+    by_move: list[dict[tuple[str, ...], dict[str, Coordinates]]] = [defaultdict(dict) for _ in fits]
+    for own, table in zip(by_move, tables, strict=True):
+        for row, at in table.items():
+            own[at.labels[-2:]][row] = at
+    matches = {
+        row: [[other for other, place in own[at.labels[-2:]].items() if _holds(place, at)] for own in by_move]
+        for row, at in max(tables, key=len).items()
+    }
+    if any(len(rows) != 1 for each in matches.values() for rows in each):
+        message = (
+            "The moves are not averaged, because the models have different states or divide the animals differently."
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)
+        return
+    for row, each in matches.items():
+        yield row, [fit.draws(rows[0]).ravel() for fit, rows in zip(fits, each, strict=True)]
+
+
+def _holds(wide: Coordinates, narrow: Coordinates) -> bool:
+    in_time = wide.season in (None, narrow.season) and wide.occasion in (None, narrow.occasion)
+    return in_time and set(wide.kind.split(",")) <= set(narrow.kind.split(","))
 
 
 def predict_moves(

@@ -33,7 +33,8 @@ def _step(fit: FitData, at: Coordinates) -> int | None:
 def _matrix(fit: FitData, draws: np.ndarray, is_average: bool) -> Picture:
     chain = chain_of(fit)
     levels, (low, middle, high) = chain.levels, canvas.quantiles(draws)
-    figure, (axes,) = panels(f"Transition probabilities{', on average' * is_average}", height=2.6, left=1.2)
+    left = 0.55 + 0.075 * min(10, max(map(len, levels)))
+    figure, (axes,) = panels(f"Transition probabilities{', on average' * is_average}", height=2.6, left=left)
     axes.imshow(middle, cmap="Blues", vmin=0, vmax=1.25, aspect="auto")
     for i, j in np.ndindex(middle.shape) if len(levels) <= _MOST_WITH_FIGURES else ():
         digits = 2 + (0 < middle[i, j] < 0.0995 and len(levels) <= _MOST_WITH_INTERVALS)
@@ -89,7 +90,7 @@ def m_array_check(title: str, observed: np.ndarray, replicated: np.ndarray) -> P
     counts = observed[0, ..., 1:].ravel()
     shown = (expected > 0) | (counts > 0)
     figure, (axes,) = panels(title)
-    excess = 2 * (np.sqrt(counts) - np.sqrt(expected))
+    excess = np.sqrt(counts) + np.sqrt(counts + 1) - np.sqrt(4 * expected + 1)
     cells = axes.plot(
         expected[shown], excess[shown], "o", color=canvas.BLUE, markersize=3, alpha=0.6, markeredgewidth=0
     )

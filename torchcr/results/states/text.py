@@ -27,7 +27,8 @@ def moves(fit: FitData) -> Iterator[str]:
         span = "From one season to the next" + ", at their typical interval" * chain.transitions.continuous
     elif chain.transitions.continuous:
         span = f"Over the typical interval, {fit.built.calendar.typical_interval:g} in {time_units(fit.data)}"
-    opening = f"{span}{f', and on average over the {joined(over)}' if over else ''}, an animal that survived"
+    opening = f"{span}{f', and on average over the {joined(over)}' if over else ''}, an animal"
+    opening += " that survived" * (chain.calendar.over_seasons or not fit.built.closed)
     medians = np.median(mean, 0)
     staying = [f"{estimate_of(mean[:, k, k])} for {chain.label}={level}" for k, level in enumerate(levels)]
     if len(levels) <= MOST_LISTED:

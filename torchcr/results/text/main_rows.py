@@ -90,6 +90,11 @@ def meaning(fit: FitData, row: str) -> str:
     if (chain := fit.built.state_chain) and name == chain.transitions.name:
         *others, origin, destination = inside.split(",")
         return ", ".join(["Transition probability", *others, f"{origin} to {destination}"])
+    if chain and name in (f"{chain.label}_share", f"{chain.label}_arrival_share"):
+        later = "of later arrivals" if name.endswith("_arrival_share") else "at the start"
+        return f"Share {later}, {inside.replace(',', ', ')}"
+    if chain and name == "transition" and "occasion=" not in inside:
+        return f"Moves, {'log rate' if chain.transitions.continuous else 'multinomial logit'}: {inside}"
     if name in _MEANINGS:
         words = _MEANINGS[name].format(per_unit=per_unit(fit.data), units=time_units(fit.data))
         if name == "N" and (fit.built.closed or fit.built.marked_share):
