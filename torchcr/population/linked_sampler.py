@@ -58,7 +58,7 @@ class LinkedSampler(PopulationSampler):
     def __call__(self, values: Values, generator: torch.Generator, paths: bool = False) -> Population:
         tables = self._tables(values)
         between, abundance = chain_tables(tables), self.model.abundance
-        life, option = self._draw_options(values, tables, generator)
+        life, option = self.draw_options(values, tables, generator)
         traits = {name: x[option] for name, x in self._option_traits.items()}
         if abundance is None:
             return self.within_seasons(values, tables, option, traits, None, None, generator, paths)
@@ -82,7 +82,7 @@ class LinkedSampler(PopulationSampler):
         population = self.within_seasons(values, tables, option, traits, by_class, nobody, generator, paths)
         return replace(population, absent=absent.sum((1, 3)), recruits=recruited.sum(1))
 
-    def _draw_options(self, values: Values, tables: Tables, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    def draw_options(self, values: Values, tables: Tables, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Each animal's option between seasons, (chain or 1, animal), and then each visit's that agrees with it."""
         likelihood, life = self.likelihood, self._first_life
         by_option = likelihood.option_log_weights(values, tables) if len(likelihood.uncertain) else None

@@ -90,13 +90,14 @@ class FitData:
         """Thinned draws of the parameters, as the parts take them."""
         return self.arrays["values"]
 
-    def thinned(self, draws: int) -> Values:
-        """So many of `values`, evenly spaced, with "N", (draw, season), from the same sweeps."""
+    def thinned(self, draws: int, number: str = "N") -> Values:
+        """So many of `values`, evenly spaced. "N", (draw, season or 1), is that `number` in the same sweeps."""
         saved = len(next(iter(self.values.values())))
         kept = np.linspace(0, saved - 1, draws).round().astype(int)
         values = {name: value[torch.from_numpy(kept)] for name, value in self.values.items()}
-        if "N" in self.posterior:
-            total = self.posterior["N"].to_numpy().reshape(-1, len(self.data.seasons))
+        if number in self.posterior:
+            total = self.posterior[number].to_numpy()
+            total = total.reshape(total.shape[0] * total.shape[1], -1)
             sweeps = evenly_thinned(len(total), saved).numpy()
             values["N"] = torch.from_numpy(total[sweeps[kept]]).double()
         return values

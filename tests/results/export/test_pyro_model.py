@@ -19,6 +19,7 @@ from tests.support.monte_carlo import assert_same_posterior
 from tests.support.tiny_studies import STUDIES
 from torchcr.design.quantities import Axis, Quantity
 from torchcr.results.summary import summarise
+from torchcr.run.device_check.studies import STUDIES as CHECKED
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcr.errors.FitWarning")
 MODELS = Path(__file__).parents[3] / "models"
@@ -67,6 +68,7 @@ CASES = {name: (STUDIES[name].spec, lambda name=name: STUDIES[name].likelihood(0
     "ordered groups": (cr.Closed(capture="~ mixture(2)"), two_years),
     "two flocks": (cr.JollySeber(arrival=cr.NormalMixture(2)), two_years),
     "conditional": (cr.Closed(capture="~ mass", conditional=True), two_years),
+    **{name: (CHECKED[name].model, CHECKED[name].data) for name in ("multistate", "robust design")},
 }  # fmt: skip
 
 
@@ -76,7 +78,7 @@ def test_its_density_is_the_one_that_fit_samples(name):
     spec, data = CASES[name]
     model = cr.pyro_model(spec, data())
     start, potential, transforms, _ = initialize_model(model)
-    names = [name for name in start if name != "N standardised"]
+    names = [name for name in start if name not in ("N standardised", "N_total standardised")]
 
     def unflattened(z):
         pieces = z.split([start[name].numel() for name in names])
@@ -168,9 +170,11 @@ def test_structures_of_unknown_size_are_refused_by_name(closed, spec, named):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("study", ["dippers", "voles", "stopover"])
-def test_stock_nuts_on_real_studies_and_a_changing_covariate(study, request, monkeypatch):
-    if study == "stopover":
+@pytest.mark.parametrize("study", ["dippers", "voles", "stopover", "multistate", "robust design"])
+def test_stock_nuts_on_real_studies_and_each_kind_of_state(study, request, monkeypatch):
+    if study in CHECKED:
+        spec, data = CHECKED[study].model, CHECKED[study].data()
+    elif study == "stopover":
         spec = cr.JollySeber(arrival="~ time", survival="~ mass")
         data = cr.read_captures(captures(animals=250, occasions=8, mass_sd=1)[0])
     elif study == "dippers":

@@ -46,6 +46,13 @@ def test_models_are_crossed_with_species_and_seasons():
     assert len({job.seed(seed) for job in jobs for seed in (1, 2)}) == 12
 
 
+def test_a_robust_design_is_split_by_anything_but_the_season():
+    linked = cr.RobustDesign(cr.Closed())
+    assert len(list_jobs(linked, read(), ["species"])[1].data.seasons) == 2
+    with pytest.raises(cr.InputError, match="links the seasons, so it cannot be fitted to each apart"):
+        list_jobs([cr.Closed(), linked], read(), ["species", "season"])
+
+
 def test_any_name_gives_its_own_folder_inside_the_batch():
     names = ["../up", "a/b", "a_b", "Wren", "wren", "x" * 300, "x" * 301, "Blåhake"]
     folders = folder_names(list_jobs(dict.fromkeys(names, cr.Closed()), read(), []))

@@ -55,17 +55,21 @@ def _log_likelihood(fit: FitData) -> xr.Dataset:
     distinct = np.hstack([np.concatenate(each.records), each.others])
     # ArviZ raises an error for a column that is constant, as is that of an animal marked on the last occasion.
     distinct += (np.ptp(distinct, axis=0) < FLAT) * np.linspace(-FLAT, FLAT, len(distinct))[:, None]
-    others = len(fit.collapsed.likelihood.profiles.example) + np.arange(each.others.shape[1])
+    others = len(fit.collapsed.likelihood.example) + np.arange(each.others.shape[1])
     column = np.concatenate([each.pattern, others.repeat(each.copies[len(each.pattern) :].astype(int))])
     kind = np.array(["animal", "scan", "count"])[each.kind.repeat(each.copies.astype(int))]
-    labels = _animal_labels(fit)[: len(each.pattern)]
+    links = fit.built.between.links if fit.built.between else None  # whose observation is an animal's whole record
+    labels = list(map(str, links.data.seasons[0].ids)) if links else _animal_labels(fit)
     labels += [f"{name} {number}" for name in ("scan", "count") for number in range(1, (kind == name).sum() + 1)]
     variable = ("chain", "draw", "observation"), distinct[:, column].reshape(chains, draws, -1)
     return xr.Dataset({"records": variable}, {"chain": range(chains), "draw": range(draws), "observation": labels})
 
 
 def _observed(fit: FitData) -> xr.Dataset:
-    """`history` is (animal, occasion of its season); the others have a value for each occasion or each scan."""
+    """`history` and `state`, which is -1 where none was recorded, are (animal, occasion of its season).
+
+    The others have a value for each animal, occasion or scan.
+    """
     histories, calendar, seasons = fit.built.histories, fit.built.calendar, fit.data.seasons
     history = np.zeros((histories.size, calendar.occasions), dtype=np.int8)
     history[histories.animal, histories.occasion] = 1
@@ -75,6 +79,9 @@ def _observed(fit: FitData) -> xr.Dataset:
         {"history": (("animal", "occasion_in_season"), history), "lost": ("animal", histories.lost)},
         {"animal": _animal_labels(fit), "occasion_in_season": within},
     )
+    if chain := fit.built.chain:
+        recorded = np.nan_to_num(histories.by_occasion(chain.recorded), nan=-1).astype(np.int8)
+        observed["state"] = (("animal", "occasion_in_season"), recorded, {"levels": list(chain.levels)})
     if np.isfinite(calendar.unmarked).any():
         observed["unmarked"] = xr.DataArray(calendar.unmarked[calendar.within], {"occasion": occasions})
     starts = calendar.lengths.cumsum() - calendar.lengths

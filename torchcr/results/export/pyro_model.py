@@ -16,12 +16,12 @@ from torchcr.inference.adaptation.transport import Transport
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.kernels.continuous import dispersed
 from torchcr.inference.target import Target
+from torchcr.likelihood.linked.seasons import LinkedSeasons
 from torchcr.likelihood.resolution import CannotCollapse
 from torchcr.model.model import Model
 from torchcr.results.export.pyro_sites import SitePrior, pyro_sites
 
 _ROUGH_DRAWS = 96
-_SCORE_OF_N = "N standardised"
 
 
 class PyroModel:
@@ -51,11 +51,12 @@ class PyroModel:
         # A coefficient that is sampled standardised is reported under its own name too.
         hidden = [name.removesuffix(" standardised") for name in self.parameters if name.endswith(" standardised")]
         self._rows = {row: (each.name, j) for each in quantities for j, row in enumerate(each.rows) if row in hidden}
-        self._has_total = bool(self._likelihood.seasons and self._likelihood.seasons.factorises)
-        self._draws_total = self._has_total and bool(model.abundance and model.abundance.summed_out)
-        if self._has_total:
-            self.labels["N"] = {axis.name: axis.labels for axis in model.calendar.season_axes}
-            self.parameters += [_SCORE_OF_N] * self._draws_total
+        self._total_name = model.abundance.name if model.abundance else None  # N, or a robust design's N_total
+        self._draws_total = bool(model.abundance and model.abundance.summed_out)
+        if self._total_name:
+            axes = () if model.between else model.calendar.season_axes
+            self.labels[self._total_name] = {axis.name: axis.labels for axis in axes}
+            self.parameters += [f"{self._total_name} standardised"] * self._draws_total
         self._log_likelihood = Target(self._log_likelihood_at, collapsed.batch)
         self._reported = Target(self._reported_at, collapsed.batch)
 
@@ -71,8 +72,8 @@ class PyroModel:
         by_name = dict(zip(self._shapes, parts, strict=True))
         quantities = {name: by_name[name].reshape((*batch, *shape)) for name, shape in self._shapes.items()}
         quantities |= {row: by_name[name][:, j].view(batch) for row, (name, j) in self._rows.items()}
-        if self._has_total:
-            quantities["N"] = self._total(values, ever_seen, batch)
+        if self._total_name:
+            quantities[self._total_name] = self._total(values, ever_seen, batch)
         for name, value in quantities.items():
             if name not in sampled:
                 self._record(name, value, len(self.labels.get(name, ())))
@@ -105,10 +106,11 @@ class PyroModel:
         that of the normal approximation.
         """
         assert self._model.abundance is not None
-        seen, axes = self._model.abundance.seen, len(self.labels["N"])
+        name, seen = self._model.abundance.name, self._model.abundance.seen
+        axes = len(self.labels[name])
         if self._draws_total:
             zero = torch.zeros_like(seen if axes else seen[0])
-            score = pyro.sample(_SCORE_OF_N, dist.Normal(zero, 1.0).to_event(axes))
+            score = pyro.sample(f"{name} standardised", dist.Normal(zero, 1.0).to_event(axes))
             score = torch.as_tensor(score, dtype=seen.dtype, device=seen.device)
             score, chance = score if axes else score[..., None], ever_seen.view(*batch, -1).clamp(1e-12, 1 - 1e-12)
             level = ndtr(score.numpy(force=True)).clip(1e-15, 1 - 1e-15)
@@ -138,9 +140,10 @@ class PyroModel:
 
     def _reported_at(self, flat: Tensor) -> Tensor:
         """The quantities side by side, and then each season's chance of being seen, where N needs it."""
-        values, tabulator = self._values(flat), self._likelihood.tabulator
+        values, tabulator, seasons = self._values(flat), self._likelihood.tabulator, self._likelihood.seasons
         each = [quantity.draws for quantity in self._model.report(values)]
-        each += [tabulator.ever_seen(tabulator(values))] if self._draws_total else []
+        if self._draws_total:
+            each.append((seasons if isinstance(seasons, LinkedSeasons) else tabulator).ever_seen(tabulator(values)))
         return torch.cat([x.reshape(len(x), -1).expand(len(flat), -1) for x in each], 1)
 
 
