@@ -53,7 +53,7 @@ def run_peer(case: Case, arguments: list[str], seed: int, options: argparse.Name
     found = np.load(f"{out}.npz")
     draws = np.concatenate([each.reshape(*each.shape[:2], -1) for each in found.values()], 2)
     ess, r_hat = convergence(torch.tensor(draws, dtype=torch.float64))
-    return figures(cost, float(ess.min()), float(r_hat.max()), found["N"].mean())
+    return figures(cost, float(ess.min()), float(r_hat.max()), found["N"].mean() if "N" in found else np.nan)
 
 
 def figures(cost: Cost, ess: float, r_hat: float, total: float) -> dict:

@@ -64,6 +64,10 @@ def from_files(shared: Path) -> Iterator[Case]:
         yield case("peers", name, "NumPyro", "numpyro_small.py", name, shared / path, 1000)
         yield case("peers", name, "JAGS", "jags_augmented.py", name, shared / path, jags_draws)
 
+    geese = shared / "data/multistate/geese.inp"
+    yield case("peers", "geese", "torchcr", geese, options='--states --model cjs --survival "~ state"')
+    yield case("peers", "geese", "NumPyro", "numpyro_multistate.py", geese, 1000)
+
     simulated = shared / "simulated"
     yield case("models", "warblers", "torchcr", simulated / "warblers/captures.csv", options="--arrival gamma-process")
     yield case("models", "mallards", "torchcr by SMC", *in_folder(simulated / "mallards"), *STOPOVER, "--method", "smc")
@@ -108,6 +112,22 @@ def simulated_here(scratch: Path) -> Iterator[Case]:
 
         return Case("growth", f"the default model, {days:,} occasions", "torchcr", arguments)
 
+    def ten_states(family: str) -> Case:
+        def arguments() -> list:
+            random, states = np.random.default_rng(1), "ABCDEFGHIJ"
+            parameters = {"N": 3000, "arrival[first]": 1, "survival[Intercept]": 1.5, "capture[Intercept]": 0}
+            for origin in states:
+                moves = zip(states.replace(origin, ""), 0.4 * random.dirichlet(np.ones(9)), strict=True)
+                parameters |= {f"state_transition[{origin},{to}]": chance for to, chance in moves}
+            for role in ("survival", "capture"):
+                parameters |= {f"{role}[state={state}]": random.normal(0, 0.4) for state in states[1:]}
+            model = cr.JollySeber(arrival="~ first", survival="~ state", capture="~ state")
+            write_study(*cr.simulate(model, 30, parameters, seed=1), scratch)
+            return [*in_folder(scratch), "--states", "--model", family, "--survival", "~ state", "--capture", "~ state"]
+
+        return Case("growth", f"ten states, 30 occasions, {family}", "torchcr", arguments)
+
+    yield from map(ten_states, ("cjs", "jolly-seber"))
     yield from map(default_model, (77, 770, 4500))
     yield mallards("one season: N = 787, 77 days")
     yield from (mallards(f"N = {animals:,}", animals=animals) for animals in (7_870, 78_700))

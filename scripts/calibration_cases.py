@@ -13,6 +13,7 @@ from torchcr.model.families import Family
 WIND = [0.3, -1.0, 0.8, 0.1, -0.4, 1.1, -0.7, 0.5]
 PILOT = {"mass[mean]": 0, "mass[sd]": 1, "wing[mean]": 0, "wing[sd]": 1, "size[rate]": 1.5}
 PILOT |= dict.fromkeys(("sex_share[F]", "sex_share[M]", "site_share[a]", "site_share[b]"), 0.5)
+PILOT |= {f"place_share[{place}]": 1 / 3 for place in "abc"}
 PILOT |= {f"{name}[{parameter}]": 0.4 for name in "xy" for parameter in ("mean", "rate", "variance")}
 """Tells the simulator what kind of covariate each name is."""
 
@@ -43,6 +44,10 @@ def _changing(name: str) -> dict:
     means = _normal(f"{name}[mean]", f"{name}[initial_mean]", f"survival[{name}]")
     scales = _positive(f"{name}[variance]", 0.5) | _positive(f"{name}[initial_variance]", 0.8)
     return means | scales | _positive(f"{name}[rate]", 0.35)
+
+
+def _moves(*moves: str, term: str = "", mean: float = -1.0) -> dict:
+    return _normal(*(f"transition[from={origin}:to={destination}{term}]" for origin, destination in moves), mean=mean)
 
 
 _CAPTURE, _SURVIVAL = _normal("capture[Intercept]"), _normal("survival[Intercept]", mean=1.0)
@@ -167,6 +172,44 @@ CASES = {
         ("N_available", "arrival_outside[before]"),
         _eight,
         draws=80,
+    ),
+    "multistate CJS: three places, one move ruled out": Case(
+        cr.CormackJollySeber(
+            survival="~ place",
+            capture="~ place",
+            covariates={"place": cr.MarkovChain()},
+            fixed={"place_transition[a,c]": 0},
+            priors=_OPEN
+            | _normal(*(f"{role}[place={place}]" for role in ("survival", "capture") for place in "bc"))
+            | _moves("ab", "ba", "bc", "ca", "cb"),
+        ),
+        (),
+        {"time": list(range(6))},
+    ),
+    "multistate open: uneven days, rates by wind": Case(
+        cr.JollySeber(
+            arrival="~ first",
+            survival="~ site",
+            capture="~ site",
+            covariates={"site": cr.MarkovChain("~ wind")},
+            priors=_OPEN
+            | _ARRIVAL
+            | _normal("survival[site=b]", "capture[site=b]")
+            | _moves("ab", "ba")
+            | _moves("ab", "ba", term=":wind", mean=0.0)
+            | dict.fromkeys(("site_share", "site_arrival_share"), _SEX["sex_share"]),
+        ),
+        ("site_share[a]", "site_arrival_share[a]", "present[4,site=b]", "present[0,site=a]"),
+    ),
+    "multistate closed: an unobservable state": Case(
+        cr.Closed(
+            covariates={"site": cr.MarkovChain(unobservable=["x"])},
+            priors=_CAPTURE
+            | _moves("ab", "ba", "ax", "bx", "xa", "xb")
+            | {"site_share": dist.Dirichlet(torch.tensor([6.0, 6.0, 6.0]))},
+        ),
+        ("site_share[x]", "present[3,site=x]"),
+        {"time": list(range(6))},
     ),
     "augmented, closed": replace(_voles, method="augmented", draws=80),
     "augmented, mass, wing and sex together": replace(_joint, method="augmented", draws=80),

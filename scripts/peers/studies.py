@@ -28,5 +28,20 @@ def dippers(path):
     return pd.read_csv(path).filter(like="year_").to_numpy()
 
 
+def multistate_m_array(path):
+    """Recaptures by (gap - 1, from, to), and releases never seen again by (occasions left - 1, state)."""
+    records = [line.replace(";", " ").split() for line in Path(path).read_text().splitlines() if line.strip()]
+    histories = np.array([list(map(int, history)) for history, _ in records])
+    intervals, states = histories.shape[1] - 1, histories.max()
+    again, never = np.zeros((intervals, states, states)), np.zeros((intervals, states))
+    for history, (_, count) in zip(histories, records, strict=True):
+        when = np.flatnonzero(history)
+        state = history[when] - 1
+        np.add.at(again, (np.diff(when) - 1, state[:-1], state[1:]), int(count))
+        if when[-1] < intervals:
+            never[intervals - when[-1] - 1, state[-1]] += int(count)
+    return again, never
+
+
 def first_and_last(caught):
     return caught.argmax(1), caught.shape[1] - 1 - caught[:, ::-1].argmax(1)
