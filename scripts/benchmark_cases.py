@@ -68,6 +68,11 @@ def from_files(shared: Path) -> Iterator[Case]:
     yield case("peers", "geese", "torchcr", geese, options='--states --model cjs --survival "~ state"')
     yield case("peers", "geese", "NumPyro", "numpyro_multistate.py", geese, 1000)
 
+    linked = '--intervals 0,1,0,1,0,0,0,1,0,0,0,0,1,0 --model closed --emigration "~ 1"'
+    yield case("linked", "MARK's robust design", "torchcr", shared / "data/robust-design/robust.inp", options=linked)
+    linked = '--id band --season year --survival "~ mass" --between-survival "~ 1"'
+    yield case("linked", "ten seasons, linked", "torchcr", shared / "data/hummingbirds/captures.csv", options=linked)
+
     simulated = shared / "simulated"
     yield case("models", "warblers", "torchcr", simulated / "warblers/captures.csv", options="--arrival gamma-process")
     yield case("models", "mallards", "torchcr by SMC", *in_folder(simulated / "mallards"), *STOPOVER, "--method", "smc")
@@ -128,6 +133,20 @@ def simulated_here(scratch: Path) -> Iterator[Case]:
         return Case("growth", f"ten states, 30 occasions, {family}", "torchcr", arguments)
 
     yield from map(ten_states, ("cjs", "jolly-seber"))
+
+    def linked(years: int) -> Case:
+        def arguments() -> list:
+            model = cr.RobustDesign(cr.JollySeber(arrival="~ first"), emigration="~ 1", recruitment="~ first")
+            parameters = {"N_total": 1000 * years, "between_survival[Intercept]": 0.5, "emigration[Intercept]": -1.4}
+            parameters |= {"recruitment[first]": 1, "arrival[first]": 1, "survival[Intercept]": 1.4}
+            occasions = pd.DataFrame({"season": np.repeat(1980 + np.arange(years), 10), "time": [*range(10)] * years})
+            parameters |= {"capture[Intercept]": -0.7}
+            write_study(*cr.simulate(model, occasions, parameters, season="season", seed=1), scratch)
+            return [*in_folder(scratch), "--season", "season", "--emigration", "~ 1"]
+
+        return Case("linked", f"{years} linked years, {1000 * years:,} animals", "torchcr", arguments)
+
+    yield from map(linked, (10, 30))
     yield from map(default_model, (77, 770, 4500))
     yield mallards("one season: N = 787, 77 days")
     yield from (mallards(f"N = {animals:,}", animals=animals) for animals in (7_870, 78_700))

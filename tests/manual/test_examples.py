@@ -68,7 +68,7 @@ def test_model_scripts_run_on_simulated_data(script, monkeypatch, capsys):
     monkeypatch.syspath_prepend(script.parent)
     monkeypatch.setattr(sys, "argv", [script.name])
     runpy.run_path(str(script), run_name="__main__")
-    assert re.search(r"^\s*N\s+\d", capsys.readouterr().out, re.M)
+    assert re.search(r"^\s*N(_total)?\s+\d", capsys.readouterr().out, re.M)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

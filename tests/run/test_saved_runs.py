@@ -33,7 +33,9 @@ def test_a_saved_run_opens_whole_and_goes_on(saved, tmp_path):
     folder = shutil.copytree(saved, tmp_path / "run")
     fit, written = cr.load(folder), pd.read_csv(saved / "summary.csv", index_col="parameter")
     pd.testing.assert_frame_equal(fit.summary(), written, rtol=1e-4, check_dtype=False)
-    assert len(fit.animals()) == len(pd.read_csv(saved / "animals.csv")) == fit.data.totals()["animals"]
+    animals = fit.animals()
+    assert len(animals) == len(pd.read_csv(saved / "animals.csv"))
+    assert (animals["detections"] > 0).sum() == fit.data.totals()["animals"]
     assert fit.predict("capture")["mean"].between(0.1, 0.9).all()
     assert len(fit.check())
     if not isinstance(fit.model, cr.Closed):
