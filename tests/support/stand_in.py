@@ -26,6 +26,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils import _device as default_device
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
+from torchcr.inference.memory import measure_again
 from torchcr.ops.trees import map_tensors, tensors_in
 
 GPU, CPU = torch.device("cuda:0"), torch.device("cpu")
@@ -98,6 +99,7 @@ def stand_in(free: int = 8 * 2**30, largest: float = float("inf")):
         "set_rng_state": lambda state, _: torch.set_rng_state(state),
     }
     with ExitStack() as stack:
+        stack.callback(measure_again)
         for context in (
             mock.patch.multiple(torch.cuda, **cuda),
             mock.patch.object(torch, "Generator", EitherGenerator),

@@ -1,4 +1,7 @@
 import errno
+import os
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import pytest
 
@@ -40,6 +43,25 @@ def test_a_failed_write_leaves_only_the_old_file(path, failure, raised, message)
         write_atomically(path, write)
     assert path.read_text() == "old"
     assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("platform", "refusals", "is_written"), [("win32", 3, True), ("win32", 99, False), ("linux", 1, False)]
+)
+def test_windows_renames_again_while_a_file_is_open(path, monkeypatch, platform, refusals, is_written):
+    replace, pauses = os.replace, []
+
+    def refusing(source, target):
+        if len(pauses) < refusals:
+            raise PermissionError(errno.EACCES, "in use")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", refusing)
+    monkeypatch.setattr("torchcr.run.storage.atomic.sys", SimpleNamespace(platform=platform))
+    monkeypatch.setattr("torchcr.run.storage.atomic.time", SimpleNamespace(sleep=pauses.append))
+    with nullcontext() if is_written else pytest.raises(InputError):
+        write_atomically(path, lambda temporary: temporary.write_text("new"))
+    assert (path.read_text() == "new") == is_written and sum(pauses) < 5
 
 
 def test_a_missing_folder_is_explained(tmp_path):

@@ -74,7 +74,7 @@ def _checked(
     draw: Callable[..., Tensor], settings: list[tuple[float, ...]], least_p: Callable[..., float], device: torch.device
 ) -> Outcome:
     def drawn_on(place: torch.device) -> tuple[list[Tensor], float]:
-        generator = Generator(place).manual_seed(1)
+        generator = torch.Generator(place).manual_seed(1)
         every = [[torch.full((_DRAWS,), x, dtype=torch.float64, device=place) for x in each] for each in settings]
         draw(*(x[:1] for x in every[0]), generator)  # a first call loads its kernels
         draws, seconds = timed(lambda: [draw(*arguments, generator) for arguments in every], place)
