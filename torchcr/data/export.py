@@ -18,6 +18,8 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
             codes, numbers = pd.factorize(frame.iloc[:, position])
             texts = np.array([*map(repr, numbers.tolist()), ""], dtype=object)
             safe.isetitem(position, pd.Series(texts[codes], frame.index, dtype=object))
+        elif isinstance(dtype, pd.StringDtype) and all(_defuse(x) is x for x in frame.iloc[:, position].unique()):
+            continue
         elif not (pd.api.types.is_numeric_dtype(dtype) or pd.api.types.is_datetime64_any_dtype(dtype)):
             safe.isetitem(position, pd.Series(map(_defuse, frame.iloc[:, position]), frame.index, dtype=object))
     safe.to_csv(path, index=False, header=[_defuse(str(name)) for name in frame.columns], encoding="utf-8")

@@ -12,6 +12,7 @@ from torchcr.inference.reversible_jump.sweep import JumpSweep
 from torchcr.inference.sampler import Sweep
 from torchcr.inference.sweep import CollapsedSweep
 from torchcr.model.model import Model
+from torchcr.population.states.releases import animals_to_draw
 
 _FEWEST_CHAINS, _CHAINS_ON_GPU = 8, 32
 _SMALL = 2500  # numbers in a chain's tables
@@ -28,7 +29,7 @@ def choose_chains(model: Model, ess: float | None) -> int:
         return _CHAINS_ON_GPU if model.structures else 2 * _CHAINS_ON_GPU
     nodes = math.prod(len(trait.nodes(0)) for trait in model.traits)
     nodes *= len(model.chain.levels) ** 2 if model.chain else 1
-    numbers = model.calendar.within.size * nodes + model.histories.size / 2
+    numbers = model.calendar.within.size * nodes + animals_to_draw(model) / 2
     if model.structures or numbers > 4 * _SMALL:
         return _FEWEST_CHAINS
     chains = _FEWEST_CHAINS if model.changing or numbers > _SMALL else 2 * _FEWEST_CHAINS

@@ -5,11 +5,21 @@ import torch
 
 from torchcr.design.histories import by_season
 from torchcr.likelihood.likelihood import Likelihood
+from torchcr.model.model import Model
 from torchcr.ops.random import multinomial_counts
 from torchcr.population.population import Alike, AnimalRows
 from torchcr.population.states.steps import Steps
 
 _ANIMALS_PER_ROW = 4  # that cost as much to draw one by one
+
+
+def animals_to_draw(model: Model) -> int:
+    """Those seen, or as many as would cost the same where they are drawn as counts."""
+    chain, size = model.chain, model.histories.size
+    if not (chain and model.given_first_capture) or model.traits or np.isnan(chain.recorded).any():
+        return size
+    groups = model.calendar.within.size * model.calendar.occasions // 2 * len(chain.levels)
+    return min(size, groups * model.calendar.occasions * _ANIMALS_PER_ROW)
 
 
 class Releases:

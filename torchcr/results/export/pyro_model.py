@@ -7,7 +7,6 @@ import pyro
 import pyro.distributions as dist
 import torch
 from scipy.special import ndtr
-from scipy.stats import nbinom
 from torch import Tensor
 
 from torchcr.design.sites import Values
@@ -109,6 +108,8 @@ class PyroModel:
         name, seen = self._model.abundance.name, self._model.abundance.seen
         axes = len(self.labels[name])
         if self._draws_total:
+            from scipy.stats import nbinom  # slow to import, and no fit needs it
+
             zero = torch.zeros_like(seen if axes else seen[0])
             score = pyro.sample(f"{name} standardised", dist.Normal(zero, 1.0).to_event(axes))
             score = torch.as_tensor(score, dtype=seen.dtype, device=seen.device)

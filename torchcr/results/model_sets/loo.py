@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.special import log_expit, logsumexp
-from scipy.stats import binom
 
 from torchcr.design.sites import Values
 from torchcr.errors import InputError
@@ -15,6 +14,7 @@ from torchcr.inference.trace import evenly_thinned
 from torchcr.likelihood.likelihood import Likelihood
 from torchcr.likelihood.resolution import CannotCollapse
 from torchcr.model.model import Model
+from torchcr.results.checks.discrepancies import log_binomial
 from torchcr.results.model_sets.histories_given import HistoriesGiven
 from torchcr.results.record import FitData
 
@@ -107,7 +107,7 @@ def _log_likelihoods(likelihood: Likelihood, given: HistoriesGiven | None, value
     if (abundance := model.abundance) and abundance.has_counts and likelihood.seasons:
         total, counted = (abundance.seen + values["unseen"].floor()).numpy(), np.isfinite(model.calendar.unmarked)
         share = likelihood.seasons.counted(values, tables).numpy().clip(1e-300, 1 - 1e-15)
-        counts = binom.logpmf(np.nan_to_num(model.calendar.unmarked), total[..., None], share)[:, counted]
+        counts = log_binomial(np.nan_to_num(model.calendar.unmarked), total[..., None], share)[:, counted]
     return records, records if history is record else history.numpy()[:, example], counts
 
 
