@@ -138,6 +138,16 @@ def test_the_figures_go_to_tensorboard(hostile):
     assert events.Images("4 figures/01 total")[0].encoded_image_string.startswith(b"\x89PNG")
 
 
+def test_tensorboard_opens_on_the_answers_and_has_the_model_and_settings(hostile):
+    folders = (hostile[1] / "tensorboard").iterdir()
+    runs = {folder.name: EventAccumulator(str(folder)).Reload() for folder in folders}
+    tags = sorted(tag for run in runs.values() for kind in ("scalars", "images") for tag in run.Tags()[kind])
+    assert tags[0] == "1 answers/N"
+    assert list(dict.fromkeys(tag.partition("/")[0] for tag in tags))[:2] == ["1 answers", "2 convergence"]
+    for tag, words in {"run/model": b"caught_before", "run/settings": b"seed=1", "run/answers": b"were seen"}.items():
+        assert words in runs["pooled"].Tensors(tag)[0].tensor_proto.string_val[0]
+
+
 def test_the_command_writes_the_same_report_again(hostile, tmp_path):
     path = hostile[1] / "report.html"
     before = path.read_bytes()

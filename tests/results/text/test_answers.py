@@ -33,6 +33,15 @@ def test_a_model_of_survival_leads_with_it(from_marking):
     assert first.startswith("Apparent survival") and abs(numbers_in(first)[0] - 0.75) < 0.15
 
 
+@pytest.mark.parametrize(("chance", "days", "name"), [(0.7, 7, "the usual interval"), (0.99, 49, "the whole study")])
+def test_daily_survival_is_also_told_over_a_time_that_matters(chance, days, name):
+    table = captures(survival=lambda **_: chance)[0]
+    table["date"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(7 * table.pop("time"), "D")
+    second = answers(quick_fit(cr.CormackJollySeber(), table).record)[1]
+    _, low, high, _ = numbers_in(second)
+    assert second.endswith(f"over {days} days, {name}.") and low < chance ** (days / 7) < high
+
+
 def test_seasons_lead_with_each_ones_total_and_three_get_no_trend(pooled):
     first, *rest = answers(pooled.record)
     for year in (2020, 2021, 2022):

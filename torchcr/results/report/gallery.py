@@ -134,4 +134,5 @@ def _planned(fit: FitData, checks: pd.DataFrame | None) -> Iterator[tuple[str, F
     yield from (("checks", figure) for figure in _checks(fit, plot, checks))
     yield "sampling", ("traces", plot.traces)
     yield "sampling", ("prior_posterior", plot.prior_posterior)
-    yield "data", ("histories", plot.histories)
+    fullest = max(fit.data.seasons, key=lambda season: len(season.animal))
+    yield "data", ("histories", partial(plot.histories, fullest.label or None))

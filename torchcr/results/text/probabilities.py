@@ -14,6 +14,7 @@ from torchcr.results.terms import Terms
 from torchcr.results.text.estimates import MOST_LISTED, estimate, estimate_of
 from torchcr.results.text.wording import joined, per_unit, season_name, time_units
 
+_NEARLY_ALL = 0.97
 _SUBJECTS = {
     "between_survival": "Survival between seasons",
     "stay_absent": "Staying absent",
@@ -24,16 +25,20 @@ _SUBJECTS = {
 
 
 def survival(fit: FitData) -> Iterator[str]:
-    """For one unit of time, and also over the usual interval where that is longer."""
+    """For one unit of time, and also over a longer time in which enough animals leave to tell."""
     if not (rows := _quotable(fit, "survival")):
         return
     within = " within a season" if len(fit.data.seasons) > 1 else ""
     subject = f"Apparent survival{within} (surviving and staying)"
     yield from _told(fit, "survival", rows, subject, f" {per_unit(fit.data)}")
-    interval = round(fit.built.calendar.typical_interval)
-    if interval > 1 and len(rows) == 1:
-        over = estimate_of(fit.draws(next(iter(rows))) ** interval)
-        yield f"That is {over} over {interval:,} {time_units(fit.data)}, the usual interval."
+    if len(rows) > 1:
+        return
+    draws, calendar = fit.draws(next(iter(rows))), fit.built.calendar
+    length, name = round(calendar.typical_interval), "the usual interval"
+    if np.median(draws) ** length > _NEARLY_ALL:
+        length, name = round(float(np.median(calendar.span))), "a usual season" if within else "the whole study"
+    if length > 1:
+        yield f"That is {estimate_of(draws**length)} over {length:,} {time_units(fit.data)}, {name}."
 
 
 def detection(fit: FitData) -> Iterator[str]:

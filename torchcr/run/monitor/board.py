@@ -1,5 +1,6 @@
 """A fit's traces and diagnostics in TensorBoard."""
 
+import textwrap
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
@@ -89,10 +90,13 @@ class Board:
 
     @_while_logging
     def text(self, tag: str, text: str) -> None:
-        """Log text, which shows as it is written."""
+        """Log text, which shows as it is written, with long lines wrapped."""
         from torchcr.run.monitor import events
 
-        self._write([events.text(self._latest_step, tag, text)])
+        lines = [
+            textwrap.fill(line, 110, subsequent_indent="    ", break_on_hyphens=False) for line in text.split("\n")
+        ]
+        self._write([events.text(self._latest_step, tag, "\n".join(lines))])
 
     def describe(self, model: object, data: object, settings: object) -> None:
         """Log what is being fitted to what, and how."""
