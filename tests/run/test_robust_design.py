@@ -80,6 +80,7 @@ def test_the_report_leads_with_survival_and_the_run_goes_on(sexes):
     fit, _, folder = sexes
     page = (folder / "report.html").read_text()
     assert "Apparent survival from year to year was" in page and "could not be drawn" not in page
+    assert f"model of {fit.data.to_frame()['id'].nunique():,} animals, seen" in page
     assert "robust design" in fit.methods() and "Apparent survival between seasons" in fit.table()
     assert cr.load(folder).model == SEXES
     longer = cr.resume(folder, draws=43, progress=False)

@@ -22,8 +22,8 @@ def numbers_in(sentence):
     return [float(text.replace(",", "")) for text in re.findall(r"-?\d[\d,]*\.?\d*", sentence)]
 
 
-def yearly(sizes, last_occasions=8):
-    tables = [captures(k, animals=size)[0].assign(year=2011 + k) for k, size in enumerate(sizes)]
+def yearly(sizes, last_occasions=8, first=2011):
+    tables = [captures(k, animals=size)[0].assign(year=first + k) for k, size in enumerate(sizes)]
     tables[-1] = tables[-1][tables[-1]["time"] <= last_occasions]
     return quick_fit(EVEN, cr.read_captures(pd.concat(tables), season="year"))
 
@@ -73,13 +73,21 @@ def test_a_trend_has_the_scatter_between_seasons_in_its_interval():
     told = re.search(r"no clear trend in numbers, ([^;]*)", " ".join(answers(scattered.record)))
     line = linregress(range(6), [scattered.summary().at[f"N[{year}]", "q50"] for year in range(2011, 2017)])
     reach = t.ppf(0.975, 4) * line.stderr
+    assert "animals a year" in told[1]
     np.testing.assert_allclose(numbers_in(told[1]), line.slope + np.array([0, -reach, reach]), atol=0.15 * reach)
 
 
-def test_a_real_trend_is_stated():
-    told = re.search(r"numbers changed by (.*?\))", " ".join(answers(yearly(range(200, 800, 100)).record)))
+def test_a_real_trend_is_stated_and_numbered_seasons_are_not_called_years():
+    told = re.search(r"numbers changed by (.*?\))", " ".join(answers(yearly(range(200, 800, 100), first=1).record)))
     _, low, high = numbers_in(told[1])
-    assert 0 < low < 100 < high
+    assert 0 < low < 100 < high and "animals a season" in told[1]
+
+
+def test_latent_groups_are_given_their_shares():
+    table = captures(animals=800, survival=lambda **_: 0.9, capture=lambda hidden, **_: 0.2 + 0.7 * hidden)[0]
+    fit = quick_fit(cr.CormackJollySeber(capture="~ mixture(2)"), table)
+    (told,) = [each for each in answers(fit.record) if "unobserved" in each]
+    assert numbers_in(told)[0] == pytest.approx(fit.summary().at["capture_group_share[1]", "q50"], abs=0.006)
 
 
 @pytest.mark.parametrize(("hazard", "is_short"), [(2.0, True), (0.15, False)])

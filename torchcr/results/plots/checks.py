@@ -14,6 +14,7 @@ from torchcr.results.plots.canvas import Picture, panels
 from torchcr.results.plots.timeline import Timeline
 from torchcr.results.record import FitData
 from torchcr.results.states.plots import m_array_check
+from torchcr.results.text.wording import season_name
 
 _BY_OCCASION = ("first captures", "captures per occasion", "unmarked counts")
 _LEAST_SD = 0.35  # of a root count, so that one animal in a cell that is nearly always empty is no outlier
@@ -92,8 +93,8 @@ def _worst_season(fit: FitData, season: object, excess: np.ndarray) -> int:
 
 
 def _named(fit: FitData, index: int, season: object) -> str:
-    label = fit.data.seasons[index].label
-    return "" if not label else f", {label}" + ", the worst season" * (season is None and len(fit.data.seasons) > 1)
+    label = season_name(fit.data.seasons[index])
+    return "" if not label else f", {label}" + ", the worst" * (season is None and len(fit.data.seasons) > 1)
 
 
 def _one_value(title: str, statistic: str, observed: np.ndarray, replicated: np.ndarray) -> Picture:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jinja2
 import pandas as pd
+from markupsafe import Markup, escape
 
 from torchcr import __version__
 from torchcr.errors import InputError
@@ -58,8 +59,9 @@ def build_report(fit: FitData, name: str, repeat: dict[str, str]) -> Report:
         "family": "Multistate " * bool(fit.built.state_chain) + FAMILIES[fit.spec.name][0],
         "fit": fit,
         "totals": fit.data.totals(),
+        "individuals": (fit.built.between.links if fit.built.between else fit.built).histories.size,
         "span": (first.label, fit.data.seasons[-1].label) if len(fit.data.seasons) > 1 else _span(first.occasions),
-        "dated": first.dates is not None,
+        "dated": first.dates is not None or fit.data.time_unit == "year",
         "unit_note": unit_note(fit.data),
         "answers": answers(fit),
         "sampling": sampling(fit),
@@ -89,7 +91,7 @@ def build_report(fit: FitData, name: str, repeat: dict[str, str]) -> Report:
     }
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     environment.filters |= {"to": to_precision, "count": "{:,.0f}".format, "base64": _base64, "pixels": _pixels}
-    environment.filters["p_value"] = _p_value
+    environment.filters |= {"p_value": _p_value, "unbroken": _unbroken}
     environment.filters["joints"] = re.compile(r"(?<=[\[,:=])").split
     folder = files(__package__)
     template, style = (folder.joinpath(file).read_text(encoding="utf-8") for file in ("page.html", "page.css"))
@@ -143,6 +145,11 @@ def _most_seen(fit: FitData) -> pd.DataFrame:
 def _p_value(p: float) -> str:
     """A few hundred simulated studies cannot show that it is 0 or 1."""
     return "p < 0.01" if p < 0.01 else "p > 0.99" if p > 0.99 else f"p = {p:.2f}"
+
+
+def _unbroken(text: str) -> Markup:
+    """A browser would end a line after the hyphens of an option."""
+    return Markup(re.sub(r"(?<![\w-])--[a-z][a-z-]{1,20}", r'<span class="option">\g<0></span>', str(escape(text))))
 
 
 def _base64(png: bytes) -> str:

@@ -27,6 +27,7 @@ _TOPICS: tuple[Sentences, ...] = (
     seasons.trends,
     groups.numbers,
     probabilities.detection,
+    groups.shares,
     probabilities.effects,
 )
 

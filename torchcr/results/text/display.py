@@ -11,6 +11,7 @@ from torchcr.results.text.answers import answers, sampling
 from torchcr.results.text.main_rows import main_rows
 from torchcr.results.text.wording import first_sentence, to_precision, unit_note
 
+_COUNTS = r"(N|N_total|alive|recruits|present|arrivals)(\[|$)"  # whose quantiles may lie between two draws
 _MEDIANS = "As posterior medians, with 95% intervals:"
 
 
@@ -42,9 +43,10 @@ def formatted(summary: pd.DataFrame) -> pd.DataFrame:
     fixed = {"ess_bulk": [10.0] * len(spreads), "r_hat": [0.01] * len(spreads)}
     columns = {name: list(map(to_precision, summary[name].tolist(), fixed.get(name, spreads))) for name in summary}
     quantiles = [name for name in summary if name.startswith("q")]
-    for row in np.flatnonzero((summary[quantiles] % 1 == 0).all(axis=1) & (summary["sd"] > 0)):  # of a count
+    is_count = (summary[quantiles] % 1 == 0).all(axis=1) | summary.index.str.match(_COUNTS)
+    for row in np.flatnonzero(is_count & (summary["sd"] > 0)):
         for name in quantiles:
-            columns[name][row] = columns[name][row].partition(".")[0]
+            columns[name][row] = f"{summary[name].iloc[row] + 0.0:,.0f}"
     return pd.DataFrame(columns, summary.index, dtype=object).mask(summary.isna(), "").rename_axis(None)
 
 

@@ -1,4 +1,4 @@
-"""Mixtures whose number of groups is unknown: the likeliest number, and N given each."""
+"""Latent groups: their shares and, where their number is unknown, the likeliest number and N given each."""
 
 from collections.abc import Iterator
 
@@ -33,6 +33,15 @@ def numbers(fit: FitData) -> Iterator[str]:
                 for group in groups
             ]
             yield f"Given that number, the {role} probability is {joined(each)} of the animals."
+
+
+def shares(fit: FitData) -> Iterator[str]:
+    """Of a fixed number of latent groups, unless a sentence on N has their sizes."""
+    for role in ("survival", "capture", "resight") if "N" not in fit.posterior else ():
+        rows = {row: group for row, group in rows_of(fit, f"{role}_group_share").items() if group.isdigit()}
+        if 1 < len(rows) <= MOST_LISTED:
+            each = [f"{estimate(fit, row)} in group {group}" for row, group in rows.items()]
+            yield f"The groups that differ in {role} are unobserved: the share of the animals was {joined(each)}."
 
 
 def total_given_numbers(fit: FitData, season: str) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from torchcr.results.record import FitData
 from torchcr.results.rows import coordinates, points, rows_of
 from torchcr.results.terms import Terms
 from torchcr.results.text.estimates import MOST_LISTED, estimate, estimate_of
+from torchcr.results.text.trends import comparable_seasons
 from torchcr.results.text.wording import joined, per_unit, season_name, time_units
 
 _NEARLY_ALL = 0.97
@@ -36,7 +37,9 @@ def survival(fit: FitData) -> Iterator[str]:
     draws, calendar = fit.draws(next(iter(rows))), fit.built.calendar
     length, name = round(calendar.typical_interval), "the usual interval"
     if np.median(draws) ** length > _NEARLY_ALL:
-        length, name = round(float(np.median(calendar.span))), "a usual season" if within else "the whole study"
+        alike = comparable_seasons(fit)
+        spans = calendar.span[alike] if alike.any() else calendar.span
+        length, name = round(float(np.median(spans))), "a usual season" if within else "the whole study"
     if length > 1:
         yield f"That is {estimate_of(draws**length)} over {length:,} {time_units(fit.data)}, {name}."
 

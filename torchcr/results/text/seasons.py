@@ -7,7 +7,7 @@ import numpy as np
 from torchcr.results.record import FitData
 from torchcr.results.rows import by_season, points
 from torchcr.results.text.estimates import MOST_LISTED, estimate, estimate_of
-from torchcr.results.text.trends import FEWEST_SEASONS, FOR_A_TREND, comparable_seasons, slope_draws
+from torchcr.results.text.trends import FEWEST_SEASONS, FOR_A_TREND, are_years, comparable_seasons, slope_draws
 from torchcr.results.text.wording import figure, joined, season_name, time_units
 
 
@@ -51,6 +51,7 @@ def trends(fit: FitData) -> Iterator[str]:
     if alike.sum() < FEWEST_SEASONS:
         return
     over = f"Over the {alike.sum()} {'seasons' if alike.all() else 'seasons of like length and dates'}"
+    step = "year" if are_years(fit) else "season"
     clear, unclear = [], []
     for name, kind, subject, unit in (
         ("passage" if fit.built.marked_share else "N", "", "numbers", " animals"),
@@ -60,7 +61,7 @@ def trends(fit: FitData) -> Iterator[str]:
         rows = {s: row for s, row in by_season(fit, name).get(kind, {}).items() if alike[s]}
         if (slope := slope_draws(fit, rows)) is not None:
             low, high = np.nanquantile(slope, [0.025, 0.975])
-            told = estimate_of(slope, f"{unit} a year")
+            told = estimate_of(slope, f"{unit} a {step}")
             clear += [f"{subject} changed by {told}"] * bool(low > 0 or high < 0)
             unclear += [f"{subject}, {told}"] * bool(low <= 0 <= high)
     if clear:

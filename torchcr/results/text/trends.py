@@ -27,6 +27,12 @@ def comparable_seasons(fit: FitData, tolerance: float = _TO_COMPARE) -> np.ndarr
     return near[np.lexsort((span, near.sum(1)))[-1]]
 
 
+def are_years(fit: FitData) -> bool:
+    """Whether a slope is for a year, which it is not where the seasons are merely numbered."""
+    years = season_years(fit.data)
+    return years is not None and bool(((years > 1800) & (years < 2200)).all())
+
+
 def slope_draws(fit: FitData, rows: dict[int, str]) -> np.ndarray | None:
     """Draws of the change in a year, from each season's row; None if the seasons are too few or have no years.
 

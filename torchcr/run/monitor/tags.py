@@ -14,6 +14,7 @@ def trace_tag(row: str) -> str:
         return row
     name = row.partition("[")[0]
     is_answer = name in _ANSWERS or (name == "stay" and row.endswith("all]"))
+    is_answer &= not (name == "N" and "=" in row)  # one kind of animal's, which would sort before the total
     return f"{ANSWERS if is_answer else PARAMETERS}/{row}"
 
 
