@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchcr.design.histories import ranges
+from torchcr.errors import InputError
 from torchcr.likelihood.profiles import Profiles
 from torchcr.likelihood.resolution import CannotCollapse
 
@@ -67,7 +68,10 @@ class LinkedAnimals:
         rank = before - before[histories.first_detection[histories.animal]]
         unknown = np.bincount(histories.animal, is_unknown)[example[pattern[row]]]
         if float(states) ** unknown.max() * len(example) > _MOST_OPTIONS:
-            raise CannotCollapse(f"an animal's state is not recorded in {unknown.max():g} of the seasons that saw it")
+            raise InputError(
+                f"An animal has no state in {unknown.max():g} of the seasons in which it was seen, which are too many "
+                "to sum over. Fill some in, merge states, or pool each season into one occasion of a multistate model."
+            )
         each, filling = ranges(np.zeros(len(row), dtype=np.int64), states ** unknown.astype(np.int64))
         pattern, value, origin = pattern[row[each]], value[row[each]], origin[each]
         option, sighting = ranges(histories.first_detection[example[pattern]], histories.detections[example[pattern]])
