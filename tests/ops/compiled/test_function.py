@@ -65,6 +65,7 @@ MATRIX = torch.arange(120, dtype=torch.float64).view(24, 5).cos()
 INDEX = torch.tensor([3, 0, 3, 1])
 OPERATIONS = {
     "products": lambda x: x.view(-1, 4, 6) @ x.view(-1, 6, 4) @ x[:, :20].view(-1, 4, 5),
+    "products of a few rows": lambda x: x[:, :6].view(-1, 2, 3) @ x[:, 3:].view(-1, 3, 7) @ x[:, 3:].view(-1, 7, 3),
     "thin products": lambda x: x.view(-1, 4, 6) @ x[:, :6, None] @ x[:, None, :2],
     "constant matrices": lambda x: x @ MATRIX + x @ (MATRIX * (MATRIX > 0.6)) + (MATRIX.T.to_sparse() @ x.T).T,
     "softmax": lambda x: (40 * x).view(-1, 4, 6).softmax(1) + x.view(-1, 4, 6).log_softmax(2),

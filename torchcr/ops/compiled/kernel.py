@@ -15,7 +15,7 @@ from numba.extending import register_jitable
 
 from torchcr.ops.compiled import opcodes as op
 from torchcr.ops.compiled.elementary import digamma, exp, expm1, inlined, log, log1p, log_ndtr, log_sigmoid
-from torchcr.ops.compiled.products import add_product
+from torchcr.ops.compiled.products import add_gradients, multiply
 from torchcr.ops.compiled.simd import (
     LANES,
     add_to,
@@ -115,7 +115,9 @@ def _fields(instruction: Any) -> tuple[int, ...]:
 
 
 @_called
-def _forward(instructions: Any, first: int, last: int, every_operand: Any, weights: Any, values: Any) -> None:
+def _forward(
+    instructions: Any, first: int, last: int, every_operand: Any, weights: Any, values: Any, scratch: Any
+) -> None:
     zero = repeated(0.0)
     for row in range(first, last):
         code, out, count, at, _, inner, columns = _fields(entries_from(instructions, _FIELDS * row))
@@ -145,15 +147,13 @@ def _forward(instructions: Any, first: int, last: int, every_operand: Any, weigh
                     total, other = other, total + load(values, terms[k]) * factors[k]
                 store(values, out + i, total + other)
         else:
-            for i in range(count * columns):
-                store(values, out + i, zero)
-            right, result = count * inner, (count + columns) * inner
-            matrices = (values, result, columns, 1), (values, 0, inner, 1), (values, right, columns, 1)
-            add_product(operands, matrices[0], matrices[1], matrices[2], count, inner, columns)
+            multiply(operands, values, scratch, out, (count, inner, columns))
 
 
 @_called
-def _backward(instructions: Any, first: int, every_operand: Any, weights: Any, values: Any, adjoints: Any) -> None:
+def _backward(
+    instructions: Any, first: int, every_operand: Any, weights: Any, values: Any, adjoints: Any, scratch: Any
+) -> None:
     zero = repeated(0.0)
     for row in range(len(instructions) - 1, first - 1, -1):
         code, out, count, at, wanted, inner, columns = _fields(entries_from(instructions, _FIELDS * row))
@@ -191,14 +191,7 @@ def _backward(instructions: Any, first: int, every_operand: Any, weights: Any, v
                 for k in range(operands[i], operands[i + 1]):
                     add_to(adjoints, terms[k], adjoint * factors[k])
         else:
-            right, result = count * inner, (count + columns) * inner
-            adjoint_of_result = (adjoints, result, columns, 1)
-            if wanted & 1:
-                to_left, right_transposed = (adjoints, 0, inner, 1), (values, right, 1, columns)
-                add_product(operands, to_left, adjoint_of_result, right_transposed, count, columns, inner)
-            if wanted & 2:
-                to_right, left_transposed = (adjoints, right, columns, 1), (values, 0, 1, inner)
-                add_product(operands, to_right, left_transposed, adjoint_of_result, inner, count, columns)
+            add_gradients(operands, values, adjoints, scratch, out, (count, inner, columns), wanted)
             for i in range(count * columns):
                 store(adjoints, out + i, zero)
 
@@ -240,12 +233,12 @@ def _run(
     `workspaces` is (workspace, values or adjoints, slot, lane), with one for each four chains or one for them all.
     What depends on the shared inputs alone is computed again if `stale` is 2, and on those by chain if it is 1 or 2.
     """
-    shared_slot, by_chain_slot, position_slot, by_chain_from, varying_from = layout
+    shared_slot, by_chain_slot, position_slot, by_chain_from, varying_from, scratch_slot = layout
     for chain in range(first_chain, last_chain, LANES):
         group = (chain - first_chain) // LANES
         memory = workspaces[group % len(workspaces)]
         values, adjoints = np.int64(memory[0].ctypes.data), np.int64(memory[1].ctypes.data)
-        first = varying_from
+        scratch, first = values + 8 * LANES * scratch_slot, varying_from
         if stale or len(workspaces) * LANES < last_chain - first_chain:
             _put(by_chain, chain, memory[0], by_chain_slot)
             first = by_chain_from
@@ -253,14 +246,14 @@ def _run(
             _put(shared, chain, memory[0], shared_slot)
             first = 0
         _put(position, chain, memory[0], position_slot)
-        _forward(instructions, first, len(instructions), operands, weights, values)
+        _forward(instructions, first, len(instructions), operands, weights, values, scratch)
         lanes = min(LANES, last_chain - chain)
         for index in range(lanes):
             for j in range(len(outputs)):
                 result[chain + index, j] = memory[0, outputs[j], index]
         if len(gradient):
             store(adjoints, outputs[0], repeated(1.0))
-            _backward(instructions, varying_from, operands, weights, values, adjoints)
+            _backward(instructions, varying_from, operands, weights, values, adjoints, scratch)
             for j in range(position.shape[1]):
                 adjoint = _taken(adjoints, position_slot + j)
                 for index in range(lanes):

@@ -13,12 +13,12 @@ _COST |= dict.fromkeys((op.EXP, op.EXPM1, op.LOG, op.LOG1P), 3.0) | {op.LOG_SIGM
 
 
 class Program(NamedTuple):
-    """An immutable record of plain arrays. Slots hold the constants, then each stage's inputs, then the results."""
+    """An immutable record of plain arrays. Slots hold the constants, each stage's inputs, the results, and scratch."""
 
     instructions: np.ndarray  # (instruction, 7)
     operands: np.ndarray
     weights: np.ndarray
-    layout: np.ndarray  # the first slot of each stage's inputs, and the first instruction of the last two stages
+    layout: np.ndarray  # where each stage's inputs, the last two stages' instructions, and the scratch slots begin
     outputs: np.ndarray
     constants: np.ndarray
     slots: int
@@ -55,11 +55,12 @@ def schedule(graph: Graph, inputs: list[np.ndarray], outputs: np.ndarray) -> Pro
         weights.append(each.weights)
         listed, weighted = listed + len(each.bounds) + len(each.operands), weighted + len(each.weights)
     input_slots = np.cumsum([len(nodes), len(inputs[SHARED]), len(inputs[BY_CHAIN])])
-    layout = np.concatenate([input_slots, np.cumsum([len(stages[SHARED]), len(stages[BY_CHAIN])])])
+    layout = np.concatenate([input_slots, np.cumsum([len(stages[SHARED]), len(stages[BY_CHAIN])]), [len(held)]])
     work = tuple(sum(map(_work, stage)) for stage in stages)
     instructions = np.array(rows, dtype=np.int64).reshape(-1, 7)
     every_operand, every_weight = np.concatenate(operands), np.concatenate(weights)
-    return Program(instructions, every_operand, every_weight, layout, slot[outputs], constants, len(held), work)
+    slots = len(held) + max((_scratch(each) for each in ordered if each.code == op.PRODUCT), default=0)
+    return Program(instructions, every_operand, every_weight, layout, slot[outputs], constants, slots, work)
 
 
 def _needed_instructions(graph: Graph, outputs: np.ndarray) -> tuple[np.ndarray, list[list[_Instruction]]]:
@@ -102,6 +103,12 @@ def _instructions(
             out, left, right = step.out[batch, kept[batch]], step.left[batch, kept[batch]], step.right[batch]
             operands = np.concatenate([left, right, out], axis=None)
             yield _Instruction(op.PRODUCT, out.ravel(), len(out), operands, wanted(left, right), right.shape)
+
+
+def _scratch(product: _Instruction) -> int:
+    """Slots for a copy of one factor and of three rows of the other, in the product or in either of its gradients."""
+    inner, columns = product.sizes
+    return max(max(product.rows, inner) * (columns + 5), columns * (inner + 5))
 
 
 def _work(instruction: _Instruction) -> float:
