@@ -81,6 +81,7 @@ def test_the_log_likelihood_check_includes_the_counts(tmp_path):
     fit = quick_fit(model, with_counts(np.array([1, 2, 1, 0.1, 1, 2, 1, 0.1])), out=tmp_path)
     noisy = fit.check().loc["log-likelihood"]
     assert noisy["statistic"] == "mean with the counts" and noisy["flagged"] and not sound["flagged"]
+    assert "4 counts of unmarked animals" in fit.methods() and "were marked." in repr(fit)
     assert 'alt="Check: log-likelihood"' in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 

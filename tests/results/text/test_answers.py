@@ -78,7 +78,9 @@ def test_a_trend_has_the_scatter_between_seasons_in_its_interval():
 
 
 def test_a_real_trend_is_stated_and_numbered_seasons_are_not_called_years():
-    told = re.search(r"numbers changed by (.*?\))", " ".join(answers(yearly(range(200, 800, 100), first=1).record)))
+    text = " ".join(answers(yearly(range(200, 800, 100), first=1).record))
+    told = re.search(r"numbers changed by (.*?\))", text)
+    assert "takes capture to be alike in all seasons" in text
     _, low, high = numbers_in(told[1])
     assert 0 < low < 100 < high and "animals a season" in told[1]
 

@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
 from torchcr import __version__
@@ -50,6 +51,10 @@ def _model(fit: FitData) -> Iterator[str]:
     elif seasons:
         shared = "shared no parameters" if spec.separate_seasons else "shared the parameters not indexed by season"
         yield f"Seasons {shared}, and an animal seen in several seasons had a separate history in each."
+    if "N" in fit.posterior and (counts := np.isfinite(model.calendar.unmarked).sum()):
+        yield f"We also used {counts:,} counts of unmarked animals, as independent binomials (Matechou et al. 2016)."
+    if model.marked_share:
+        yield "Scans of the marked share scaled the marked animals up to the passage population (Lyons et al. 2016)."
     formulas = [
         f"{_ROLES.get(role, role.replace('_', ' ')).format(per_unit=per_unit(fit.data))} as "
         + ("constant" if predictor.formula.text.replace(" ", "") == "~1" else f"“{predictor.formula.text}”")

@@ -25,7 +25,8 @@ def total(fit: FitData) -> Iterator[str]:
     elif fit.built.closed:
         yield f"There were about {animals}, of which {seen:,} were seen."
     else:
-        yield f"About {animals} used the site (the super-population, N), of which {seen:,} were seen."
+        how = "marked" if np.isfinite(fit.built.calendar.unmarked).any() else "seen"  # counts see the unmarked too
+        yield f"About {animals} used the site (the super-population, N), of which {seen:,} were {how}."
     if 0 < len(kinds) <= MOST_LISTED:
         yield f"Seen or not, there were {joined(kinds)}."
     for row in rows_of(fit, "N_available"):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchcr.results.record import FitData
-from torchcr.results.rows import by_season, points
+from torchcr.results.rows import by_season, coordinates, points
 from torchcr.results.text.estimates import MOST_LISTED, estimate, estimate_of
 from torchcr.results.text.trends import FEWEST_SEASONS, FOR_A_TREND, are_years, comparable_seasons, slope_draws
 from torchcr.results.text.wording import figure, joined, season_name, time_units
@@ -65,9 +65,16 @@ def trends(fit: FitData) -> Iterator[str]:
             clear += [f"{subject} changed by {told}"] * bool(low > 0 or high < 0)
             unclear += [f"{subject}, {told}"] * bool(low <= 0 <= high)
     if clear:
-        yield f"{over}, and allowing for the scatter between them, {joined(clear)}."
+        yield f"{over}, and allowing for the scatter between them, {joined(clear)}.{_if_effort_changed(fit)}"
     if unclear:
         yield f"{over} there is no clear trend in {'; or in '.join(unclear)}."
+
+
+def _if_effort_changed(fit: FitData) -> str:
+    rows = coordinates(fit, "capture_probability").values()
+    if not rows or any(at.season is not None for at in rows):
+        return ""
+    return ' That takes capture to be alike in all seasons; if effort changed, add "(1|season)" to it and look again.'
 
 
 def _each_or_range(fit: FitData, rows: dict[int, str], unit: str, whole: bool = False) -> str:
