@@ -85,6 +85,14 @@ def test_a_real_trend_is_stated_and_numbered_seasons_are_not_called_years():
     assert 0 < low < 100 < high and "animals a season" in told[1]
 
 
+def test_a_column_of_0_and_1_is_told_as_a_contrast():
+    high, low = (captures(seed, capture=lambda p=p, **_: p)[0] for seed, p in enumerate((0.7, 0.3)))
+    table = pd.concat([high.assign(male=0), low.assign(male=1, id="m" + low["id"])])
+    assert "Capture is lower with male=1, coefficient -1." in repr(
+        quick_fit(cr.CormackJollySeber(capture="~ male"), table)
+    )
+
+
 def test_latent_groups_are_given_their_shares():
     table = captures(animals=800, survival=lambda **_: 0.9, capture=lambda hidden, **_: 0.2 + 0.7 * hidden)[0]
     fit = quick_fit(cr.CormackJollySeber(capture="~ mixture(2)"), table)

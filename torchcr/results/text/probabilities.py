@@ -65,9 +65,10 @@ def effects(fit: FitData) -> Iterator[str]:
             for row, rises, falls in zip(rows, low > 0, high < 0, strict=True):
                 if (rises or falls) and fit.summary.loc[row, "sd"] > 0:  # and so not fixed
                     level, size = row[len(role) + 1 : -1], estimate(fit, row)
+                    level += "=1" * (row == slope and factor.label == factor.variable and _is_flag(predictor, level))
                     clauses.append(
                         f"{'rises' if rises else 'falls'} with {level}, slope {size}"
-                        if row == slope
+                        if level == factor.label
                         else f"is {'higher' if rises else 'lower'} with {level}, coefficient {size}"
                     )
             if rows and ((low <= 0) & (high >= 0) & (low < high)).all():
@@ -75,6 +76,12 @@ def effects(fit: FitData) -> Iterator[str]:
         clauses += [f"shows no clear effect of {joined(unclear, 'or')}"] if unclear else []
         if clauses:
             yield f"{_SUBJECTS.get(role, role.replace('_', ' ').capitalize())} {'; it '.join(clauses)}."
+
+
+def _is_flag(predictor: Predictor, name: str) -> bool:
+    """A column of 0 and 1, such as sex, whose slope is a contrast."""
+    variable = predictor.variables.get(name)
+    return variable is not None and set(np.unique(variable.values[~np.isnan(variable.values)])) == {0, 1}
 
 
 def _contrasts(fit: FitData, predictor: Predictor, variable: str, label: str) -> list[str]:
