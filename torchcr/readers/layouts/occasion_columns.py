@@ -119,7 +119,8 @@ def only_run(table: Table, runs: list[list[str]], reading: ReadContext) -> list[
     _check_doubtful_run(table, chosen, others, reading)
     if others:
         reading.note(
-            f"{table.name}: read as covariates, and not as occasions: {listing(others)}. If one is an occasion, use {option('history')}."
+            f"{table.name}: read as covariates, and not as occasions: {listing(others)}. "
+            f"If one is an occasion, use {option('history')}."
         )
     return chosen
 
