@@ -45,6 +45,11 @@ class Captures:
         return SiteVisits(self.site_column, self.seasons, self.occasion_covariates) if self.site_column else None
 
     @property
+    def moves_between_sites(self) -> bool:
+        """Whether the sites that were sampled apart are the states."""
+        return self.has_states and self.site_column == STATE
+
+    @property
     def animal_columns(self) -> tuple[str, ...]:
         """Names of the covariates in the captures."""
         return tuple(self.animal_covariates.table.columns)
@@ -182,7 +187,7 @@ class Captures:
     def _with_dots(self) -> Season:
         """The first season, with a dot wherever an animal's site was not sampled."""
         season, visits = self.seasons[0], self.site_visits
-        if visits is None:
+        if visits is None or self.moves_between_sites:
             return season
         sites = self.animal_column(visits.name, categorical=True)
         site = sites.values[0][season.is_first]

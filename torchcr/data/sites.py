@@ -1,7 +1,8 @@
 """Sites, or other groups of animals, that were sampled on different occasions.
 
 The occasions' covariates then have a row for each occasion and each site that was sampled on it, and one of their
-columns names the site. The captures have a column of the same name, with one value for each animal.
+columns names the site. The captures have a column of the same name, with one value for each animal unless the sites are
+the states of multistate data.
 """
 
 from collections.abc import Sequence

@@ -78,8 +78,10 @@ def generate_animals(
         shares = model.arrival.log_shares(values, covariates, log_survival)[..., 0].exp()
         shares = torch.cat([shares, (1 - shares.sum(3, keepdim=True)).clamp(min=0) * loses], 3)
         marked_on = categorical(shares.log().expand(*like.shape, -1), generator)
-    elif model.detection.effort and model.detection.effort.name not in (known or {}):
-        marked_on = model.detection.effort.draw_releases(traits, generator)
+    elif (effort := model.detection.effort) and effort.name not in (known or {}):
+        if chain and chain.name == effort.name:
+            entry = chain.draw_entry(values, torch.zeros_like(like).long(), generator)
+        marked_on = effort.draw_releases(traits if entry is None else {effort.name: entry} | traits, generator)
     came, arrival = (marked_on < calendar.occasions).expand(like.shape), marked_on.expand(like.shape)
     arrival = arrival * came
     if model.individuals.arrival_occasion:

@@ -1,7 +1,8 @@
 """Detection where the sites were sampled on different occasions.
 
 An animal's site is a categorical covariate like any other, so the unseen animals have sites too, and every likelihood
-and sampler sums or draws over them. Detection is impossible wherever the animal's site was not sampled.
+and sampler sums or draws over them. Detection is impossible wherever the animal's site was not sampled. In a
+multistate model the site may be the state instead.
 """
 
 from collections.abc import Mapping
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchcr.data.captures import STATE, Captures, Kind
+from torchcr.data.wording import option
 from torchcr.design.formulas.formula import BUILT_IN_NAMES, Formula
 from torchcr.design.formulas.predictor import Covariates
 from torchcr.design.formulas.variables import Variable
@@ -28,8 +30,15 @@ def covariate_models(spec: Family, data: Captures, linked: bool = False) -> dict
         models.setdefault(STATE, MarkovChain())
     if visits is None:
         return models
+    if data.moves_between_sites:
+        if not isinstance(models[STATE], MarkovChain):
+            raise InputError(f"The effort is given by '{STATE}', which animals move between, so it is a MarkovChain.")
+        return models
     if not isinstance(models.get(visits.name, Categorical()), Categorical):
-        raise InputError(f"The effort is given by '{visits.name}', so it is a category that an animal keeps.")
+        raise InputError(
+            f"The effort is given by '{visits.name}', so it is a category that an animal keeps. If animals move "
+            f"between those sites, read the data with {option('states')} instead."
+        )
     return {visits.name: Categorical(by_season=len(data.seasons) > 1 and not linked)} | models
 
 
@@ -45,8 +54,9 @@ class SiteEffort:
         self.is_sampled = self._padded(visits.sampled(self.levels), False)  # (season, site, occasion)
         # A site that was never sampled in a season is no part of its N. As a site where nobody was seen, it gets
         # next to no share; as one where nobody could be, its share and so N would have no bound. Linked seasons
-        # know its share from the others.
-        self._sampled = self._table(self.is_sampled | ~self.is_sampled.any((0, 2) if study.links else 2, keepdims=True))
+        # know its share from the others, and animals that move go there all the same.
+        never = ~self.is_sampled.any((0, 2) if study.links else 2, keepdims=True)
+        self._sampled = self._table(self.is_sampled | (never & (not calendar.data.moves_between_sites)))
         self._covariates: dict[str, Tensor] = {}
         for role, formula in formulas.items():
             for variable in (variables[factor.variable] for factor in formula.factors):

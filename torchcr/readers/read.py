@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchcr.data.captures import Captures
+from torchcr.data.captures import STATE, Captures
 from torchcr.data.names import find_name
 from torchcr.data.wording import option, quote
 from torchcr.errors import InputError
@@ -18,7 +18,7 @@ from torchcr.readers.layouts.layout import find_layout
 from torchcr.readers.layouts.long import read_long
 from torchcr.readers.layouts.states import with_state_column, with_states_as_captures
 from torchcr.readers.limits import require_within_limit
-from torchcr.readers.occasions.animal_sites import with_listed_sites, with_sites_from_dots
+from torchcr.readers.occasions.animal_sites import with_listed_sites, with_listed_states, with_sites_from_dots
 from torchcr.readers.occasions.primary_periods import split_at_intervals
 from torchcr.readers.occasions.scans import with_scans
 from torchcr.readers.occasions.schedule import Schedule, read_schedule, season_at, with_intervals
@@ -121,7 +121,10 @@ def read_captures(
         schedule, detections = read_long(table, layout.time, listed, reading)
     else:
         schedule, detections = read_histories(table, layout, listed, reading)
-    detections = with_state_column(detections, reading) if states else detections
+    if states:
+        detections = with_state_column(detections, reading, sites.name if sites else None)
+        if sites and sites.name in table.columns and sites.name not in detections.table.columns:
+            sites = sites.as_states()
     refuse_repeated_names(table, table.without(detections.table.columns).columns, reading)
     if scans is not None:
         schedule = with_scans(schedule, load_table(scans, "scans", reading), reading)
@@ -131,10 +134,13 @@ def read_captures(
     for index in np.flatnonzero(np.bincount(detections.season, minlength=len(schedule.seasons)) == 0):
         reading.note(f"Season {schedule.labels[index]} has occasions but no captures.")
     data = replace(assemble(schedule.template(reading), detections, reading), has_states=states)
+    if sites and states and sites.name == STATE:
+        return with_listed_states(sites.added_to(data, schedule))
     if sites and sites.name in data.animal_columns:
         if by_site := with_listed_sites(sites.added_to(data, schedule), required=sites.repeats):
             return by_site
         note = f"Animals move between the places in {quote(sites.name)}, so each occasion is taken to sample them all."
+        note += f" {option('states')} models those moves, with one place sampled on each." * (not states)
         data = replace(data, notes=(*data.notes, note))
     elif sites and sites.repeats:
         raise InputError(f"{quote(sites.name)} cannot give the occasions' sites, as it has another role. Rename it.")

@@ -83,10 +83,16 @@ def read_states(table: Table, layout: Layout, reading: ReadContext) -> StateCode
     return StateCodes(texts, codes)
 
 
-def with_state_column(found: DetectionRows, reading: ReadContext) -> DetectionRows:
-    """The detections with their states as a category under its usual name, and a note of what they are."""
+def with_state_column(found: DetectionRows, reading: ReadContext, sites: str | None) -> DetectionRows:
+    """The detections with their states as a category under its usual name, and a note of what they are.
+
+    With no column of that name, the states are the `sites` by which the occasions are listed.
+    """
     table = found.table
     name = names.find_name(STATE, table.columns)
+    if name is None and sites in table.columns:
+        name = sites
+        reading.note(f"The states are in the column {quote(name)}, which formulas and results call '{STATE}'.")
     if name is None:
         raise InputError(
             f"{table.name} has a row per capture, and no column 'state' for {option('states')}. Leave that out, and "

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchcr.data.captures import Captures
+from torchcr.data.captures import STATE, Captures
 from torchcr.data.covariates import Covariates, decode_levels
 from torchcr.data.names import is_site_name
 from torchcr.data.numbers import is_mostly_numbers
@@ -44,9 +44,30 @@ def with_listed_sites(data: Captures, *, required: bool) -> Captures | None:
     if moved.any():
         notes.append(
             f"{_place(data, int(moved.argmax()))}: the animal was first caught at another {quote(name)}, and is kept "
-            f"there ({counted(int(moved.sum()), 'such capture')}). Movement between them is not modelled."
+            f"there ({counted(int(moved.sum()), 'such capture')}). Movement between them is not modelled "
+            f"without {option('states')}."
         )
     return replace(_with_sites(data, name, decode_levels(home, levels)), notes=(*data.notes, *notes))
+
+
+def with_listed_states(data: Captures) -> Captures:
+    """The study whose states are sites, with each capture checked against the effort where it was made."""
+    column, visits, start = data.animal_column(STATE, categorical=True), data.site_visits, 0
+    assert visits is not None and column.levels is not None
+    for season, states, sampled in zip(data.seasons, column.values, visits.sampled(column.levels), strict=True):
+        unsampled = ~np.isnan(states) & ~sampled[np.nan_to_num(states).astype(int), season.occasion]
+        if unsampled.any():
+            at = int(unsampled.argmax())
+            raise InputError(
+                f"{_place(data, start + at)}: animal {quote(season.ids[season.animal[at]])} is detected in "
+                f"{quote(column.levels[int(states[at])])} on {season.name_occasion(season.occasion[at])}, when the "
+                "occasions table has no effort there. Add that row, or correct the record."
+            )
+        if len(season.dots):
+            raise InputError("The occasions table says where each occasion was sampled. Write 0 for the dots.")
+        start += len(states)
+    note = "The occasions are listed by state: an animal can be detected only when the one that it is in was sampled."
+    return replace(data, notes=(*data.notes, note))
 
 
 def with_sites_from_dots(data: Captures) -> Captures:
@@ -100,7 +121,7 @@ def _check_against_effort(
             f"{_place(data, start + at)}: animal {quote(season.ids[animal])}, first caught at {name} "
             f"{quote(levels[site[animal]])}, is detected on {season.name_occasion(season.occasion[at])}, when the "
             "occasions table has no effort there. Add that row, or correct the record. If animals move between "
-            f"them, give these one name, or take one at a time with {option('where')}."
+            f"them, use {option('states')}, give these one name, or take one at a time with {option('where')}."
         )
     animal, occasion = season.dots.T
     if (unexplained := np.isnan(home)[animal] | sampled[site[animal], occasion]).any():
@@ -140,6 +161,8 @@ def _column_behind(data: Captures, patterns: list[np.ndarray]) -> _Groups | None
     for name, cells in table.columns.items():
         is_category = is_site_name(name) or cells.is_factor or not is_mostly_numbers(table, name)
         if len(cells.texts) > MOST_GROUPS or not is_category or name in data.occasion_columns:
+            continue
+        if data.has_states and name == STATE:  # which an animal does not keep
             continue
         column = data.animal_column(name, categorical=True)
         groups = [values[season.is_first] for values, season in zip(column.values, data.seasons, strict=True)]

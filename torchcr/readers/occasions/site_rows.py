@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchcr.data import names
-from torchcr.data.captures import Captures
+from torchcr.data.captures import STATE, Captures
 from torchcr.data.covariates import Covariates, loosely
 from torchcr.data.numbers import parse_counts
 from torchcr.data.season import Kind
@@ -33,6 +33,10 @@ class SiteRows:
     line: np.ndarray  # (rows,) the line of each row's occasion in `occasions`
     repeats: bool  # some occasion has several rows, which can mean nothing else
 
+    def as_states(self) -> "SiteRows":
+        table = self.table.without([self.name]).with_columns({STATE: self.table.columns[self.name]})
+        return replace(self, name=STATE, table=table)
+
     def added_to(self, template: Captures, schedule: Schedule) -> Captures:
         """The study with a row of covariates for each occasion and site."""
         assert schedule.table is not None
@@ -49,6 +53,8 @@ def find_site_rows(table: Table, captures: Table | None, reading: ReadContext) -
     """The table by site, if it has a column of sites or groups that the captures also have."""
     shared = [name for name in table.columns if captures and names.find_name(name, captures.columns)]
     named = list(filter(names.is_site_name, table.columns))
+    if reading.states and (state := names.find_name(STATE, table.columns)):
+        shared, named = [state, *shared], [state, *named]
     others = [name for name in shared if not (names.is_occasion_name(name) or names.fold(name) in names.STRUCTURAL)]
     others = [name for name in others if not names.is_date_name(name) and names.fold(name) not in ("season", "primary")]
     if not named and not others:
@@ -69,7 +75,9 @@ def find_site_rows(table: Table, captures: Table | None, reading: ReadContext) -
             is_of_seasons = len(np.unique(keys[:, 0] * len(cells.texts) + cells.codes)) == len(np.unique(keys[:, 0]))
             if not repeats and (is_of_seasons or cells.test(is_missing).any()):
                 return None
-            return _site_rows(table, name, _spelling(name, table, captures), occasion, repeats, reading)
+            is_state = reading.states and names.fold(name) == STATE
+            spelling = STATE if is_state else _spelling(name, table, captures)
+            return _site_rows(table, name, spelling, occasion, repeats, reading)
     return None
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import bdtrc
 
 from torchcr.data.captures import Kind
+from torchcr.data.wording import option
 from torchcr.model.model import Model
 
 _FALSE_ALARMS = 0.002  # the chance for each covariate, at most, if its levels are caught alike throughout
@@ -15,29 +16,36 @@ _FEWEST_ANIMALS = 5
 def effort_cautions(model: Model) -> Iterator[str]:
     """A site that closes looks like the death of its animals, and one that opens like their arrival."""
     data, effort = model.data, model.detection.effort
-    for trait in model.traits:
-        levels = () if trait.name in model.individuals.ageing else trait.levels  # an animal leaves its age class
-        if len(levels) > 1 and trait.label in data.animal_columns and trait.label != data.site_column:
-            gaps = [gap for season in range(len(data.seasons)) for gap in _gaps(model, trait.observed, levels, season)]
+    categories = [
+        (trait.label, trait.levels, trait.observed[model.histories.animal], False)
+        for trait in model.traits
+        if trait.name not in model.individuals.ageing  # an animal leaves its age class
+    ]
+    if chain := model.chain:
+        categories.append((chain.label, chain.levels, chain.recorded, True))
+    for label, levels, by_detection, moves in categories:
+        if len(levels) > 1 and label in data.animal_columns and label != data.site_column:
+            gaps = [gap for s in range(len(data.seasons)) for gap in _gaps(model, by_detection, levels, s, moves)]
             if gaps:
+                remedy = f"and read the data with {option('states')}" if moves else "or write dots in its histories"
                 yield (
-                    f"'{trait.label}' {'; '.join(gaps[:3])}{' (and others)' * (len(gaps) > 3)}, while other animals "
+                    f"'{label}' {'; '.join(gaps[:3])}{' (and others)' * (len(gaps) > 3)}, while other animals "
                     "were caught. If it was not sampled then, the model mistakes that for death, late arrival or poor "
-                    f"capture: give the occasions table a column '{trait.label}', with a row for each one sampled on "
-                    "each occasion, or write dots in its histories."
+                    f"capture: give the occasions table a column '{label}', with a row for each one sampled on "
+                    f"each occasion, {remedy}."
                 )
-    if effort is not None and not model.given_first_capture:
+    if effort is not None and not (model.given_first_capture or data.moves_between_sites):
         yield from _on_padding_dots(model)
 
 
-def _gaps(model: Model, observed: np.ndarray, levels: tuple[str, ...], index: int) -> Iterator[str]:
+def _gaps(model: Model, by_detection: np.ndarray, levels: tuple[str, ...], index: int, moves: bool) -> Iterator[str]:
     """For each level, where it is absent from more of one season's catch than chance allows."""
     season, histories, effort = model.data.seasons[index], model.histories, model.detection.effort
-    own = observed[histories.season == index][season.animal]
+    own = by_detection[histories.season[histories.animal] == index]
     known = ~np.isnan(own)
     level_of, occasion, animal = own[known].astype(int), season.occasion[known], season.animal[known]
     site = None
-    if effort is not None:
+    if effort is not None and not model.data.moves_between_sites:
         site = next(trait.observed for trait in model.traits if trait.name == effort.name)
         site = site[histories.season == index][animal]
     threshold = _FALSE_ALARMS / (4 * len(levels) * len(model.data.seasons))
@@ -49,6 +57,7 @@ def _gaps(model: Model, observed: np.ndarray, levels: tuple[str, ...], index: in
         caught = np.bincount(occasion[among], minlength=len(season.occasions))
         empty = (caught > 0) & (np.bincount(occasion[is_level], minlength=len(caught)) == 0)
         share = len(np.unique(animal[is_level])) / len(np.unique(animal[among]))
+        share = is_level[among].mean() if moves else share
         first, last = occasion[is_level].min(), occasion[is_level].max()
         before, after = (len(np.unique(animal[among & part])) for part in (occasion < first, occasion > last))
         found = []

@@ -8,7 +8,7 @@ from torchcr.results.record import FitData
 from torchcr.results.rows import by_occasion
 from torchcr.results.states.moves import reported_moves
 from torchcr.results.text.estimates import MOST_LISTED, estimate_of
-from torchcr.results.text.wording import joined, time_units
+from torchcr.results.text.wording import joined
 
 
 def moves(fit: FitData) -> Iterator[str]:
@@ -26,7 +26,8 @@ def moves(fit: FitData) -> Iterator[str]:
     if chain.calendar.over_seasons:
         span = "From one season to the next" + ", at their typical interval" * chain.transitions.continuous
     elif chain.transitions.continuous:
-        span = f"Over the typical interval, {fit.built.calendar.typical_interval:g} in {time_units(fit.data)}"
+        interval = fit.built.calendar.typical_interval
+        span = f"Over the usual interval, of {interval:g} {fit.data.time_unit}{'s' * (interval != 1)}"
     opening = f"{span}{f', and on average over the {joined(over)}' if over else ''}, an animal"
     opening += " that survived" * (chain.calendar.over_seasons or not fit.built.closed)
     medians = np.median(mean, 0)

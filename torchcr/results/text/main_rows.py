@@ -88,7 +88,8 @@ def meaning(fit: FitData, row: str) -> str:
     """A row's name in words; empty for one that is no main estimate, such as a covariate's own parameter."""
     name, inside = _name(row), row.partition("[")[2][:-1]
     if (chain := fit.built.state_chain) and name == chain.transitions.name:
-        *others, origin, destination = inside.split(",")
+        origin, destination = fit.coordinates[row].labels[-2:]
+        others = inside.removesuffix(f"{origin},{destination}").split(",")[:-1]
         return ", ".join(["Transition probability", *others, f"{origin} to {destination}"])
     if chain and name in (f"{chain.label}_share", f"{chain.label}_arrival_share"):
         later = "of later arrivals" if name.endswith("_arrival_share") else "at the start"
