@@ -136,7 +136,7 @@ def test_replicates_are_marked_at_each_site_when_the_real_animals_were():
     simulated = released_again(model, values, real, generator)
     assert simulated.occasion[simulated.measured["station"] == 1].max() == 3
     from_tables = SeenAnimals(likelihood, values, likelihood.tabulator(values), np.random.default_rng(1))
-    one, other = simulated.count(), from_tables.released(real.count(real.is_first)).count()
+    one, other = simulated.count(), from_tables.released(real).count()
     assert (abs(one.mean(0) - other.mean(0)) <= 4 * np.sqrt((one.var(0) + other.var(0)) / 400)).all()
 
 
