@@ -9,6 +9,7 @@ import torchcr as cr
 from tests.support import stand_in as support
 from tests.support.device_costs import costs_of_sweeps, warmed_up
 from tests.support.stand_in import DeviceError, stand_in
+from torchcr.cli.example import MODEL, simulated_mallards
 from torchcr.inference.choose import choose_chains
 from torchcr.inference.memory import budget
 from torchcr.inference.target import Target
@@ -57,6 +58,12 @@ def test_a_sweep_keeps_to_its_budget(sampler):
     found, (*_, launches, waits) = costs(sampler), BUDGETS[sampler]
     assert found.launches <= launches and found.waits <= waits, found
     assert not found.in_gradients and not found.notes
+
+
+def test_a_sweep_of_the_demo_keeps_to_its_budget():
+    data = simulated_mallards(1)[0]
+    found = costs_of_sweeps(MODEL, data, warmed_up(MODEL, data), 24)
+    assert found.launches <= 1100 and found.waits <= 5 and not found.in_gradients and not found.notes, found
 
 
 def test_smc_keeps_to_its_budget():

@@ -58,7 +58,7 @@ def rows_of(fit, name, kept=lambda row: True):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.long] * (number > 1)) for number, name in enumerate(DESIGNS)]
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (number > 0)) for number, name in enumerate(DESIGNS)]
 )
 def test_a_row_of_a_robust_design_is_one_life(name):
     fit = fitted(name)
@@ -113,6 +113,7 @@ def test_a_conditional_robust_design_is_refused_a_population_and_scored_by_whole
     assert np.allclose(records.sel(observation=last), np.log(p**3 / (1 - (1 - p) ** 3)))
 
 
+@pytest.mark.long
 def test_counts_are_observations_of_a_robust_design_too():
     model, parameters = DESIGNS["a stopover with emigration and sexes"]
     design = pd.DataFrame({"year": np.repeat(range(3), 3), "time": [1, 2, 3] * 3, "unmarked": [np.nan, 0, np.nan] * 3})
