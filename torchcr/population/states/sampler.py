@@ -75,8 +75,9 @@ class StateSampler:
     def _by_state(self, steps: Steps, states: Tensor) -> Tensor:
         (chains, seasons, _, occasions, size), device = steps.shape, states.device
         cohort = torch.arange(chains, device=device)[:, None] * seasons + self._season
-        place = (cohort[..., None] * occasions + torch.arange(occasions, device=device)) * (size + 1) + 1
-        counts = torch.bincount(place.add_(states).flatten(), minlength=chains * seasons * occasions * (size + 1))
+        place = states.int().add_((cohort * occasions * (size + 1)).int()[..., None])  # int64 is four times as slow
+        place += torch.arange(occasions, dtype=torch.int32, device=device) * (size + 1) + 1
+        counts = torch.bincount(place.flatten(), minlength=chains * seasons * occasions * (size + 1))
         return counts.view(chains, seasons, occasions, -1)[..., 1:].double()
 
 
