@@ -89,6 +89,11 @@ def test_two_states_on_one_occasion_are_noted(tmp_path):
     assert "(1 such capture)" in notes
 
 
+def test_a_state_recorded_once_is_noted(tmp_path):
+    data = read(tmp_path, "a.inp", "AB0 12;\n0AV 1;\n", states=True)
+    assert "Only one capture is in 'V'." in " ".join(Model(cr.CormackJollySeber(), data, torch.device("cpu")).notes)
+
+
 def test_an_inp_file_keeps_the_states(tmp_path):
     text = read(tmp_path, "long.csv", FILES["long.csv"], states=True).to_inp()
     assert states_of(read(tmp_path, "out.inp", text, states=True)) == EXPECTED

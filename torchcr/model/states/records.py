@@ -13,6 +13,7 @@ from torchcr.model.covariates.covariate_models import MarkovChain
 from torchcr.model.part import Study
 
 MOST_STATES = 30
+_COMMON = 10  # captures in one state, beside which a single one in another may be a slip
 
 
 class StateRecords(NamedTuple):
@@ -41,6 +42,11 @@ class StateRecords(NamedTuple):
         notes = [note for note in column.notes if "The value changes for" not in note]
         notes += [column.conflict] if column.conflict else []
         notes.append(f"'{column.name}' is a Markov chain over the states {listing([*seen, *hidden], MOST_STATES)}.")
+        uses = np.bincount(recorded[~np.isnan(recorded)].astype(int), minlength=len(seen))
+        if uses.max() >= _COMMON and (once := [level for level, count in zip(seen, uses, strict=True) if count == 1]):
+            notes.append(
+                f"Only one capture is in {listing(once)}. If that is a slip, correct it: each state adds moves."
+            )
         if hidden:
             notes.append(f"No animal can be detected while it is in {listing(hidden)}.")
         if unrecorded := int(np.isnan(recorded).sum()):
