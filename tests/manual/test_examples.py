@@ -79,3 +79,9 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text().lower(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+
+
+def test_the_index_has_every_page_name_and_command():
+    index = (ROOT / "docs/index.md").read_text()
+    assert [page.name for page in ROOT.glob("docs/*.md") if f"({page.name}" not in index] == ["index.md"]
+    assert not [name for name in (*cr.__all__, *main.list_commands(None)) if not re.search(f"[`.]{name}`", index)]
