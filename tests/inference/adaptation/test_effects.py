@@ -65,3 +65,21 @@ def test_a_wrong_term_in_the_jacobian_is_caught(data, in_the_models_own_coordina
     monkeypatch.setattr(SquareRootShares, "__call__", with_a_wrong_factor)
     with pytest.raises(AssertionError):
         assert_same_posterior(summary(data, 60), in_the_models_own_coordinates, ROWS)
+
+
+@pytest.mark.parametrize("law", [cr.OrnsteinUhlenbeck(), cr.OrnsteinUhlenbeck("arrival", by_season=True)])
+def test_a_changing_covariates_map_has_its_jacobian_and_leaves_its_own_point(law):
+    parameters = {"N": 80, "survival[Intercept]": 1.5, "capture[Intercept]": 0.3, "x[mean]": 9, "x[rate]": 0.2}
+    parameters |= {"x[variance]": 1, "x[initial_mean]": 7, "x[initial_variance]": 2}
+    spec = cr.JollySeber(arrival="~ 1", covariates={"x": law})
+    design = pd.DataFrame({"year": [1] * 4 + [2] * 5, "time": [0, 1, 2, 7, 0, 1, 3, 6, 8]})
+    model = Model(spec, cr.simulate(spec, design, parameters, season="year", seed=2)[0], torch.device("cpu"))
+    coordinates, start = EffectCoordinates(model), model.space.start
+    constants = coordinates.fitted(None, start)
+    point = start + torch.randn(len(start), dtype=torch.float64, generator=torch.Generator().manual_seed(1))
+    torch.testing.assert_close(coordinates(start[None], constants)[0][0], start)
+    torch.testing.assert_close(coordinates(point[None], coordinates.uninformed())[0][0], point)
+    jacobian = torch.autograd.functional.jacobian(lambda x: coordinates(x[None], constants)[0][0], point)
+    log_jacobian = coordinates(point[None], constants)[1][0]
+    torch.testing.assert_close(log_jacobian, jacobian.slogdet().logabsdet)
+    assert log_jacobian.abs() > 1e-3

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad, softplus
 
 from torchcr.design.sites import ParameterSpace, Site, Values
+from torchcr.inference.adaptation.changing import GivenRate
 from torchcr.model.arrival.arrival import FormulaArrival
 from torchcr.model.model import Model
 
@@ -100,7 +101,7 @@ class SquareRootShares(PartiallyCentred):
 
 
 class EffectCoordinates:
-    """A point of `space` has y in place of such effects, and is otherwise the model's position.
+    """A point of `space` has y in place of such effects, and is otherwise the model's position, but for `GivenRate`.
 
     `mapped` marks their coordinates, and `wide` those of the sites too long for a dense metric and of their scales.
     """
@@ -113,6 +114,7 @@ class EffectCoordinates:
             for name, site in sites.items()
             if site.scale_site and (name == ARRIVAL_EFFECTS or _is_wide(site))
         ]
+        self._given_rate = [GivenRate(c, model.space) for c in model.changing if GivenRate.suits(c, model.space)]
         plain = {each.site.name: _unpenalised(each.site) for each in self._maps}
         self.space = ParameterSpace(list((sites | plain).values()), model.device)
         self.mapped = self.space.mask(plain)
@@ -120,14 +122,14 @@ class EffectCoordinates:
         self.is_wide = any(_is_wide(each.site) for each in self._maps)
 
     def __bool__(self) -> bool:
-        return bool(self._maps)
+        return bool(self._maps or self._given_rate)
 
     def leaves(self, names: list[str]) -> bool:
         """Whether these sites keep the model's own coordinates."""
         return all(each.site.name not in names for each in self._maps)
 
     def uninformed(self) -> list[dict[str, Tensor]]:
-        return [each.uninformed() for each in self._maps]
+        return [each.uninformed() for each in self._maps] + [each.uninformed() for each in self._given_rate]
 
     def fitted(self, log_posterior: Any, position: Tensor) -> list[dict[str, Tensor]]:
         """The maps' constants at one of the model's positions, (dimension,), whose effects are zero.
@@ -142,13 +144,17 @@ class EffectCoordinates:
             log_likelihood = log_posterior(probes) - space.log_prior(probes)[0]
             curvature = -log_likelihood.diff(n=2)[0] / (step * space.unit).square().sum()
             constants.append(each.fitted(space.constrain(position[None]), curvature))
-        return constants
+        return constants + [each.fitted(space.constrain(position[None])) for each in self._given_rate]
 
     def __call__(self, point: Tensor, constants: list[dict[str, Tensor]]) -> tuple[Tensor, Tensor]:
         """The model's position, and the log Jacobian."""
         space, position, log_jacobian = self._model.space, point, torch.zeros_like(point[:, 0])
-        values = space.constrain(point * ~self.mapped) if self._maps else {}
-        for each, own in zip(self._maps, constants, strict=True):
+        values = space.constrain(point * ~self.mapped) if self else {}
+        # A run saved without their constants goes on in the model's own coordinates.
+        for given_rate, own in zip(self._given_rate, constants[len(self._maps) :], strict=False):
+            position, own_jacobian = given_rate(position, values, own)
+            log_jacobian = log_jacobian + own_jacobian
+        for each, own in zip(self._maps, constants, strict=False):
             at = space.slices[each.site.name]
             effects, own_jacobian = each(point[:, at], values, own)
             position = torch.cat([position[:, : at.start], effects / each.site.unit, position[:, at.stop :]], 1)

@@ -23,7 +23,8 @@ class ChangingCovariate(Covariate):
     """An Ornstein–Uhlenbeck process. `measured` is (c,), a value for each detection, NaN where there is none.
 
     It starts on the season's first occasion or, with `starts_on_arrival`, when each animal arrives or is marked.
-    An animal's constant covariates shift its whole path, so `step` and `on_arrival` are for x less that shift.
+    An animal's constant covariates shift its whole path, so `step` and `on_arrival` are for x less that shift, and
+    the `residuals` are the measurements less its estimate.
     """
 
     def __init__(
@@ -38,13 +39,13 @@ class ChangingCovariate(Covariate):
         super().__init__(variable, study, by_season, regression)
         self.measured, self.starts_on_arrival, calendar = measured, starts_on_arrival, study.calendar
         animal = study.histories.animal
-        self._fitted, self._residuals = self.least_squares(measured, animal), measured
+        self._fitted, self.residuals = self.least_squares(measured, animal), measured
         if self.regression:
             design = self.regression.sample_design()[animal]
             self._centre = np.nan_to_num(design).sum(0) / max(1, (~np.isnan(design[:, 0])).sum())
             offset = self._offset(design, study.histories.season[animal])
             # Any of an unknown parent's values may be the animal's, so its measurements cannot set the grid.
-            self._residuals = measured - offset if np.isfinite(measured - offset).sum() > 1 else measured
+            self.residuals = measured - offset if np.isfinite(measured - offset).sum() > 1 else measured
         tensor, mean, spread = calendar.tensor, self.measured_as(np.mean), self.measured_as(np.var)
         typical_interval = calendar.interval_before[:, 0] if np.ndim(mean) else calendar.typical_interval
         sd = np.sqrt(spread)
@@ -103,8 +104,8 @@ class ChangingCovariate(Covariate):
         short = calendar.tensor(np.quantile(calendar.interval[calendar.has_next], 0.25, method="lower"))
         step_sd = float(self.step(values, mean[:, :, :1], short)[1].min().sqrt())
         margin = (2 + level) * step_sd
-        low = min(float((mean - reach).min()), np.nanmin(self._residuals) - margin)
-        high = max(float((mean + reach).max()), np.nanmax(self._residuals) + margin)
+        low = min(float((mean - reach).min()), np.nanmin(self.residuals) - margin)
+        high = max(float((mean + reach).max()), np.nanmax(self.residuals) + margin)
         return Grid.spanning(float(low), float(high), step_sd / 1.3 ** (level - 1))
 
     def _offset(self, design: np.ndarray, season: np.ndarray) -> np.ndarray:
@@ -112,10 +113,10 @@ class ChangingCovariate(Covariate):
 
     def _starting_values(self) -> tuple[float, float]:
         """The rate and variance that fit successive measurements best, were survival no matter."""
-        mean, spread = np.nanmean(self._residuals), np.nanvar(self._residuals)
+        mean, spread = np.nanmean(self.residuals), np.nanvar(self.residuals)
         usual_rate = 0.2 / self.calendar.typical_interval
-        histories, known = self.study.histories, ~np.isnan(self._residuals)
-        animal, x = histories.animal[known], self._residuals[known] - mean
+        histories, known = self.study.histories, ~np.isnan(self.residuals)
+        animal, x = histories.animal[known], self.residuals[known] - mean
         times = self.calendar.times[histories.season[animal], histories.occasion[known]]
         pairs = np.flatnonzero(np.diff(animal) == 0)
         if len(pairs) < 5:
