@@ -68,7 +68,7 @@ class CollapsedSweep(MarginalSweep[Constants]):
         if "capture" in model.predictors and not effects.leaves(model.predictors["capture"].coefficients.site_names):
             self._polya_gamma = None  # it draws the coefficients themselves
         self._whole = [Subspace(effects.space, torch.ones_like(effects.mapped))]
-        masks = (~effects.with_scales, effects.with_scales) if effects else ()
+        masks = (~effects.with_scales, effects.with_scales | effects.beside_arrivals) if effects else ()
         self._in_turns = [Subspace(effects.space, mask) for mask in masks if mask.any()]
 
     def start(self, generator: Generator) -> SweepState[Constants]:
@@ -116,21 +116,22 @@ class CollapsedSweep(MarginalSweep[Constants]):
     def _hamiltonian(self, state: SweepState[Constants], draw: Draw, generator: Generator) -> Step[Constants]:
         """Each subspace in turn. The statistics are the first's, but with any divergence and the last density."""
         target, position = self._target(self.collapsed(state), state.own), state.position
-        subspaces, blocks, every = self._whole if len(state.continuous) == 1 else self._in_turns, [], []
+        subspaces, blocks, every, steps = self._whole if len(state.continuous) == 1 else self._in_turns, [], [], []
         for subspace, block in zip(subspaces, state.continuous, strict=True):
             conditional = subspace.conditional(target, position)
             if not (subspace.is_whole and block.point):
                 block = block.moved_to(subspace.take(position))
-            # Of two blocks the first is the costly one.
-            for _ in range(_transitions(block, len(subspaces)) if subspace is subspaces[-1] else 1):
+            is_costly = subspace is not subspaces[-1]
+            for _ in range(1 if is_costly and block.window else _transitions(block, len(subspaces))):
                 block, statistics = continuous_step(conditional, subspace.space, block, generator)
                 every.append(statistics)
+                steps += [statistics["n_steps"]] * (subspace is subspaces[0])
             position = subspace.put(position, block.position)
             blocks.append(block)
         statistics = every[0] | {
             "lp": every[-1]["lp"] - self._effects(position, state.own)[1],
             "diverging": torch.stack([each["diverging"] for each in every]).amax(0),
-            "n_steps": torch.stack([each["n_steps"] for each in every[: None if len(blocks) == 1 else 1]]).sum(0),
+            "n_steps": torch.stack(steps).sum(0),
         }
         return state._replace(position=position, continuous=tuple(blocks)), draw._replace(statistics=statistics)
 

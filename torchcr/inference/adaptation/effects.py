@@ -103,7 +103,8 @@ class SquareRootShares(PartiallyCentred):
 class EffectCoordinates:
     """A point of `space` has y in place of such effects, and is otherwise the model's position, but for `GivenRate`.
 
-    `mapped` marks their coordinates, and `wide` those of the sites too long for a dense metric and of their scales.
+    `mapped` marks their coordinates, and `with_scales` those of their scales too. It `is_wide` if they are too many
+    for a dense metric. If not, the arrival effects are best moved with the formula's other terms, `beside_arrivals`.
     """
 
     def __init__(self, model: Model) -> None:
@@ -120,6 +121,8 @@ class EffectCoordinates:
         self.mapped = self.space.mask(plain)
         self.with_scales = self.space.mask([*plain, *(str(each.site.scale_site) for each in self._maps)])
         self.is_wide = any(_is_wide(each.site) for each in self._maps)
+        together = ARRIVAL_EFFECTS in plain and not self.is_wide
+        self.beside_arrivals = self.space.mask(site.name for site in model.arrival.sites if together)
 
     def __bool__(self) -> bool:
         return bool(self._maps or self._given_rate)
