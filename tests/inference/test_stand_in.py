@@ -1,9 +1,11 @@
 """Every sampler on a stand-in for CUDA: it keeps the device's rules, and launches and waits within a budget."""
 
+import shutil
 from functools import cache
 
 import pytest
 import torch
+import xarray as xr
 
 import torchcr as cr
 from tests.support import stand_in as support
@@ -160,10 +162,17 @@ def test_a_run_moves_between_devices_and_keeps_its_draws(tmp_path, monkeypatch):
 
 @pytest.mark.long
 @pytest.mark.parametrize("sampler", BUDGETS)
-def test_a_whole_fit_keeps_the_rules(sampler, tmp_path):
-    """From the search for the mode to the report, and then the population."""
+def test_a_whole_fit_keeps_the_rules_and_graphs_change_no_draw(sampler, tmp_path, monkeypatch):
+    """From the search for the mode to the report and the population; then it goes on, with graphs and without."""
     study, collapse, *_ = BUDGETS[sampler]
+    folders, longer = (tmp_path / "1", tmp_path / "0"), []
     with stand_in() as gpu:
-        fit = cr.fit(STUDIES[study].model, data_of(study), device="cuda", collapse=collapse, out=tmp_path, **QUICK)
+        fit = cr.fit(STUDIES[study].model, data_of(study), device="cuda", collapse=collapse, out=folders[0], **QUICK)
         assert fit.population(4).present.is_cuda
-    assert not gpu.errors and not any("CUDA graph" in note for note in fit.notes)
+        shutil.copytree(*folders)
+        monkeypatch.setattr("torchcr.run.fitting.publish", lambda *_: None)
+        for folder in folders:
+            monkeypatch.setenv("TORCHCR_COMPILE", folder.name)
+            longer.append(cr.resume(folder, draws=18, progress=False))
+    assert not gpu.errors and not any("CUDA graph" in note for note in fit.notes + longer[0].notes)
+    xr.testing.assert_allclose(longer[0].posterior, longer[1].posterior)
