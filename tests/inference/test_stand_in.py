@@ -68,12 +68,18 @@ def test_a_sweep_of_the_demo_keeps_to_its_budget():
     assert found.launches <= 1100 and found.waits <= 5 and not found.in_gradients and not found.notes, found
 
 
-def test_smc_keeps_to_its_budget():
+def test_smc_keeps_to_its_budget_and_moves_to_the_cpu(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchcr.run.fitting.publish", lambda *_: None)
     study = STUDIES["closed"]
     with stand_in() as gpu:
-        fit = cr.smc(study.model, data_of("closed"), device="cuda", **QUICK | {"draws": 32})
+        fit = cr.smc(study.model, data_of("closed"), device="cuda", out=tmp_path, **QUICK | {"draws": 32})
     assert not gpu.errors and not any("CUDA graph" in note for note in fit.notes)
     assert gpu.replays and gpu.launches <= 17_000 and gpu.waits.total() + gpu.uploads.total() <= 600  # in all
+    if not torch.cuda.is_available():
+        with pytest.raises(cr.InputError, match="Resume it with another device"):
+            cr.update(tmp_path, data_of("closed"))
+    moved = cr.resume(tmp_path, device="cpu", progress=False)
+    assert moved.log_evidence[0] == pytest.approx(fit.log_evidence[0], abs=4 * fit.log_evidence[1])
 
 
 def plant(monkeypatch, extra):

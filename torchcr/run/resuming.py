@@ -12,7 +12,7 @@ from torchcr.model.families import Family
 from torchcr.run.fit import Fit
 from torchcr.run.fitting import build_model, run_chains, saved_model
 from torchcr.run.sequential.fitting import resume_smc
-from torchcr.run.settings import Settings, is_here, usable_device
+from torchcr.run.settings import Settings, require_device_of_run, usable_device
 from torchcr.run.storage.folder import RunFolder
 from torchcr.run.storage.lock import run_lock
 
@@ -44,11 +44,8 @@ def resume(
         began, asked = record["settings"], dict(record["settings"])
         if device is not None:
             asked["device"] = str(usable_device(device))
-        elif not is_here(torch.device(began["device"])):
-            raise InputError(
-                f"The run in {run.path} was on {began['device']}, which this machine lacks. Resume it with another "
-                "device (--device cpu, device='cpu')."
-            )
+        else:
+            require_device_of_run(began["device"], run.path)
         if record.get("method") == "smc":
             if draws is not None or ess is not None:
                 raise InputError(f"The run in {run.path} has a fixed number of particles. Leave out draws and ess.")

@@ -3,6 +3,7 @@
 import secrets
 from dataclasses import dataclass
 from numbers import Real
+from pathlib import Path
 
 import torch
 
@@ -55,6 +56,14 @@ def usable_seed(seed: int | None) -> int:
 
 def is_here(device: torch.device) -> bool:
     return device.type == "cpu" or (device.index or 0) < torch.cuda.device_count()
+
+
+def require_device_of_run(device: str, folder: Path) -> None:
+    if not is_here(torch.device(device)):
+        raise InputError(
+            f"The run in {folder} was on {device}, which this machine lacks. Resume it with another device "
+            "(--device cpu, device='cpu'), which moves it there."
+        )
 
 
 def usable_device(device: object, here: bool = True) -> torch.device:

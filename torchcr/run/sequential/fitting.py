@@ -18,7 +18,7 @@ from torchcr.run.fitting import build_model, sample_and_publish, saved_model
 from torchcr.run.sequential.as_of import as_of
 from torchcr.run.sequential.driver import SequentialDriver, cannot_filter
 from torchcr.run.sequential.edits import refuse_edits
-from torchcr.run.settings import Settings, usable_device
+from torchcr.run.settings import Settings, require_device_of_run, usable_device
 from torchcr.run.storage.folder import RunFolder
 from torchcr.run.storage.lock import run_lock
 from torchcr.run.storage.packed_study import unpacked
@@ -98,6 +98,7 @@ def update(
     run.record()
     with run_lock(run.path):
         record = run.record()
+        require_device_of_run(record["settings"]["device"], run.path)
         settings = Settings.checked(**record["settings"])
         saved = run.checkpoint(usable_device(settings.device)) if record.get("method") == "smc" else None
         if saved is None:
