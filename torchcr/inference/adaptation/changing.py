@@ -106,5 +106,5 @@ def _steps(covariate: ChangingCovariate) -> np.ndarray:
         rank = elapsed[own].argsort(kind="stable").argsort()
         place = season[own] * bool(covariate.season_axes), first * _CLASSES + rank * _CLASSES // max(1, len(own))
         each = np.stack([np.ones(len(own)), elapsed[own], x[own - 1] * (not first), x[own]])
-        np.add.at(sums, (slice(None), *place), each)
+        np.add.at(sums.transpose(1, 2, 0), place, each.T)
     return sums
