@@ -43,11 +43,12 @@ class SweepState(NamedTuple, Generic[Own]):
 
 
 class Draw(NamedTuple):
-    """One sweep's result on every chain."""
+    """One sweep's result on every chain; or that of so many `sweeps`, one after another on the chain axis."""
 
     values: Values  # completed
     population: Population | None  # None during warm-up
     statistics: dict[str, Tensor]  # each (chain,): lp, acceptance_rate, diverging, step_size, n_steps, energy
+    sweeps: int = 1
 
 
 Step = tuple[SweepState[Own], Draw]
@@ -102,6 +103,10 @@ class Sweep(Generic[Own]):
             return state, draw
         return self.tuned(before, state._replace(warm_up=max(0, state.warm_up - 1)), draw, generator)
 
+    def sweeps(self, state: SweepState[Own], generator: Generator) -> Step[Own]:
+        """One sweep, or several where that costs less for each."""
+        return self.sweep(state, generator)
+
     def review(
         self, state: SweepState[Own], values: Values, generator: Generator, margin: float = 1.0
     ) -> SweepState[Own] | None:
@@ -128,8 +133,15 @@ class Sweep(Generic[Own]):
         if not self._polya_gamma or state.draws % self.sweeps_per_polya_gamma:
             return state, draw
         assert draw.population is not None
-        before = self.model_position(state)
-        after, size = self._polya_gamma(before, draw.population, generator), before.shape[1]
-        changed = torch.where(after == before, state.position[:, :size], after)
-        state = state.moved_to(torch.cat([changed, state.position[:, size:]], 1))
+        state, after = self._polya_gamma_move(state, draw.population, generator)
         return state, draw._replace(values=self.model.values_at(after))
+
+    def _polya_gamma_move(
+        self, state: SweepState[Own], population: Population, generator: Generator
+    ) -> tuple[SweepState[Own], Tensor]:
+        """With the model's new position."""
+        assert self._polya_gamma is not None
+        before = self.model_position(state)
+        after, size = self._polya_gamma(before, population, generator), before.shape[1]
+        changed = torch.where(after == before, state.position[:, :size], after)
+        return state.moved_to(torch.cat([changed, state.position[:, size:]], 1)), after

@@ -1,5 +1,7 @@
 """Sweeps over the collapsed likelihood, and the default one, whose only moves are Hamiltonian."""
 
+from dataclasses import replace
+
 import torch
 from torch import Generator, Tensor
 
@@ -17,6 +19,7 @@ from torchcr.population.population import Population
 
 _MOST_TRANSITIONS = 4
 _COSTLY = 60_000  # numbers in a chain's tables
+_SMALL_BATCH, _SMALL_POPULATION = 16, 4_000_000  # chains, and numbers in their draw, up to which calls cost most
 _SCALE_WIDTH = 0.2  # of log σ, before warm-up has found it
 
 Constants = list[dict[str, Tensor]]
@@ -67,6 +70,7 @@ class CollapsedSweep(MarginalSweep[Constants]):
         effects = self._effects = EffectCoordinates(model)
         if "capture" in model.predictors and not effects.leaves(model.predictors["capture"].coefficients.site_names):
             self._polya_gamma = None  # it draws the coefficients themselves
+        self._jacobian = Target(lambda position, constants: effects(position, constants)[1])
         self._whole = [Subspace(effects.space, torch.ones_like(effects.mapped))]
         masks = (~effects.with_scales, effects.with_scales | effects.beside_arrivals) if effects else ()
         self._in_turns = [Subspace(effects.space, mask) for mask in masks if mask.any()]
@@ -103,6 +107,27 @@ class CollapsedSweep(MarginalSweep[Constants]):
     def moves(self) -> list[Block[Constants]]:
         return [self._hamiltonian]
 
+    def sweeps(self, state: SweepState[Constants], generator: Generator) -> Step[Constants]:
+        """Only Pólya–Gamma reads the population, so those of the sweeps up to it are drawn as one batch."""
+        count = self.sweeps_per_polya_gamma
+        if not state.is_warm or state.draws % count or self.chains > _SMALL_BATCH:
+            return self.sweep(state, generator)
+        if self.chains * self.collapsed(state).population_sampler.numbers_per_chain > _SMALL_POPULATION:
+            return self.sweep(state, generator)
+        positions, every = [], []
+        for _ in range(count):
+            draw = Draw({}, None, {})
+            for block in self.moves():
+                state, draw = block(state, draw, generator)
+            positions.append(state.position)
+            every.append(draw.statistics)
+        values = self.model.values_at(self.model_position(state._replace(position=torch.cat(positions))))
+        population = self.population(state, values, generator)
+        if self._polya_gamma:
+            state = self._polya_gamma_move(state, population.of_chains(slice(-self.chains, None)), generator)[0]
+        statistics = {name: torch.cat([each[name] for each in every]) for name in every[0]}
+        return state._replace(draws=state.draws + count), Draw(values, population, statistics, count)
+
     def model_position(self, state: SweepState[Constants]) -> Tensor:
         return self._effects(state.position, state.own)[0]
 
@@ -129,11 +154,14 @@ class CollapsedSweep(MarginalSweep[Constants]):
             position = subspace.put(position, block.position)
             blocks.append(block)
         statistics = every[0] | {
-            "lp": every[-1]["lp"] - self._effects(position, state.own)[1],
+            "lp": every[-1]["lp"] - self._log_jacobian(position, state.own),
             "diverging": torch.stack([each["diverging"] for each in every]).amax(0),
             "n_steps": torch.stack(steps).sum(0),
         }
         return state._replace(position=position, continuous=tuple(blocks)), draw._replace(statistics=statistics)
+
+    def _log_jacobian(self, position: Tensor, constants: Constants) -> Tensor | float:
+        return replace(self._jacobian, shared=(constants,))(position) if self._effects else 0.0
 
     def _target(self, collapsed: Collapsed, constants: Constants) -> Target:
         return collapsed.log_posterior.through(self._effects, constants) if self._effects else collapsed.log_posterior

@@ -28,19 +28,26 @@ class Tallies:
             trait for trait in model.traits if isinstance(trait, CategoricalTrait) and np.isnan(trait.observed).any()
         ]
 
-    def add(self, population: Population, values: Values) -> None:
-        state, seen, chains = self.state, population.seen, len(population.never_present)
+    def add(self, population: Population, values: Values, sweeps: int = 1) -> None:
+        """The chain axis has so many sweeps, one after another."""
+        state, seen, draws = self.state, population.seen, len(population.never_present)
         for name, value in self._of_each_animal(seen, values).items():
             value = seen.by_animal(value)
-            state["sums"][name] = state["sums"].get(name, 0) + value.sum(0) * (chains / len(value))
-        if not self.model.closed and state["sweeps"] % state["stride"] == 0:
-            state["stays"].append(occupied_cells(_stays_on_cpu(population), self.model.calendar.occasions))
-            tables, numbers = len(state["stays"]) * chains, sum(sweep.numel() for sweep in state["stays"])
-            is_too_many = tables > _MOST_STAY_DRAWS or (numbers > _MOST_STAY_NUMBERS and tables > _FEWEST_STAY_DRAWS)
-            if is_too_many and len(state["stays"]) > 1:
-                state["stays"], state["stride"] = state["stays"][::2], 2 * state["stride"]
-        state["sweeps"] += 1
-        state["draws"] += chains
+            state["sums"][name] = state["sums"].get(name, 0) + value.sum(0) * (draws / len(value))
+        chains = draws // sweeps
+        for first in range(0, draws, chains):
+            if not self.model.closed and state["sweeps"] % state["stride"] == 0:
+                self._add_stays(population.of_chains(slice(first, first + chains)))
+            state["sweeps"] += 1
+        state["draws"] += draws
+
+    def _add_stays(self, population: Population) -> None:
+        state, chains = self.state, len(population.never_present)
+        state["stays"].append(occupied_cells(_stays_on_cpu(population), self.model.calendar.occasions))
+        tables, numbers = len(state["stays"]) * chains, sum(sweep.numel() for sweep in state["stays"])
+        is_too_many = tables > _MOST_STAY_DRAWS or (numbers > _MOST_STAY_NUMBERS and tables > _FEWEST_STAY_DRAWS)
+        if is_too_many and len(state["stays"]) > 1:
+            state["stays"], state["stride"] = state["stays"][::2], 2 * state["stride"]
 
     def _of_each_animal(self, seen: AnimalRows, values: Values) -> dict[str, Tensor]:
         each = {

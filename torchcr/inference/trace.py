@@ -11,7 +11,7 @@ from torchcr.design.sites import Values
 from torchcr.inference.sampler import Draw, State
 from torchcr.inference.tallies import Tallies
 from torchcr.model.model import Model
-from torchcr.ops.trees import on_cpu
+from torchcr.ops.trees import on_cpu, tensors_in, with_tensors
 from torchcr.population.report import PopulationReport
 
 
@@ -44,11 +44,11 @@ class Trace:
         if draw.population is not None:
             quantities = self._population_report(draw.values, draw.population, generator)
             of_population = self._labelled(quantities, len(draw.population.never_present))
-            self.tallies.add(draw.population, draw.values)
-            self.state["draws"] += 1
-        self.state["waiting"].append(
-            {"values": draw.values, "statistics": draw.statistics, "population": of_population}
-        )
+            self.tallies.add(draw.population, draw.values, draw.sweeps)
+            self.state["draws"] += draw.sweeps
+        whole = {"values": draw.values, "statistics": draw.statistics, "population": of_population}
+        each = zip(*(x.tensor_split(draw.sweeps) for x in tensors_in(whole)), strict=True)
+        self.state["waiting"] += [with_tensors(whole, list(own)) for own in each]
 
     def flush(self) -> tuple[list[Quantity], dict[str, Tensor]]:
         """The waiting sweeps' quantities and statistics, (sweep, chain, ...) on the CPU. Warm-up's are not kept."""

@@ -1,10 +1,12 @@
 """One drawn population: who was there, and from when to when."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from torchcr.ops.trees import map_tensors
 
 
 class Alike(NamedTuple):
@@ -69,3 +71,11 @@ class Population:
     def of_seen_alone(cls, seen: AnimalRows, chains: int) -> "Population":
         nobody = seen.count.new_zeros(chains, seen.count.shape[1], 1)
         return cls(seen, AnimalRows(nobody, nobody.long(), nobody.long()), nobody[..., 0])
+
+    def of_chains(self, chains: slice) -> "Population":
+        def taken(record: "AnimalRows | Population") -> dict:
+            members = {name: member for name, member in vars(record).items() if name != "alike"}
+            return map_tensors(lambda x: x[chains] if len(x) > 1 else x, members)
+
+        seen, unseen = (replace(rows, **taken(rows)) for rows in (self.seen, self.unseen))
+        return Population(**taken(self) | {"seen": seen, "unseen": unseen})

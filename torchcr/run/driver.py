@@ -103,7 +103,9 @@ class Driver:
         due = self.settings.draws or state["next_check"] or first_check
         if trace.draws >= due:
             return self._check()
-        state["sampler"], draw = self.sampler.sweep(state["sampler"], self.generator)
+        # A run of a given length may be extended from any draw, so it takes them one at a time.
+        advance = self.sampler.sweep if self.settings.draws else self.sampler.sweeps
+        state["sampler"], draw = advance(state["sampler"], self.generator)
         waiting = trace.state["waiting"]
         if len(waiting) >= _SWEEPS_PER_REPORT[kind] or (
             waiting and bool(waiting[-1]["population"]) != bool(draw.population)

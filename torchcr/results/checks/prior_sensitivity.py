@@ -11,7 +11,7 @@ from torchcr.model.model import Model
 THRESHOLD = 0.05  # ArviZ's own
 _POWERS = (0.99, 1.01)
 _EVIDENT = 4.0  # standard errors of a correlation
-_LEAST_SHIFT = 0.1  # in posterior standard deviations, below which ArviZ need not be asked
+_LEAST_SHIFT = 0.1  # in posterior standard deviations, below which the distance need not be found
 
 
 def log_priors(model: Model, values: Values) -> dict[str, np.ndarray]:
@@ -55,8 +55,19 @@ def sensitive(
 
 
 def _sensitivity(draws: np.ndarray, log_prior: np.ndarray) -> float:
-    from arviz_stats.base import array_stats  # slow to import
+    """The slope of the distance by log₂ of the power. ArviZ gives the same, but takes a second to import."""
+    order, distances = draws.argsort(), []
+    for power in _POWERS:
+        # So small a power leaves the weights nearly even, and they need no smoothing.
+        weights = np.exp((power - 1) * (log_prior - log_prior.mean()))[order]
+        distances.append(max(_distance(draws[order], weights), _distance(-draws[order][::-1], weights[::-1])))
+    return sum(distances) / (2 * float(np.log2(_POWERS[1])))
 
-    # So small a power leaves the weights nearly even, and they need no smoothing.
-    lower, upper = (np.exp((power - 1) * (log_prior - log_prior.mean()))[None] for power in _POWERS)
-    return float(array_stats.power_scale_sense(draws[None], lower, upper, *_POWERS))
+
+def _distance(draws: np.ndarray, weights: np.ndarray) -> float:
+    """The cumulative Jensen–Shannon distance between sorted draws and the same draws weighted."""
+    widths = np.diff(draws)
+    plain, weighted = (each.cumsum()[:-1] / each.sum() for each in (np.ones(len(draws)), weights))
+    middle = (plain + weighted) / 2
+    divergence = widths @ (plain * np.log2(plain / middle) + weighted * np.log2(weighted / middle))
+    return float(np.sqrt(max(divergence, 0) / (2 * widths @ middle)))
