@@ -55,7 +55,9 @@ def _split(x: Tensor) -> Tensor:
 
 def _normal_scores(x: Tensor) -> tuple[Tensor, Tensor]:
     """Φ⁻¹((rank − 3/8) / (n + 1/4)) over all chains, ties sharing their mean rank; and the sorted draws."""
-    ordered, order = x.flatten(1).sort()
+    flat = x.flatten(1)
+    order = torch.from_numpy(flat.numpy().argsort()) if flat.is_cpu else flat.argsort()  # NumPy's is twice as fast
+    ordered = flat.gather(1, order)
     n = ordered.shape[-1]
     position = torch.arange(n, device=x.device)
     differs = ordered[:, 1:] != ordered[:, :-1]

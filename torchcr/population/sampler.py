@@ -21,7 +21,7 @@ from torchcr.population.stay_search import StaySearch
 from torchcr.population.stays import SeenEnds, SeenWalk, UnseenWalk
 from torchcr.population.unmeasured_ends import UnmeasuredEnds
 
-_CELLS_PER_ANIMAL = 8  # that cost as much to draw
+_CELLS_PER_ANIMAL = 2  # that cost as much to draw
 _UNSEEN_PER_SEEN = 10  # as a rule, for the estimate of memory
 
 _Drawn = tuple[tuple[Tensor, Tensor] | None, AnimalRows | None]

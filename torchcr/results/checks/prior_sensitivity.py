@@ -56,12 +56,13 @@ def sensitive(
 
 def _sensitivity(draws: np.ndarray, log_prior: np.ndarray) -> float:
     """The slope of the distance by log₂ of the power. ArviZ gives the same, but takes a second to import."""
-    order, distances = draws.argsort(), []
+    order, slopes = draws.argsort(), []
     for power in _POWERS:
         # So small a power leaves the weights nearly even, and they need no smoothing.
         weights = np.exp((power - 1) * (log_prior - log_prior.mean()))[order]
-        distances.append(max(_distance(draws[order], weights), _distance(-draws[order][::-1], weights[::-1])))
-    return sum(distances) / (2 * float(np.log2(_POWERS[1])))
+        distance = max(_distance(draws[order], weights), _distance(-draws[order][::-1], weights[::-1]))
+        slopes.append(distance / abs(np.log2(power)))
+    return float(np.mean(slopes))
 
 
 def _distance(draws: np.ndarray, weights: np.ndarray) -> float:
