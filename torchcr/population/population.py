@@ -78,4 +78,4 @@ class Population:
             return map_tensors(lambda x: x[chains] if len(x) > 1 else x, members)
 
         seen, unseen = (replace(rows, **taken(rows)) for rows in (self.seen, self.unseen))
-        return Population(**taken(self) | {"seen": seen, "unseen": unseen})
+        return replace(Population(**taken(self)), seen=seen, unseen=unseen)
