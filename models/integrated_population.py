@@ -48,7 +48,7 @@ def integrated() -> None:
 
 pyro.set_rng_seed(arguments.seed)
 kernel = NUTS(integrated, full_mass=True, max_tree_depth=6, init_strategy=pyro.infer.autoguide.init_to_median)
-mcmc = MCMC(kernel, arguments.draws, warmup_steps=200)
+mcmc = MCMC(kernel, arguments.draws, warmup_steps=min(200, arguments.draws))
 mcmc.run()
 sites = {"survival": "adult_survival", "recruitment": "recruitment", "first_size": "first_size"}
 drawn = Predictive(integrated, mcmc.get_samples(), return_sites=list(sites.values()))()

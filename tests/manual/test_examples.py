@@ -66,9 +66,10 @@ def test_examples_run(page, mallards, request):
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.name)
 def test_model_scripts_run_on_simulated_data(script, monkeypatch, capsys):
     monkeypatch.syspath_prepend(script.parent)
-    monkeypatch.setattr(sys, "argv", [script.name])
+    in_pyro = script.name == "integrated_population.py"  # so the fixture does not shorten it
+    monkeypatch.setattr(sys, "argv", [script.name, *["--draws", "6"] * in_pyro])
     runpy.run_path(str(script), run_name="__main__")
-    assert re.search(r"^\s*N(_total)?\s+\d", capsys.readouterr().out, re.M)
+    assert re.search(r"^\s*(N|N_total|first_size)\s+\d", capsys.readouterr().out, re.M)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

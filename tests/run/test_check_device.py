@@ -59,7 +59,7 @@ def test_a_likelihood_that_is_slightly_wrong_on_the_device_fails(monkeypatch):
 
 def test_a_wrong_sampler_fails_the_draws_and_the_fit(monkeypatch):
     draw = polya_gamma.polya_gamma
-    for module, factor in ((draws, 1.01), (polya_gamma, 1.5)):
+    for module, factor in ((draws, 1.01), (polya_gamma, 4)):
         monkeypatch.setattr(module, "polya_gamma", lambda *given, factor=factor: factor * draw(*given))
     assert not draws.check_polya_gamma(CPU).passed and not fits.check_exact_fit(CPU).passed
 

@@ -87,9 +87,9 @@ def test_sigterm_and_ctrl_c_lose_no_sweep_of_a_run_to_convergence(study, tmp_pat
     model, options = cr.JollySeber(arrival="~ 1"), {"seed": 3, "chains": 4, "ess": 600}
     whole = cr.fit(model, study, out=tmp_path / "whole", progress=False, **options)
     kept = 0
-    for count, sent, code in [(7, signal.SIGTERM, -signal.SIGTERM), (145, signal.SIGINT, 1)]:
+    for count, sent, code in [(2, signal.SIGTERM, -signal.SIGTERM), (37, signal.SIGINT, 1)]:
         assert exit_code("sampling", count, sent, tmp_path / "broken", model, study, options) == code
-        kept += count
+        kept += 4 * count  # sweeps are taken four at a time
         assert RunFolder(tmp_path / "broken").checkpoint("cpu")["trace"]["draws"] == kept
     assert whole.posterior.sizes["draw"] > kept > 150  # past the first check of convergence
     cr.resume(tmp_path / "broken", progress=False)

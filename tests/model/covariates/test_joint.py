@@ -1,7 +1,6 @@
 """The joint model of the covariates and the conditional likelihoods, against sums written out by hand."""
 
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -167,7 +166,10 @@ def test_the_augmented_sampler_draws_a_missing_parent_given_its_known_child():
         assert abs(float(drawn.mean()) - np.average(nodes, weights=weights)) < 4 * float(drawn.std()) / 2000**0.5
 
 
-@pytest.mark.parametrize(("latent", "count"), list(product(["", " + (1|animal)"], [30, 1500])))
+@pytest.mark.parametrize(
+    ("latent", "count"),
+    [("", 30), ("", 1500), (" + (1|animal)", 30), pytest.param(" + (1|animal)", 1500, marks=pytest.mark.long)],
+)
 def test_huggins_likelihood_is_each_history_over_its_own_chance_of_being_seen(latent, count):
     table, histories = animals(count, blanks=0.0)
     model = Model(

@@ -119,7 +119,8 @@ def replicate(name, from_tables):
         return (
             seen.among(total.numpy()) if from_tables else replicates.whole_population(model, values, total, generator)
         )
-    released = seen.released(np.array([[[0, TOTAL, 0, 0, 0]]]))
+    ones = np.ones(TOTAL, dtype=int)
+    released = seen.released(Detections((1, 1, 5), 0 * ones, ones, ones > 0, ones < 0, {}))
     return released if from_tables else replicates.released_again(model, values, released, generator)
 
 
