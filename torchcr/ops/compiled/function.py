@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
@@ -12,10 +11,11 @@ from torchcr.ops.compiled import kernel
 from torchcr.ops.compiled.graph import BY_CHAIN, SHARED, VARYING, Graph
 from torchcr.ops.compiled.program import schedule
 from torchcr.ops.compiled.simd import LANES
+from torchcr.ops.compiled.threads import Threads
 from torchcr.ops.compiled.tracing import Tracer
 
 _NUMBERS_PER_NODE = 4 * LANES + 8  # values and adjoints in two workspaces, and the graph while it is recorded
-_WORTH_A_THREAD = 100_000  # additions; waking one takes about as long
+_WORTH_A_THREAD = 40_000  # additions; waking one takes about as long
 _ALIGNMENT = 64  # bytes
 
 
@@ -50,7 +50,7 @@ class CompiledFunction:
         self._most_workspaces = max(1, numbers // (2 * LANES * self.program.slots))
         self._workspaces = np.zeros((0, 2, self.program.slots, LANES))
         self._held: tuple[np.ndarray | None, np.ndarray | None, tuple] = (None, None, ())
-        self._pool: ThreadPoolExecutor | None = None
+        self._threads = Threads()
 
     def __call__(
         self, position: np.ndarray, by_chain: np.ndarray, shared: np.ndarray, with_gradient: bool
@@ -79,14 +79,7 @@ class CompiledFunction:
             last = min(chains, first + each * LANES)
             kernel.run(*program[:5], memory, stale, first, last, shared, by_chain, position, result, gradient)
 
-        if threads == 1:
-            run(0)
-        else:
-            self._pool = self._pool or ThreadPoolExecutor(torch.get_num_threads())
-            others = [self._pool.submit(run, thread) for thread in range(1, threads)]
-            run(0)
-            for other in others:
-                other.result()
+        self._threads(run, threads)
         self._held = held
         return result.reshape(chains, *self.shape), gradient
 
