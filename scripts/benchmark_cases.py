@@ -110,7 +110,7 @@ def simulated_here(scratch: Path) -> Iterator[Case]:
 
     def default_model(days: int) -> Case:
         def arguments() -> list:
-            parameters = {"N": 12 * days, "survival[Intercept]": 2.2, "capture[Intercept]": -1.4}
+            parameters = {"N": min(12 * days, 40_000), "survival[Intercept]": 2.2, "capture[Intercept]": -1.4}
             parameters |= {"arrival[first]": 2, "arrival_sd[1|occasion]": 1}
             write_study(*cr.simulate(cr.JollySeber(), days, parameters, seed=1), scratch)
             return in_folder(scratch)
