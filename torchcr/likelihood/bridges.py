@@ -137,7 +137,7 @@ class Bridges:
         factor = tables.survival if self._survival_on_grid else None
         if tables.tilts:
             factor = tables.tilts.before if factor is None else factor * tables.tilts.before
-        if self._detection_on_grid or (factor is not None and self._profiles > 1):
+        if self._detection_on_grid or (factor is not None and self._factor_by_row):
             shape = tables.backward.shape
             factor = torch.cat([(event if factor is None else event * factor).expand(shape) for event in events], 2)
         return None if factor is None else self._by_step(factor)
@@ -175,6 +175,9 @@ class Bridges:
         statistics = self._segments.groupby("read")["row"].unique()
         places = np.zeros((calendar.seasons, 0), dtype=np.int64)
         self._steps, openings = [], []
+        # With few rows open it costs less to multiply each by a step's factor than to multiply the kernel by it.
+        is_sparse = not self._homogeneous and (closes - opens).sum() < self.grid.size * calendar.has_next.sum() / 2
+        self._factor_by_row = self._detection_on_grid or self._profiles > 1 or is_sparse
         self.numbers = 0  # that one chain's gradient keeps in memory
         for t in range(closes.max() + 1):
             openings.append(by_season(np.flatnonzero(opens == t), season[opens == t], calendar.seasons))
@@ -188,7 +191,7 @@ class Bridges:
             drop = kept.shape[1] < _WORTH_DROPPING * places.shape[1]
             if drop:
                 places = np.where(kept >= 0, places.ravel()[kept], -1)
-            if self._detection_on_grid or self._profiles > 1:
+            if self._factor_by_row:
                 event = self._event(animal[places], np.full(places.shape, t))
                 offset = np.arange(calendar.seasons)[:, None] * (self._certain + 1) + event
                 factor = tensor((offset * self._profiles + profile[places]).ravel())

@@ -48,10 +48,38 @@ def test_elementary_functions_keep_their_digits(function, points):
     torch.testing.assert_close(gradient, exact_gradient, rtol=1e-9, atol=1e-15)
 
 
-@pytest.mark.parametrize("function", [torch.exp, torch.expm1, torch.log, torch.log1p, functional.logsigmoid])
+@pytest.mark.parametrize(
+    "function",
+    [torch.exp, torch.expm1, torch.log, torch.log1p, functional.logsigmoid, torch.erfc, torch.special.log_ndtr],
+)
 def test_infinities_and_nan_come_out_as_in_torch(function):
     x = torch.tensor([-math.inf, -2, -1, 0, 720, math.inf, math.nan], dtype=torch.float64)[:, None]
     torch.testing.assert_close(compiled(function, x, False)[0], function(x), equal_nan=True)
+
+
+@pytest.mark.parametrize("function", [torch.erfc, torch.special.log_ndtr, functional.logsigmoid])
+def test_series_hold_between_their_nodes(function):
+    x = torch.linspace(-20, 20, 4001, dtype=torch.float64)[:, None]
+    torch.testing.assert_close(compiled(function, x, False)[0], function(x), rtol=2e-13, atol=0)
+
+
+def test_a_long_chain_of_operations_reuses_its_slots():
+    def function(x, *_):
+        for step in range(200):
+            x = x.roll(1, 1) + (x - step)
+        return x.sum(1)
+
+    x = torch.randn(5, 50, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
+    assert CompiledFunction(function, x, [], [], 10**8).program.slots < 1000
+    torch.testing.assert_close(compiled(function, x), eager(function, x))
+
+
+def test_other_shapes_than_those_traced_are_refused():
+    program = CompiledFunction(lambda x, *_: x.exp(), torch.ones(1, 3, dtype=torch.float64), [], [], 10**8)
+    with pytest.raises(ValueError, match="other shapes"):
+        program(np.ones((2, 4)), NOTHING, NOTHING, False)
+    with pytest.raises(ValueError, match="one result"):
+        program(np.ones((2, 3)), NOTHING, NOTHING, True)
 
 
 def written_in_place(x):

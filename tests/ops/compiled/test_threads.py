@@ -1,3 +1,6 @@
+import ctypes
+import threading
+
 import pytest
 import torch
 
@@ -5,26 +8,22 @@ from torchcr.ops.compiled import threads
 
 
 @pytest.fixture(params=["OpenMP", "a pool"])
-def side_by_side(request, monkeypatch):
+def two_threads(request, monkeypatch):
     if request.param == "a pool":
         monkeypatch.setattr(threads, "_openmp_parallel", lambda: None)
     before = torch.get_num_threads()
     torch.set_num_threads(2)
-    yield threads.Threads()
+    yield
     torch.set_num_threads(before)
 
 
-def test_every_job_is_run_once(side_by_side):
-    done = []
-    side_by_side(done.append, 5)
-    assert sorted(done) == [0, 1, 2, 3, 4]
+def test_the_threads_run_side_by_side_and_have_ended_on_return(two_threads):
+    both, ended = threading.Barrier(2, timeout=30), []
 
+    @ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+    def meet(argument):
+        both.wait()
+        ended.append((argument, threading.get_ident()))
 
-@pytest.mark.parametrize("failing", [0, 1])
-def test_an_interrupt_in_a_job_reaches_the_caller(side_by_side, failing):
-    def run(job):
-        if job == failing:
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        side_by_side(run, 2)
+    threads.Threads(ctypes.cast(meet, ctypes.c_void_p).value)(7, 2)
+    assert [argument for argument, _ in ended] == [7, 7] and len(set(ended)) == 2

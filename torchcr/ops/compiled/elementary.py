@@ -4,8 +4,10 @@ import math
 from typing import Any
 
 from numba.extending import register_jitable
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy import special
 
-from torchcr.ops.compiled.simd import binary_exponent, floor, if_equal, if_less, power_of_two
+from torchcr.ops.compiled.simd import LANES, binary_exponent, floor, if_equal, if_less, lane, power_of_two, with_lane
 
 _LOG_TWO = math.log(2)
 _LOG_TWO_HIGH = round(_LOG_TWO * 2**32) / 2**32  # its product with any exponent is exact
@@ -14,9 +16,24 @@ _LEAST_EXPONENT, _GREATEST_EXPONENT = -708.0, 709.0
 _EXPM1_SERIES = tuple(1 / math.factorial(k) for k in range(1, 13))
 _ATANH_SERIES = tuple(2 / k for k in range(1, 24, 2))
 _ROOT_TWO = math.sqrt(2)
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+_ERFCX_PIVOT = 3.75
 
+called = register_jitable(error_model="numpy")
 inlined = register_jitable(error_model="numpy", forceinline=True)
+
+
+def _erfcx_series() -> tuple[float, ...]:
+    """Of (1 + 2x) exp(x²) erfc(x) in t = (x − pivot) / (x + pivot), as Shepherd and Laframboise (1981) expand it."""
+
+    def scaled(t: Any) -> Any:
+        x = _ERFCX_PIVOT * (1 + t) / (1 - t)
+        return (1 + 2 * x) * special.erfcx(x)
+
+    series = [float(c) for c in Chebyshev.interpolate(scaled, 23).convert(kind=Polynomial).coef]
+    return (*series, *[0.0] * (24 - len(series)))  # NumPy drops a last term that rounds to zero
+
+
+_ERFCX_LOW, _ERFCX_HIGH = _erfcx_series()[:12], _erfcx_series()[12:]
 
 
 @inlined
@@ -70,29 +87,46 @@ def log1p(x: Any) -> Any:
 
 @inlined
 def log_sigmoid(x: Any) -> Any:
-    return if_less(x, 0.0, x, 0.0) - log1p(exp(if_less(x, 0.0, x, 0.0 - x)))
+    """min(x, 0) − log(1 + e), where e = exp(−|x|). That sum, or half of it, is within √2 of one."""
+    e, limit = exp(if_less(x, 0.0, x, 0.0 - x)), _ROOT_TWO - 1
+    halved = if_less(e, limit, 0.0, 1.0)
+    ratio = (e - halved) / (e + halved + 2.0)
+    return if_less(x, 0.0, x, 0.0) - (halved * _LOG_TWO + ratio * _polynomial(_ATANH_SERIES, ratio * ratio))
 
 
 @inlined
-def digamma(x: float) -> float:
-    """Of one positive number, by the recurrence and then the asymptotic series."""
-    if not x > 0:
-        return math.nan
-    total = 0.0
-    while x < 12:
-        total -= 1 / x
-        x += 1
-    y = 1 / (x * x)
-    return total + math.log(x) - 0.5 / x - y * (1 / 12 - y * (1 / 120 - y * (1 / 252 - y * (1 / 240 - y / 132))))
+def _erfcx(x: Any) -> Any:
+    """exp(x²) erfc(x), for x ≥ 0."""
+    t = 1.0 - 2 * _ERFCX_PIVOT / (x + _ERFCX_PIVOT)
+    t4 = (t * t) * (t * t)
+    return (_polynomial(_ERFCX_LOW, t) + _polynomial(_ERFCX_HIGH, t) * (t4 * t4 * t4)) / (2.0 * x + 1.0)
 
 
 @inlined
-def log_ndtr(x: float) -> float:
-    """log Φ of one number. Far in the left tail Φ underflows, and the series for Mills's ratio takes over."""
-    if x > 0:
-        return math.log1p(-0.5 * math.erfc(x / _ROOT_TWO))
-    if x > -35:
-        return math.log(0.5 * math.erfc(-x / _ROOT_TWO))
-    y = 1 / (x * x)
-    series = math.log1p(-y * (1 - 3 * y * (1 - 5 * y * (1 - 7 * y * (1 - 9 * y)))))
-    return series - 0.5 * x * x - math.log(-x) - _LOG_ROOT_TWO_PI
+def erfc(x: Any) -> Any:
+    tail = _erfcx(if_less(x, 0.0, 0.0 - x, x)) * exp(0.0 - x * x)
+    return if_less(x, 0.0, 2.0 - tail, tail)
+
+
+@called
+def log_ndtr(x: Any) -> Any:
+    """log Φ, which in the left tail is finite long after Φ has underflowed."""
+    scaled, exponent = 0.5 * _erfcx(if_less(x, 0.0, 0.0 - x, x) * (1 / _ROOT_TWO)), -0.5 * x * x
+    return if_less(x, 0.0, log(scaled) + exponent, log1p(0.0 - scaled * exp(exponent)))
+
+
+@called
+def lgamma(x: Any) -> Any:
+    for index in range(LANES):
+        x = with_lane(x, math.lgamma(lane(x, index)), index)
+    return x
+
+
+@called
+def digamma(x: Any) -> Any:
+    """Of positive numbers, by the recurrence and then the asymptotic series."""
+    total = if_less(0.0, x, 0.0, math.nan)
+    for _ in range(12):
+        total, x = total - 1.0 / x, x + 1.0
+    y = 1.0 / (x * x)
+    return total + log(x) - 0.5 / x - y * (1 / 12 - y * (1 / 120 - y * (1 / 252 - y * (1 / 240 - y / 132))))

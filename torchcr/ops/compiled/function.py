@@ -15,7 +15,7 @@ from torchcr.ops.compiled.threads import Threads
 from torchcr.ops.compiled.tracing import Tracer
 
 _NUMBERS_PER_NODE = 4 * LANES + 8  # values and adjoints in two workspaces, and the graph while it is recorded
-_WORTH_A_THREAD = 40_000  # additions; waking one takes about as long
+_WORTH_A_THREAD = 10_000  # additions; waking one takes about as long
 _ALIGNMENT = 64  # bytes
 
 
@@ -45,12 +45,13 @@ class CompiledFunction:
         arguments = traced(shared, SHARED), traced([x[:1] for x in by_chain], BY_CHAIN), traced([position[:1]], VARYING)
         with torch.no_grad(), tracer:
             result = function(arguments[2][0], arguments[1], arguments[0])
-        self.shape = tuple(result.shape[1:])
-        self.program = schedule(graph, inputs, tracer.nodes(result).numpy().ravel())
-        self._most_workspaces = max(1, numbers // (2 * LANES * self.program.slots))
-        self._workspaces = np.zeros((0, 2, self.program.slots, LANES))
+        self.shape, self._sizes = tuple(result.shape[1:]), tuple(map(len, inputs))
+        self.program = schedule(graph, inputs, tracer.nodes(result).numpy().ravel(), not self.shape)
+        self._most_workspaces = max(1, numbers // (LANES * self.program.slots))
+        self._workspaces = np.zeros((0, self.program.slots, LANES))
         self._held: tuple[np.ndarray | None, np.ndarray | None, tuple] = (None, None, ())
-        self._threads = Threads()
+        self._threads = Threads(kernel.compiled().address)
+        self._of_program = (*map(_address, self.program[:5]), *self.program.layout)
 
     def __call__(
         self, position: np.ndarray, by_chain: np.ndarray, shared: np.ndarray, with_gradient: bool
@@ -59,6 +60,8 @@ class CompiledFunction:
 
         Work on `by_chain` and `shared` alone is kept while the same arrays are passed.
         """
+        if with_gradient and self.shape:
+            raise ValueError("Only a function with one result for each chain has a gradient.")
         program, chains = self.program, len(position)
         groups, (_, fixed_work, work) = math.ceil(chains / LANES), program.work
         threads = int(min(torch.get_num_threads(), groups, self._most_workspaces, 1 + groups * work // _WORTH_A_THREAD))
@@ -73,19 +76,28 @@ class CompiledFunction:
             np.empty((chains, len(program.outputs))),
             np.empty((chains * with_gradient, position.shape[1])),
         )
-
-        def run(thread: int) -> None:
-            memory, first = self._workspaces[thread * kept : (thread + 1) * kept], thread * each * LANES
-            last = min(chains, first + each * LANES)
-            kernel.run(*program[:5], memory, stale, first, last, shared, by_chain, position, result, gradient)
-
-        self._threads(run, threads)
+        inputs = [np.ascontiguousarray(x, dtype=np.float64) for x in (shared, by_chain, position)]
+        if tuple(x.shape[1] for x in inputs) != self._sizes:  # the kernel checks no bounds
+            raise ValueError("A compiled function was given other shapes than it was traced with.")
+        fields = (
+            0, *self._of_program, _address(self._workspaces), self._workspaces.strides[0], kept,
+            threads, each, chains, stale,
+            _address(inputs[0]), self._sizes[0], _address(inputs[1]), self._sizes[1], len(by_chain),
+            _address(inputs[2]), self._sizes[2],
+            _address(result), result.shape[1], _address(gradient) * with_gradient,
+        )  # fmt: skip
+        call = np.array([fields], kernel.CALL)
+        self._threads(_address(call), threads)
         self._held = held
         return result.reshape(chains, *self.shape), gradient
 
     def _allocate(self, workspaces: int) -> None:
-        shape = (workspaces, 2, self.program.slots, LANES)
+        shape = (workspaces, self.program.slots, LANES)
         memory = np.zeros(math.prod(shape) + _ALIGNMENT // 8)
         start = -memory.ctypes.data % _ALIGNMENT // 8
         self._workspaces = memory[start : start + math.prod(shape)].reshape(shape)
-        self._workspaces[:, 0, : len(self.program.constants)] = self.program.constants[:, None]
+        self._workspaces[:, : len(self.program.constants)] = self.program.constants[:, None]
+
+
+def _address(array: np.ndarray) -> int:
+    return array.ctypes.data

@@ -1,7 +1,7 @@
 """A Numba type for one number of each of four chains, which the processor handles as one.
 
 Numba vectorises only long loops over arrays that it can tell apart, so these vectors are written in LLVM's own terms.
-Memory is passed as an address and counted in vectors.
+Memory is passed as an address and an offset from it in bytes, its place.
 """
 
 import operator
@@ -15,6 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 4
+WIDTH = 8 * LANES  # bytes
 
 _DOUBLES, _INTEGERS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
 _FUSED = ("contract",)  # allows fused multiply-adds, and keeps infinities and NaN
@@ -78,8 +79,9 @@ def _selection(comparison: str) -> Callable[..., Any]:
 
 
 def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    slot = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    return builder.gep(builder.inttoptr(arguments[0], _DOUBLES.as_pointer()), [slot], source_etype=_DOUBLES)
+    place, byte = context.cast(builder, arguments[1], signature.args[1], types.intp), ir.IntType(8)
+    pointer = builder.gep(builder.inttoptr(arguments[0], byte.as_pointer()), [place], source_etype=byte)
+    return builder.bitcast(pointer, _DOUBLES.as_pointer())
 
 
 def _bits(number: float) -> int:
@@ -91,29 +93,42 @@ def _integers(value: int) -> Any:
 
 
 @intrinsic
-def load(typing: Any, address: Any, slot: Any) -> Any:
+def load(typing: Any, address: Any, place: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_pointer(context, builder, signature, arguments), align=8, typ=_DOUBLES)
 
-    return _VECTOR(address, slot), emit
+    return _VECTOR(address, place), emit
 
 
 @intrinsic
-def store(typing: Any, address: Any, slot: Any, value: Any) -> Any:
+def store(typing: Any, address: Any, place: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _pointer(context, builder, signature, arguments), align=8)
 
-    return types.void(address, slot, value), emit
+    return types.void(address, place, value), emit
 
 
 @intrinsic
-def add_to(typing: Any, address: Any, slot: Any, value: Any) -> Any:
+def add_to(typing: Any, address: Any, place: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer = _pointer(context, builder, signature, arguments)
         total = builder.fadd(builder.load(pointer, align=8, typ=_DOUBLES), arguments[2], flags=_FUSED)
         builder.store(total, pointer, align=8)
 
-    return types.void(address, slot, value), emit
+    return types.void(address, place, value), emit
+
+
+@intrinsic
+def prefetch(typing: Any, address: Any, place: Any) -> Any:
+    """Ask for the memory there, without waiting for it."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole, pointer = ir.IntType(32), _pointer(context, builder, signature, arguments)
+        declared = ir.FunctionType(ir.VoidType(), [pointer.type, whole, whole, whole])
+        function = cgutils.get_or_insert_function(builder.module, declared, "llvm.prefetch.p0")
+        builder.call(function, [pointer, whole(0), whole(2), whole(1)])
+
+    return types.void(address, place), emit
 
 
 @intrinsic
@@ -174,11 +189,25 @@ def binary_exponent(typing: Any, x: Any) -> Any:
     return _VECTOR(x), _on_vectors(emit)
 
 
-@intrinsic
-def entries_from(typing: Any, array: Any, start: Any) -> Any:
-    """array[start:] as a bare pointer, which Numba indexes without counting references."""
+def _entries(kind: Any) -> Any:
+    """A pointer to the numbers at an address, from the `start`th on."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+        start = context.cast(builder, arguments[1], signature.args[1], types.intp)
+        return builder.gep(builder.inttoptr(arguments[0], context.get_value_type(signature.return_type)), [start])
 
-    return types.CPointer(array.dtype)(array, types.intp), emit
+    return intrinsic(lambda typing, address, start: (types.CPointer(kind)(address, start), emit))
+
+
+integers, doubles = _entries(types.int32), _entries(types.float64)
+
+
+@intrinsic
+def next_ticket(typing: Any, pointer: Any) -> Any:
+    """The whole number there, to which one is added before any other thread can read it."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole = ir.IntType(64)
+        return builder.atomic_rmw("add", builder.bitcast(arguments[0], whole.as_pointer()), whole(1), "monotonic")
+
+    return types.int64(pointer), emit

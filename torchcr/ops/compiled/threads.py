@@ -1,52 +1,42 @@
-"""Runs a few jobs that release the GIL side by side."""
+"""Runs a C function on a few threads side by side."""
 
 import ctypes
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any
 
 import torch
 
-_Job = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 class Threads:
     """PyTorch's OpenMP threads spin for milliseconds after each operation, and would share a core with any others.
 
-    So where cores are scarce, the jobs go to those threads themselves. Elsewhere they have a pool of their own.
+    So where cores are scarce, the work goes to those threads themselves. Elsewhere it has a pool of its own.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, address: int) -> None:
+        self._function = _Function(address)
         self._pool: ThreadPoolExecutor | None = None
 
-    def __call__(self, run: Callable[[int], None], jobs: int) -> None:
+    def __call__(self, argument: int, least: int) -> None:
+        """Call the function on `least` threads or more, and return when all have ended."""
         threads = torch.get_num_threads()
-        if jobs == 1:
-            run(0)
-        elif 2 * jobs >= threads and _openmp_parallel():
-            _on_openmp(run, jobs, threads)
+        if least == 1:
+            self._function(argument)
+        elif 2 * least >= threads and _openmp_parallel():
+            _openmp_parallel()(self._function, argument, threads, 0)
         else:
             self._pool = self._pool or ThreadPoolExecutor(threads)
-            others = [self._pool.submit(run, job) for job in range(1, jobs)]
-            run(0)
-            for other in others:
-                other.result()
-
-
-def _on_openmp(run: Callable[[int], None], jobs: int, threads: int) -> None:
-    waiting, errors = iter(range(jobs)), []
-
-    def work(_: object) -> None:
-        try:
-            for job in waiting:
-                run(job)
-        except BaseException as error:  # which ctypes would print and drop
-            errors.append(error)
-
-    _openmp_parallel()(_Job(work), None, threads, 0)
-    for error in errors:
-        raise error
+            try:
+                others = [self._pool.submit(self._function, argument) for _ in range(1, least)]
+                self._function(argument)
+                wait(others)
+            except BaseException:  # an interrupt must not free memory that they are still writing to
+                pool, self._pool = self._pool, None
+                pool.shutdown()
+                raise
 
 
 @cache
@@ -56,5 +46,5 @@ def _openmp_parallel() -> Any:
         parallel = ctypes.CDLL(None).GOMP_parallel
     except (AttributeError, OSError, TypeError):
         return None
-    parallel.argtypes, parallel.restype = [_Job, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    parallel.argtypes, parallel.restype = [_Function, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
     return parallel
