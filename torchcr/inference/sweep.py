@@ -6,9 +6,10 @@ import torch
 from torch import Generator, Tensor
 
 from torchcr.design.sites import Values
-from torchcr.inference.adaptation.effects import EffectCoordinates
+from torchcr.inference.adaptation.effects import Constants, EffectCoordinates
 from torchcr.inference.adaptation.mode import Laplace, find_laplace
 from torchcr.inference.adaptation.transport import Scaling, Transport
+from torchcr.inference.arrival_swaps import ArrivalSwaps
 from torchcr.inference.collapsed import Collapsed
 from torchcr.inference.kernels.continuous import Continuous, continuous_step, start_continuous
 from torchcr.inference.sampler import Block, Draw, Own, Step, Sweep, SweepState
@@ -21,8 +22,6 @@ _MOST_TRANSITIONS = 4
 _COSTLY = 60_000  # numbers in a chain's tables
 _SMALL_BATCH, _SMALL_POPULATION = 16, 4_000_000  # chains, and numbers in their draw, up to which calls cost most
 _SCALE_WIDTH = 0.2  # of log σ, before warm-up has found it
-
-Constants = list[dict[str, Tensor]]
 
 
 class MarginalSweep(Sweep[Own]):
@@ -70,6 +69,7 @@ class CollapsedSweep(MarginalSweep[Constants]):
         effects = self._effects = EffectCoordinates(model)
         if "capture" in model.predictors and not effects.leaves(model.predictors["capture"].coefficients.site_names):
             self._polya_gamma = None  # it draws the coefficients themselves
+        self._swaps: ArrivalSwaps | None = None
         self._jacobian = Target(lambda position, constants: effects(position, constants)[1])
         self._whole = [Subspace(effects.space, torch.ones_like(effects.mapped))]
         masks = (~effects.with_scales, effects.with_scales | effects.beside_arrivals) if effects else ()
@@ -105,7 +105,7 @@ class CollapsedSweep(MarginalSweep[Constants]):
         return SweepState(position, tuple(blocks), constants, self._collapsed.saved)
 
     def moves(self) -> list[Block[Constants]]:
-        return [self._hamiltonian]
+        return [self._swap_arrivals, self._hamiltonian]
 
     def sweeps(self, state: SweepState[Constants], generator: Generator) -> Step[Constants]:
         """Only Pólya–Gamma reads the population, so those of the sweeps up to it are drawn as one batch."""
@@ -137,6 +137,14 @@ class CollapsedSweep(MarginalSweep[Constants]):
         """The grid is confirmed when the first block's metric is settled, and again when warm-up ends."""
         is_due = state.is_warm or _is_settled(state.continuous[0]) != _is_settled(before.continuous[0])
         return (is_due and self.review(state, draw.values, generator)) or state, draw
+
+    def _swap_arrivals(self, state: SweepState[Constants], draw: Draw, generator: Generator) -> Step[Constants]:
+        collapsed = self.collapsed(state)
+        if not ArrivalSwaps.suits(self._effects, collapsed):
+            return state, draw
+        if self._swaps is None or self._swaps.collapsed is not collapsed:
+            self._swaps = ArrivalSwaps(self._effects, collapsed)
+        return state.moved_to(self._swaps(state.position, state.own, generator)), draw
 
     def _hamiltonian(self, state: SweepState[Constants], draw: Draw, generator: Generator) -> Step[Constants]:
         """Each subspace in turn. The statistics are the first's, but with any divergence and the last density."""

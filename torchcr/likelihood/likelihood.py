@@ -119,9 +119,20 @@ class Likelihood:
         if model.calendar.seasons == 1:
             return self(values)[:, None]
         assert model.abundance and self.seasons and self.seasons.factorises
-        ever_seen = self.tabulator.ever_seen(tables := self.tabulator(values))
-        total = self.seasons.log_factor(values, tables, None) + model.abundance.seen * ever_seen.log()
-        return total.index_add(1, self._animal_places[2], self.by_animal(values, tables))
+        entries, (pooled, season) = self._entries(values, tables := self.tabulator(values)), self._season_places
+        total = pooled(entries) + self.seasons.log_factor(values, tables, None)
+        if not len(self.uncertain):
+            return total
+        return total.index_add(1, season, self._by_option(entries).logsumexp(2) * self._uncertain_count)
+
+    @cached_property
+    def _season_places(self) -> tuple[SparseMap, Tensor]:
+        """The pooled weights of each season, and the season of each `uncertain` pattern."""
+        profiles, calendar = self.profiles, self.model.calendar
+        season, count = self.model.histories.season[profiles.example], profiles.count * (profiles.option_count == 1)
+        weights = self._weights(season[profiles.option_pattern], count[profiles.option_pattern])
+        weights.resize(calendar.seasons, self._size)
+        return sparse_map(weights, calendar.tensor), calendar.tensor(season[self.uncertain])
 
     @cached_property
     def _animal_places(self) -> tuple[Tensor, ...]:

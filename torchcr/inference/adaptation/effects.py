@@ -20,6 +20,8 @@ _MOST_DENSE = 200  # effects of one site in one season; a matrix over more costs
 _MOST_SHARED = 100  # effects that share a dense metric with the other parameters, whatever their seasons
 _LEAST_INFORMATION = 1e-9
 
+Constants = list[dict[str, Tensor]]
+
 
 class PartiallyCentred:
     """u = y / √(c + 1/σ²), where c is what the data say of one effect: centred if that is much, and otherwise not."""
@@ -77,21 +79,47 @@ class SquareRootShares(PartiallyCentred):
 
     def __call__(self, y: Tensor, values: Values, constants: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         information, within = constants["information"], self._within
-        scale, fixed = values[str(self.site.scale_site)][..., None], self._log_shares(values)
+        scale, fixed = self._scale(values), self._log_shares(values)
         root = scale * information.sqrt()
         shift = (constants["pivot"] - fixed) * (within * (1 - 1 / (1 + root.square())))
-        y = pad(y, (0, 1)).index_select(1, self._place).view(-1, *within.shape)
-        argument = scale * y / 2 + root + (-(-root).expm1()).log()
-        smoothed = softplus(argument, threshold=40)
-        log_root = (smoothed + 1e-300).log()
+        log_root, log_slopes = _log_softplus(self.roots(y, values, constants))
         change = 2 * (log_root - root.log()) * within
         level = (fixed + shift + change).logsumexp(2, True) - (fixed + shift).logsumexp(2, True)
         # The level may vary as much as the prior's mean of the effects, or as a Poisson total, whichever is less.
         gain = (1 + scale.square() * (information * within).sum(1, True) / self._occasions).sqrt()
         effects = shift + change
         effects = effects + (gain * level - effects.sum(2, True) / self._occasions)
-        log_slopes = (argument - smoothed - log_root + scale.log()) * within
-        return effects.flatten(1).index_select(1, self._cells), log_slopes.sum((1, 2)) + gain.log().sum((1, 2))
+        log_jacobian = ((log_slopes + scale.log()) * within).sum((1, 2)) + gain.log().sum((1, 2))
+        return self._listed(effects), log_jacobian
+
+    def roots(self, y: Tensor, values: Values, constants: dict[str, Tensor]) -> Tensor:
+        """σy/2 + b. Where it is large, it is the square root of the share on a scale that all occasions have alike."""
+        return self._scale(values) * self._by_season(y) / 2 + self._origin(values, constants)
+
+    def from_roots(self, roots: Tensor, values: Values, constants: dict[str, Tensor]) -> Tensor:
+        return self._listed((roots - self._origin(values, constants)) * (2 / self._scale(values)))
+
+    def sizes(self, roots: Tensor) -> Tensor:
+        """About in proportion to each season's shares."""
+        return softplus(roots).square() * self._within
+
+    def log_prior(self, effects: Tensor, roots: Tensor, values: Values) -> Tensor:
+        """Of the `roots` that give these effects, but for terms in σ alone: (chain, season)."""
+        scores = self._by_season(effects) / self._scale(values)
+        return ((_log_softplus(roots)[1] - scores.square() / 2) * self._within).sum(2)
+
+    def _scale(self, values: Values) -> Tensor:
+        return values[str(self.site.scale_site)][..., None]
+
+    def _origin(self, values: Values, constants: dict[str, Tensor]) -> Tensor:
+        root = self._scale(values) * constants["information"].sqrt()
+        return root + (-(-root).expm1()).log()
+
+    def _by_season(self, listed: Tensor) -> Tensor:
+        return pad(listed, (0, 1)).index_select(1, self._place).view(-1, *self._within.shape)
+
+    def _listed(self, by_season: Tensor) -> Tensor:
+        return by_season.flatten(1).index_select(1, self._cells)
 
     def _log_shares(self, values: Values) -> Tensor:
         arrival, values = self._model.arrival, dict(values)
@@ -115,6 +143,7 @@ class EffectCoordinates:
             for name, site in sites.items()
             if site.scale_site and (name == ARRIVAL_EFFECTS or _is_wide(site))
         ]
+        self.shares = next((each for each in self._maps if isinstance(each, SquareRootShares)), None)
         self._given_rate = [GivenRate(c, model.space) for c in model.changing if GivenRate.suits(c, model.space)]
         plain = {each.site.name: _unpenalised(each.site) for each in self._maps}
         self.space = ParameterSpace(list((sites | plain).values()), model.device)
@@ -131,10 +160,10 @@ class EffectCoordinates:
         """Whether these sites keep the model's own coordinates."""
         return all(each.site.name not in names for each in self._maps)
 
-    def uninformed(self) -> list[dict[str, Tensor]]:
+    def uninformed(self) -> Constants:
         return [each.uninformed() for each in self._maps] + [each.uninformed() for each in self._given_rate]
 
-    def fitted(self, log_posterior: Any, position: Tensor) -> list[dict[str, Tensor]]:
+    def fitted(self, log_posterior: Any, position: Tensor) -> Constants:
         """The maps' constants at one of the model's positions, (dimension,), whose effects are zero.
 
         A step of random signs along a site shows its mean curvature (Hutchinson's estimate of a trace).
@@ -149,7 +178,12 @@ class EffectCoordinates:
             constants.append(each.fitted(space.constrain(position[None]), curvature))
         return constants + [each.fitted(space.constrain(position[None])) for each in self._given_rate]
 
-    def __call__(self, point: Tensor, constants: list[dict[str, Tensor]]) -> tuple[Tensor, Tensor]:
+    def given_to_shares(self, point: Tensor, constants: Constants) -> tuple[Values, dict[str, Tensor]]:
+        """The values and the constants that the methods of `shares` take."""
+        assert self.shares is not None
+        return self._model.space.constrain(point * ~self.mapped), constants[self._maps.index(self.shares)]
+
+    def __call__(self, point: Tensor, constants: Constants) -> tuple[Tensor, Tensor]:
         """The model's position, and the log Jacobian."""
         space, position, log_jacobian = self._model.space, point, torch.zeros_like(point[:, 0])
         values = space.constrain(point * ~self.mapped) if self else {}
@@ -163,6 +197,13 @@ class EffectCoordinates:
             position = torch.cat([position[:, : at.start], effects / each.site.unit, position[:, at.stop :]], 1)
             log_jacobian = log_jacobian + own_jacobian - (at.stop - at.start) * math.log(each.site.unit)
         return position, log_jacobian
+
+
+def _log_softplus(x: Tensor) -> tuple[Tensor, Tensor]:
+    """With the log of its derivative."""
+    smoothed = softplus(x, threshold=40)
+    result = (smoothed + 1e-300).log()
+    return result, x - smoothed - result
 
 
 def _is_wide(site: Site) -> bool:
