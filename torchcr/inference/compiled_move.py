@@ -1,7 +1,8 @@
 """A random move of each chain by itself, compiled with its random numbers as inputs."""
 
 import logging
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,14 +31,36 @@ class CompiledMove:
         self._replayed = Replayed(function, "A jump")
 
     def __call__(self, *arguments: Any, generator: torch.Generator) -> Any:
-        if not self._is_tried and compiles(generator.device):
+        if not self._is_compiled(arguments, generator.device):
+            return self._replayed(*arguments, generator=generator)
+        given = _side_by_side(tensors_in(arguments))
+        return _like(self._result, torch.from_numpy(self._run(given.numpy(), self._noise(len(given), generator))))
+
+    @staticmethod
+    def in_turn(moves: Sequence["CompiledMove"], fixed: Any, state: Any, generator: torch.Generator) -> Any:
+        """state = move(fixed, state) for each move. Compiled, the state stays flat and the noise is drawn at once."""
+        counts = Counter(moves)
+        if not moves or not all(move._is_compiled((fixed, state), generator.device) for move in counts):
+            for move in moves:
+                state = move(fixed, state, generator=generator)
+            return state
+        held, flat = (_side_by_side(tensors_in(each)).numpy() for each in (fixed, state))
+        noise = {move: iter(np.split(move._noise(n * len(flat), generator), n)) for move, n in counts.items()}
+        for move in moves:
+            flat = move._run(held, flat, next(noise[move]))
+        return _like(moves[-1]._result, torch.from_numpy(flat))
+
+    def _noise(self, rows: int, generator: torch.Generator) -> np.ndarray:
+        return _side_by_side([draw(rows, generator) for draw in self._draws]).numpy()
+
+    def _run(self, *inputs: np.ndarray) -> np.ndarray:
+        return self._program(np.concatenate(inputs, 1), _NOTHING, _NOTHING, False)[0]
+
+    def _is_compiled(self, arguments: Any, device: torch.device) -> bool:
+        if not self._is_tried and compiles(device):
             self._is_tried = True
             self._compile(map_tensors(lambda x: x[:1], arguments))
-        if self._program is None:
-            return self._replayed(*arguments, generator=generator)
-        given = tensors_in(arguments)
-        inputs = _side_by_side([*given, *(draw(len(given[0]), generator) for draw in self._draws)])
-        return _like(self._result, torch.from_numpy(self._program(inputs.numpy(), _NOTHING, _NOTHING, False)[0]))
+        return self._program is not None
 
     def _compile(self, arguments: Any) -> None:
         """One run as tensors lists the draws. They are from a generator of its own, so that resuming changes none."""
@@ -64,7 +87,7 @@ class CompiledMove:
 
 
 def _side_by_side(tensors: list[Tensor]) -> Tensor:
-    return torch.cat([x.reshape(len(x), -1) for x in tensors], 1).double()
+    return torch.cat([x.reshape(x.shape[0], -1) for x in tensors], 1).double()
 
 
 def _like(example: Any, numbers: Tensor) -> Any:

@@ -11,7 +11,7 @@ from torchcr.inference.adaptation.mode import Laplace, find_laplace
 from torchcr.inference.adaptation.transport import Scaling, Transport
 from torchcr.inference.arrival_swaps import ArrivalSwaps
 from torchcr.inference.collapsed import Collapsed
-from torchcr.inference.kernels.continuous import Continuous, continuous_step, start_continuous
+from torchcr.inference.kernels.continuous import Continuous, continuous_step, of_several, start_continuous
 from torchcr.inference.sampler import Block, Draw, Own, Step, Sweep, SweepState
 from torchcr.inference.subspace import Subspace
 from torchcr.inference.target import Target, compiles
@@ -149,22 +149,21 @@ class CollapsedSweep(MarginalSweep[Constants]):
     def _hamiltonian(self, state: SweepState[Constants], draw: Draw, generator: Generator) -> Step[Constants]:
         """Each subspace in turn. The statistics are the first's, but with any divergence and the last density."""
         target, position = self._target(self.collapsed(state), state.own), state.position
-        subspaces, blocks, every, steps = self._whole if len(state.continuous) == 1 else self._in_turns, [], [], []
+        subspaces, blocks, by_block = self._whole if len(state.continuous) == 1 else self._in_turns, [], []
         for subspace, block in zip(subspaces, state.continuous, strict=True):
-            conditional = subspace.conditional(target, position)
+            conditional, every = subspace.conditional(target, position), []
             if not (subspace.is_whole and block.point):
                 block = block.moved_to(subspace.take(position))
             is_costly = subspace is not subspaces[-1]
             for _ in range(1 if is_costly and block.window else _transitions(block, len(subspaces))):
                 block, statistics = continuous_step(conditional, subspace.space, block, generator)
                 every.append(statistics)
-                steps += [statistics["n_steps"]] * (subspace is subspaces[0])
             position = subspace.put(position, block.position)
             blocks.append(block)
-        statistics = every[0] | {
-            "lp": every[-1]["lp"] - self._log_jacobian(position, state.own),
-            "diverging": torch.stack([each["diverging"] for each in every]).amax(0),
-            "n_steps": torch.stack(steps).sum(0),
+            by_block.append(of_several(every))
+        statistics = by_block[0] | {
+            "lp": by_block[-1]["lp"] - self._log_jacobian(position, state.own),
+            "diverging": by_block[0]["diverging"].maximum(by_block[-1]["diverging"]),
         }
         return state._replace(position=position, continuous=tuple(blocks)), draw._replace(statistics=statistics)
 

@@ -92,3 +92,9 @@ def continuous_step(
         return Continuous(position, state.transport, tuning, window, after), statistics
     window, tuning, transport = warm_up.closed(window, transport, adapts, most_windows)
     return Continuous(position, transport.tensors, tuning, window), statistics
+
+
+def of_several(every: list[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """The statistics of the last transition, but with any divergence and all the steps."""
+    diverging, steps = (torch.stack([each[name] for each in every]) for name in ("diverging", "n_steps"))
+    return every[-1] | {"diverging": diverging.amax(0), "n_steps": steps.sum(0)}

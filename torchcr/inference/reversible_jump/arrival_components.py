@@ -32,8 +32,8 @@ class FlockJumps:
         assert isinstance(arrival, FlockArrival)
         self.sheared, self.slots, self._split, self._masses = sheared, slots, split, arrival.masses
         self._shapes = Shapes(slots, sheared.model.calendar.typical_interval)
-        self._order = (*_OUTWARD, *_OUTWARD[-2::-1]) * (slots.shape[1] > 1)
-        self._moves = {kind: CompiledMove(partial(self._move, kind)) for kind in _OUTWARD}
+        moves = {kind: CompiledMove(partial(self._move, kind)) for kind in _OUTWARD}
+        self._moves = [moves[kind] for kind in (*_OUTWARD, *_OUTWARD[-2::-1])] * (slots.shape[1] > 1)
         batch = batch_size(sheared.evaluator.response_numbers, slots.index.device)
         self._response = Target(lambda position: sheared.evaluator.response(sheared.values(position)), batch)
 
@@ -45,9 +45,8 @@ class FlockJumps:
         response, log_p = self._response(position), self.sheared.by_season(position)
         surrogate, totals = self._surrogate(response, total), total.expand(len(position), -1)
         for _ in range(rounds):
-            flocks = start = self.slots.read(position)
-            for kind in self._order:
-                flocks = self._moves[kind](response, totals, flocks, generator=generator)
+            start = self.slots.read(position)
+            flocks = CompiledMove.in_turn(self._moves, (response, totals), start, generator)
             before, after = (surrogate.log_likelihood(_rates(surrogate, *some))[..., 0] for some in (start, flocks))
             proposed = self.slots.write(position, flocks, after.isfinite(), generator)
             new = self.sheared.by_season(proposed)
@@ -66,8 +65,9 @@ class FlockJumps:
         return options.choose(surrogate.log_likelihood(rates), generator)
 
     def _move(
-        self, kind: str, response: Tensor, totals: Tensor, flocks: Components, generator: torch.Generator
+        self, kind: str, fixed: tuple[Tensor, Tensor], flocks: Components, generator: torch.Generator
     ) -> Components:
+        response, totals = fixed
         return self.jumped(kind, self._surrogate(response, totals[0]), flocks, generator)
 
     def _surrogate(self, response: Tensor, total: Tensor) -> FlockSurrogate:

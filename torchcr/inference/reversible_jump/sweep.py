@@ -11,7 +11,7 @@ from torchcr.inference.adaptation.hessian_blocks import blocks_of
 from torchcr.inference.adaptation.mode import Laplace, find_laplace
 from torchcr.inference.adaptation.transport import Transport
 from torchcr.inference.collapsed import Collapsed
-from torchcr.inference.kernels.continuous import continuous_step, start_continuous
+from torchcr.inference.kernels.continuous import continuous_step, of_several, start_continuous
 from torchcr.inference.records import saved
 from torchcr.inference.reversible_jump.arrival_components import FlockJumps
 from torchcr.inference.reversible_jump.metric import Metric
@@ -22,13 +22,27 @@ from torchcr.inference.subspace import Subspace
 from torchcr.inference.sweep import MarginalSweep
 from torchcr.model.model import Model
 
-_FEW_ROUNDS, _MANY_ROUNDS = 2, 6  # of jumps; large counts make those of the flocks far harder to accept
-_LARGE_COUNT, _MOST_GROUP_ROUNDS = 1000, 4
+_LARGE_COUNT, _GROUP_ROUNDS = 1000, 2
 _CAUTION = 0.85  # of the tuned step, since the odd auxiliary gives a metric much worse than is usual
 _REACH = 3.0  # standard deviations
 _SETTLING_ROUNDS, _SWEEPS_TO_ARRIVE = 12, 11
-# The draws spread more widely than one move can go from its auxiliary copy, so adapting would only prolong the paths.
-_PATH_LENGTH, _WINDOWS = 2.3, 2
+_WINDOWS = 2
+
+
+class _Effort(NamedTuple):
+    """A sweep has so many cycles, each of some rounds of jumps and one Hamiltonian path.
+
+    The draws spread more widely than one path can go from its auxiliary copy, so adapting would only prolong it.
+    """
+
+    cycles: int
+    rounds: int
+    path_length: float
+    least_warm_up: int  # sweeps, of one cycle
+
+
+# Large counts tie the flocks closely to survival and to one another, so that each move goes less far.
+_USUAL, _WITH_LARGE_COUNTS = _Effort(1, 2, 2.3, 0), _Effort(3, 3, 4.2, 80)
 
 
 @saved
@@ -47,7 +61,7 @@ class JumpSweep(MarginalSweep[JumpReference]):
     def lay_out(self, model: Model) -> None:
         super().lay_out(model)
         self._moves = JumpMoves(model)
-        self._rounds = _MANY_ROUNDS if np.nansum(model.calendar.unmarked) > _LARGE_COUNT else _FEW_ROUNDS
+        self._effort = _WITH_LARGE_COUNTS if np.nansum(model.calendar.unmarked) > _LARGE_COUNT else _USUAL
         self._built: tuple[Collapsed, Metric] | None = None
 
     def start(self, generator: Generator) -> SweepState[JumpReference]:
@@ -75,10 +89,10 @@ class JumpSweep(MarginalSweep[JumpReference]):
         for _ in range(_SWEEPS_TO_ARRIVE):
             state, draw = self.sweep(state.moved_to(state.position.clamp(mode - reach, mode + reach)), generator)
         position = _without_stragglers(state.position, draw.statistics["lp"])
-        return state._replace(position=position, continuous=(continuous,))
+        return state._replace(position=position, continuous=(continuous,), warm_up=self._effort.least_warm_up)
 
     def moves(self) -> list[Block[JumpReference]]:
-        return [self._jump, self._hamiltonian]
+        return [self._cycles]
 
     def model_position(self, state: SweepState[JumpReference]) -> Tensor:
         return self._metric(self.collapsed(state)).sheared.model_position(state.position)
@@ -97,15 +111,19 @@ class JumpSweep(MarginalSweep[JumpReference]):
             state = self.review(state, draw.values, generator) or state
         return state, draw
 
-    def _jump(self, state: SweepState[JumpReference], draw: Draw, generator: Generator) -> Step[JumpReference]:
-        metric, rounds = self._metric(self.collapsed(state)), self._rounds if state.is_warm else self._rounds // 3 or 1
-        return state.moved_to(self._jumped(metric, state.position, rounds, state.own.total, generator)), draw
+    def _cycles(self, state: SweepState[JumpReference], draw: Draw, generator: Generator) -> Step[JumpReference]:
+        metric, rounds, every = self._metric(self.collapsed(state)), self._effort.rounds - (not state.is_warm), []
+        for _ in range(self._effort.cycles if state.is_warm else 1):
+            state = state.moved_to(self._jumped(metric, state.position, rounds, state.own.total, generator))
+            state, draw = self._hamiltonian(state, draw, generator)
+            every.append(draw.statistics)
+        return state, draw._replace(statistics=of_several(every))
 
     def _hamiltonian(self, state: SweepState[JumpReference], draw: Draw, generator: Generator) -> Step[JumpReference]:
         metric, (continuous,) = self._metric(self.collapsed(state)), state.continuous
         frame = metric.frame(state.position, *state.own, generator)
         continuous = continuous.moved_to(state.position.where(~metric.is_component, 0.0))
-        continuous = continuous._replace(tuning=continuous.tuning._replace(length=_PATH_LENGTH))
+        continuous = continuous._replace(tuning=continuous.tuning._replace(length=self._effort.path_length))
         continuous, statistics = continuous_step(
             metric.target.given(frame), self.model.space, continuous, generator, ~metric.is_component, _WINDOWS
         )
@@ -130,7 +148,7 @@ class JumpSweep(MarginalSweep[JumpReference]):
                 by_row = sheared.by_season if slots.shape[0] > 1 else sheared.of_all_seasons
                 log_p = by_row(position)
                 rows = torch.ones_like(log_p, dtype=torch.bool)
-                for splitting in splittings * min(rounds, _MOST_GROUP_ROUNDS):
+                for splitting in splittings * min(rounds, _GROUP_ROUNDS):
                     position, log_p = jump(splitting, by_row, position, log_p, rows, generator)
             position = slots.packed(position)
         return position
