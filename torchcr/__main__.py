@@ -1,9 +1,12 @@
 """The `torchcr` process, and `python -m torchcr`."""
 
+import ctypes
 import gc
 import sys
 
 from torchcr.cli.main import main
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # the settings of the GNU C library's allocator
 
 
 def run() -> None:
@@ -11,10 +14,18 @@ def run() -> None:
     gc.set_threshold(200_000)  # the collector would otherwise walk PyTorch's many objects as they are imported
     if "batch" not in sys.argv:
         sys.modules["dask"] = sys.modules["distributed"] = None  # type: ignore[assignment]  # or xarray imports them
+    _keep_freed_memory()
     try:
         main(prog_name="torchcr")
     finally:
         gc.freeze()  # and walk them again at exit
+
+
+def _keep_freed_memory() -> None:
+    """Each sweep's tensors would otherwise go back to the system, and be faulted in again by the next."""
+    if sys.platform == "linux" and (setting := getattr(ctypes.CDLL(None), "mallopt", None)):
+        setting(_M_MMAP_THRESHOLD, 32 << 20)
+        setting(_M_TRIM_THRESHOLD, 256 << 20)
 
 
 if __name__ == "__main__":

@@ -30,6 +30,7 @@ from torchcr.run.settings import Settings
 _SWEEPS_PER_REPORT = {"cpu": 10, "cuda": 25}  # for which a GPU is waited on
 _FIRST_CHECK, _FAIR_TRIAL = {"cpu": 120, "cuda": 50}, 400  # draws of each chain
 _MOST_DRAWS, _MOST_GRADIENTS = 5000, 60_000  # for each chain, per thousand of ESS asked for
+_PART_WAY = 0.75  # the worst of many noisy figures overstates the draws still needed, so the next check comes sooner
 _MOST_TRACED = 60
 _COPIES_OF_DRAWS = 4  # that are in memory while they are summarised
 _CPU = torch.device("cpu")
@@ -130,7 +131,7 @@ class Driver:
         held = _COPIES_OF_DRAWS * trace.numbers_per_draw * trace.draws
         room = min(max(1.0, self.target_ess / 1000) / used, numbers_allowed(_CPU) / held)
         if not self.settings.draws and shortfall > 1 and room > 1.05 and not is_hopeless:
-            state["next_check"] = math.ceil(trace.draws * min(max(1.05 * shortfall, 1.15), 2.5, room))
+            state["next_check"] = math.ceil(trace.draws * min(max(shortfall**_PART_WAY, 1.12), 2.0, room))
             state["expected"], state["r_hat"] = trace.draws * min(1.05 * shortfall, room), r_hat
             return False
         revised = self.sampler.review(state["sampler"], trace.values(200), self.generator)

@@ -150,7 +150,8 @@ class EffectCoordinates:
         self.mapped = self.space.mask(plain)
         self.with_scales = self.space.mask([*plain, *(str(each.site.scale_site) for each in self._maps)])
         self.is_wide = any(_is_wide(each.site) for each in self._maps)
-        together = ARRIVAL_EFFECTS in plain and not self.is_wide
+        is_plain = all(site.name == ARRIVAL_EFFECTS or not site.scale_site for site in model.arrival.sites)
+        together = ARRIVAL_EFFECTS in plain and (is_plain or not self.is_wide)
         self.beside_arrivals = self.space.mask(site.name for site in model.arrival.sites if together)
 
     def __bool__(self) -> bool:
