@@ -29,7 +29,7 @@ class Case:
 
     def design(self, labels: list[str]) -> pd.DataFrame:
         one = pd.DataFrame(self.occasions)
-        return pd.concat([one.assign(wind=WIND[: len(one)], replicate=label) for label in labels])
+        return pd.concat([one.assign(wind=np.resize(WIND, len(one)), replicate=label) for label in labels])
 
 
 def _normal(*names: str, mean: float = 0.0, sd: float = 0.4) -> dict:
@@ -81,6 +81,11 @@ _refuelling = Case(
     (),
 )
 _eight = {"time": list(range(8))}
+_default = Case(
+    cr.JollySeber(priors=_OPEN | _normal("arrival[first]", sd=2.5) | {"arrival_sd[1|occasion]": dist.HalfNormal(1.5)}),
+    ("present[4]", "arrivals[2]", "arrival_share[4]"),
+    _eight,
+)
 
 CASES = {
     "closed: responses and mass": _voles,
@@ -115,13 +120,8 @@ CASES = {
         (),
         extra=_SEX,
     ),
-    "open: the default arrival formula": Case(
-        cr.JollySeber(
-            priors=_OPEN | _normal("arrival[first]", sd=2.5) | {"arrival_sd[1|occasion]": dist.HalfNormal(1.5)}
-        ),
-        ("present[4]", "arrivals[2]", "arrival_share[3]"),
-        _eight,
-    ),
+    "open: the default arrival formula": _default,
+    "open: the same on 20 uneven days, with swaps": replace(_default, occasions={"time": np.arange(20) * 4 // 3}),
     "open: random arrivals and spline": Case(
         cr.JollySeber(
             capture="~ s(time, k=3)",

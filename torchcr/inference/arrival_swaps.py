@@ -13,7 +13,7 @@ from torchcr.ops.random import uniform_like
 
 _OFFSETS = (-2, -1, -1, -1, 1, 1, 1, 2)  # in occasions
 _MOST_SWAPS, _OCCASIONS_PER_SWAP = 16, 5  # in a sweep
-_FEWEST_OCCASIONS = 12  # with fewer, each has too many arrivals for a wave to stand out
+_FEWEST_OCCASIONS = 20  # with fewer, each has too many arrivals for a wave to stand out
 
 
 class ArrivalSwaps:

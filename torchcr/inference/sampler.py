@@ -93,19 +93,31 @@ class Sweep(Generic[Own]):
         """Ends each sweep of warm-up."""
         return state, draw
 
-    def sweep(self, state: SweepState[Own], generator: Generator) -> Step[Own]:
-        self._follow(state)
-        before, draw = state, Draw({}, None, {})
-        after_warm_up: list[Block[Own]] = [self._draw_population, self._redraw_capture] if state.is_warm else []
-        for block in (*self.moves(), self._note_values, *after_warm_up):
-            state, draw = block(state, draw, generator)
-        if before.is_warm:
-            return state, draw
-        return self.tuned(before, state._replace(warm_up=max(0, state.warm_up - 1)), draw, generator)
+    def sweeps_at_once(self, state: SweepState[Own]) -> int:
+        """How many may share one draw of their populations, where that costs less for each."""
+        return 1
 
-    def sweeps(self, state: SweepState[Own], generator: Generator) -> Step[Own]:
-        """One sweep, or several where that costs less for each."""
-        return self.sweep(state, generator)
+    def sweep(self, state: SweepState[Own], generator: Generator, sweeps: int = 1) -> Step[Own]:
+        """Several `sweeps` make their moves in turn, and then draw their populations as one batch."""
+        self._follow(state)
+        before, positions, every = state, [], []
+        for _ in range(sweeps):
+            draw = Draw({}, None, {})
+            for block in self.moves():
+                state, draw = block(state, draw, generator)
+            positions.append(state.position)
+            every.append(draw.statistics)
+        position = self.model_position(state._replace(position=torch.cat(positions)))
+        statistics = every[0] if sweeps == 1 else {name: torch.cat([each[name] for each in every]) for name in every[0]}
+        draw = Draw(self.model.values_at(position), None, statistics, sweeps)
+        if not before.is_warm:
+            return self.tuned(before, state._replace(warm_up=max(0, state.warm_up - 1)), draw, generator)
+        population = self.population(state, draw.values, generator)
+        state, last = state._replace(draws=state.draws + sweeps), slice(-len(state.position), None)
+        if self._polya_gamma and not state.draws % self.sweeps_per_polya_gamma:
+            after = self._polya_gamma(position[last], population.of_chains(last), generator)
+            state = _with_changes(state, position[last], after)
+        return state, draw._replace(population=population)
 
     def review(
         self, state: SweepState[Own], values: Values, generator: Generator, margin: float = 1.0
@@ -121,27 +133,9 @@ class Sweep(Generic[Own]):
         if state.atoms != self.model.atoms:
             self.lay_out(self.model.truncated(state.atoms))
 
-    def _note_values(self, state: SweepState[Own], draw: Draw, generator: Generator) -> Step[Own]:
-        return state, draw._replace(values=self.model.values_at(self.model_position(state)))
 
-    def _draw_population(self, state: SweepState[Own], draw: Draw, generator: Generator) -> Step[Own]:
-        return state._replace(draws=state.draws + 1), draw._replace(
-            population=self.population(state, draw.values, generator)
-        )
-
-    def _redraw_capture(self, state: SweepState[Own], draw: Draw, generator: Generator) -> Step[Own]:
-        if not self._polya_gamma or state.draws % self.sweeps_per_polya_gamma:
-            return state, draw
-        assert draw.population is not None
-        state, after = self._polya_gamma_move(state, draw.population, generator)
-        return state, draw._replace(values=self.model.values_at(after))
-
-    def _polya_gamma_move(
-        self, state: SweepState[Own], population: Population, generator: Generator
-    ) -> tuple[SweepState[Own], Tensor]:
-        """With the model's new position."""
-        assert self._polya_gamma is not None
-        before = self.model_position(state)
-        after, size = self._polya_gamma(before, population, generator), before.shape[1]
-        changed = torch.where(after == before, state.position[:, :size], after)
-        return state.moved_to(torch.cat([changed, state.position[:, size:]], 1)), after
+def _with_changes(state: SweepState[Own], before: Tensor, after: Tensor) -> SweepState[Own]:
+    """Those to the model's position, in coordinates that the sampler's has too."""
+    size = before.shape[1]
+    changed = torch.where(after == before, state.position[:, :size], after)
+    return state.moved_to(torch.cat([changed, state.position[:, size:]], 1))

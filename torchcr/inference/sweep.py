@@ -107,26 +107,12 @@ class CollapsedSweep(MarginalSweep[Constants]):
     def moves(self) -> list[Block[Constants]]:
         return [self._swap_arrivals, self._hamiltonian]
 
-    def sweeps(self, state: SweepState[Constants], generator: Generator) -> Step[Constants]:
-        """Only Pólya–Gamma reads the population, so those of the sweeps up to it are drawn as one batch."""
-        count = self.sweeps_per_polya_gamma
-        if not state.is_warm or state.draws % count or self.chains > _SMALL_BATCH:
-            return self.sweep(state, generator)
-        if self.chains * self.collapsed(state).population_sampler.numbers_per_chain > _SMALL_POPULATION:
-            return self.sweep(state, generator)
-        positions, every = [], []
-        for _ in range(count):
-            draw = Draw({}, None, {})
-            for block in self.moves():
-                state, draw = block(state, draw, generator)
-            positions.append(state.position)
-            every.append(draw.statistics)
-        values = self.model.values_at(self.model_position(state._replace(position=torch.cat(positions))))
-        population = self.population(state, values, generator)
-        if self._polya_gamma:
-            state = self._polya_gamma_move(state, population.of_chains(slice(-self.chains, None)), generator)[0]
-        statistics = {name: torch.cat([each[name] for each in every]) for name in every[0]}
-        return state._replace(draws=state.draws + count), Draw(values, population, statistics, count)
+    def sweeps_at_once(self, state: SweepState[Constants]) -> int:
+        """Only Pólya–Gamma reads the population, so the sweeps up to it can share the draw."""
+        if not state.is_warm or state.draws % self.sweeps_per_polya_gamma or self.chains > _SMALL_BATCH:
+            return 1
+        numbers = self.chains * self.collapsed(state).population_sampler.numbers_per_chain
+        return 1 if numbers > _SMALL_POPULATION else self.sweeps_per_polya_gamma
 
     def model_position(self, state: SweepState[Constants]) -> Tensor:
         return self._effects(state.position, state.own)[0]

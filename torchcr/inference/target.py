@@ -65,6 +65,16 @@ class Target:
         built = self._built.setdefault(transform, {})
         return replace(self, function=transformed, shared=(parameters, *self.shared), _built=built)
 
+    def image(self, transform: Callable[[Tensor, Any], tuple[Tensor, Any]], parameters: Any) -> "Target":
+        """The position that `through` gives z, with the log Jacobian as a last column. It is compiled as this is."""
+
+        def joined(z: Tensor, parameters: Any) -> Tensor:
+            position, log_jacobian = transform(z, parameters)
+            return torch.cat([position, (torch.zeros_like(z[:, 0]) + log_jacobian)[:, None]], 1)
+
+        built = self._built.setdefault(("image", transform), {})
+        return Target(joined, shared=(parameters,), may_compile=self.may_compile, _built=built)
+
     def restricted(self, put: Callable[[Tensor, Tensor], Tensor], position: Tensor) -> "Target":
         """The density of some coordinates, where put(position, own) gives the position with those replaced."""
         function, shared = self.function, len(self.shared)
@@ -89,7 +99,7 @@ class Target:
         program = self._program(position)
         if program is None:
             return self._as_tensors(position, with_gradient)
-        value, gradient = program(np.ascontiguousarray(position.detach().numpy()), *self._arrays, with_gradient)
+        value, gradient = program(position.detach().numpy(), *self._arrays, with_gradient)
         return torch.from_numpy(value), torch.from_numpy(gradient)
 
     def _as_tensors(self, position: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor]:
@@ -139,7 +149,7 @@ class Target:
         by_chain, shared = self._arrays
         try:
             program = CompiledFunction(flat, position, *fixed, working_numbers(position.device))
-            results = program(np.ascontiguousarray(position.numpy()), by_chain[:1], shared, not program.shape)
+            results = program(position.numpy(), by_chain[:1], shared, not program.shape)
             if not all(map(agrees, results, self._as_tensors(position, not program.shape))):
                 raise CannotCompile("its compiled form differs from them")
         except CannotCompile as cause:

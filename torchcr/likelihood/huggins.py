@@ -39,7 +39,7 @@ class Huggins:
         # Each kind of animal has its own run of options, padded here by one of weight zero.
         counts = profiles.option_count[example]
         self._has_latents, slot = bool(counts.max() > 1), np.arange(counts.max())
-        option = (profiles.option_count.cumsum() - profiles.option_count)[example, None] + slot % counts[:, None]
+        option = profiles.first_option[example, None] + slot % counts[:, None]
         self._place, self._weight = tensor(place[option]), tensor(profiles.option_weight[option])
         self._padding = tensor(np.where(slot < counts[:, None], 0.0, -1e4))
         weights = profiles.option_weight * profiles.count[profiles.option_pattern, None]

@@ -98,6 +98,12 @@ class Likelihood:
         """Unnormalised, for each of the `uncertain` patterns: (chain, pattern, option), padded with -inf."""
         return self._by_option(self._entries(values, tables))
 
+    def life_log_weights(self, values: Values, tables: Tables) -> tuple[Tensor, Tensor | None]:
+        """In a robust design, those of each pattern of whole lives; and the `option_log_weights` of any visits."""
+        assert isinstance(self.seasons, LinkedSeasons)
+        by_option = self.option_log_weights(values, tables) if len(self.uncertain) else None
+        return self.seasons.option_log_weights(values, tables, by_option), by_option
+
     def by_animal(self, values: Values, tables: Tables | None = None) -> Tensor:
         """log P(history and covariates) of each animal, (chain, n), given that it was seen.
 

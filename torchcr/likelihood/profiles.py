@@ -44,6 +44,7 @@ class Profiles:
         population, options = self._expand(None), self._expand(self.example)
         self.population, self.option_pattern, self.option_traits = len(population.owner), options.owner, options.traits
         self.option_count = np.bincount(self.option_pattern)
+        self.first_option = self.option_count.cumsum() - self.option_count
 
         self.option_weight = np.ones((len(options.owner), 1))
         table, self.option_profile = distinct_coordinates(population.coordinates, options.coordinates[:, None])

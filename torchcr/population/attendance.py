@@ -37,8 +37,7 @@ class Attendance:
         """Summed over the draws: (alive, attending and then each state, animal, season)."""
         likelihood, animals, histories = self._likelihood, self._seasons.animals, self._histories
         tables = likelihood.tabulator(values)
-        by_option = likelihood.option_log_weights(values, tables) if len(likelihood.uncertain) else None
-        chances = self._seasons.option_log_weights(values, tables, by_option).softmax(2).cpu().numpy()
+        chances = likelihood.life_log_weights(values, tables)[0].softmax(2).cpu().numpy()
         chances = chances[:, np.arange(chances.shape[2]) < animals.option_count[:, None]]
         steps = self._courses.steps(chain_tables(tables))[0]
         entering = self._entering.expand(len(steps), -1, -1)
@@ -47,7 +46,7 @@ class Attendance:
         for chance, own in zip(chances, by_leg, strict=True):
             sums += (chance[:, None] * (self._legs_of_option @ own.reshape(len(own), -1))).reshape(sums.shape)
         sums[..., : self._observable] += chances.sum(0)[:, None, None] * self._seen[:, :-1]
-        living = np.add.reduceat(sums, animals.option_count.cumsum() - animals.option_count)[animals.pattern]
+        living = np.add.reduceat(sums, animals.first_option)[animals.pattern]
         by_state = np.moveaxis(living.reshape(*living.shape[:2], -1, self._states).sum(2), 2, 0)
         result = np.stack([living.sum(2), living[..., : self._observable].sum(2), *by_state])
         if likelihood.model.conditional:

@@ -37,7 +37,7 @@ class LinkedSampler(PopulationSampler):
             tensor(courses.class_at.swapaxes(0, 1).reshape(count, -1)),
         )
         self._pattern, self._options = tensor(animals.pattern), len(animals.option_pattern)
-        self._first_life = tensor((animals.option_count.cumsum() - animals.option_count)[animals.pattern])[None]
+        self._first_life = tensor(animals.first_option[animals.pattern])[None]
         self._has_choices = bool(animals.option_count.max() > 1)
         self._leg_option = tensor(animals.legs.option)
         self._leg_entry = tensor(courses.of_leg * courses.entries + courses.leg_entry)
@@ -84,10 +84,11 @@ class LinkedSampler(PopulationSampler):
 
     def draw_options(self, values: Values, tables: Tables, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Each animal's option between seasons, (chain or 1, animal), and then each visit's that agrees with it."""
-        likelihood, life = self.likelihood, self._first_life
-        by_option = likelihood.option_log_weights(values, tables) if len(likelihood.uncertain) else None
+        life = self._first_life
+        if not self._has_choices and not len(self.likelihood.uncertain):
+            return life, self._first_option
+        weights, by_option = self.likelihood.life_log_weights(values, tables)
         if self._has_choices:
-            weights = self._seasons.option_log_weights(values, tables, by_option)
             life = life + categorical(weights[:, self._pattern], generator)
         if by_option is None:
             return life, self._first_option

@@ -41,7 +41,7 @@ class PopulationSampler:
         self._tables = Replayed(likelihood.tabulator, "The tables for the population")
         padded = self.padded = PaddedHistories(model)
         self._option_traits = {name: tensor(x) for name, x in profiles.option_traits.items()}
-        self._first_option = padded.of((profiles.option_count.cumsum() - profiles.option_count)[profiles.pattern])
+        self._first_option = padded.of(profiles.first_option[profiles.pattern])
         self._is_uncertain = padded.of(np.isin(profiles.pattern, likelihood.uncertain))
         self._uncertain = padded.of(np.searchsorted(likelihood.uncertain, profiles.pattern)) * self._is_uncertain
         self._option_profile, self._option_weight = tensor(profiles.option_profile), tensor(profiles.option_weight)

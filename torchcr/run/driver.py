@@ -105,8 +105,8 @@ class Driver:
         if trace.draws >= due:
             return self._check()
         # A run of a given length may be extended from any draw, so it takes them one at a time.
-        advance = self.sampler.sweep if self.settings.draws else self.sampler.sweeps
-        state["sampler"], draw = advance(state["sampler"], self.generator)
+        sweeps = 1 if self.settings.draws else self.sampler.sweeps_at_once(state["sampler"])
+        state["sampler"], draw = self.sampler.sweep(state["sampler"], self.generator, sweeps)
         waiting = trace.state["waiting"]
         if len(waiting) >= _SWEEPS_PER_REPORT[kind] or (
             waiting and bool(waiting[-1]["population"]) != bool(draw.population)

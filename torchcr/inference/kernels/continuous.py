@@ -74,7 +74,8 @@ def continuous_step(
     The path is between a half and one and a half times the tuned length, so that no direction's period can match it.
     """
     transport, tuning, window = transport_of(space, state.transport), state.tuning, state.window
-    transported = Target.of(log_density).through(Transporting(space), state.transport)
+    target, transporting = Target.of(log_density), Transporting(space)
+    transported = target.through(transporting, state.transport)
     before = state.point or Point.at(transported, transport.inverse(state.position))
     most_steps = warm_up.MOST_STEPS // (2 if window and window.number < 2 else 1)
     length = min(tuning.length, most_steps * tuning.step_size)
@@ -83,8 +84,8 @@ def continuous_step(
     steps = max(1, round(length / tuning.step_size) if window else math.ceil(length / tuning.step_size - 0.1))
     step_size = tuning.step_size if window else length / steps
     after, path = hamiltonian_step(transported, before, step_size, steps, generator)
-    position, log_jacobian = transport(after.z)
-    statistics = path.statistics | {"lp": after.log_density - log_jacobian}
+    image = target.image(transporting, state.transport)(after.z)
+    position, statistics = image[:, :-1].contiguous(), path.statistics | {"lp": after.log_density - image[:, -1]}
     if window is None:
         return state._replace(position=position, point=after), statistics
     window, tuning = warm_up.observed(window, tuning, transport, before, after, path)

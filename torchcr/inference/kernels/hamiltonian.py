@@ -82,14 +82,15 @@ def hamiltonian_step(
 
 
 class _Potential(torch.autograd.Function):
-    """The energy of all chains together, which is all that Pyro asks for. Each chain's log density is listed."""
+    """Pyro asks for the energy of all chains together, but uses only its gradient. Each log density is listed."""
 
     @staticmethod
     def forward(ctx: Any, z: Tensor, target: Target, log_densities: list[Tensor]) -> Tensor:
-        log_density, ctx.gradient = target.value_and_grad(z)
+        log_density, gradient = target.value_and_grad(z)
         log_densities.append(log_density)
-        return -log_density.sum()
+        ctx.slope = -gradient
+        return z.new_zeros(())
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        return -gradients[0] * ctx.gradient, None, None
+    def backward(ctx: Any, *_: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.slope, None, None

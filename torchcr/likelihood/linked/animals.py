@@ -87,6 +87,7 @@ class LinkedAnimals:
         kept = np.bincount(option, (keys[group] != wanted) | (own_class >= stride), len(pattern)) == 0
         self.option_pattern, self.option_value, self.option_origin = pattern[kept], value[kept], origin[kept]
         self.option_count = np.bincount(self.option_pattern)
+        self.first_option = self.option_count.cumsum() - self.option_count
         option, sighting, group, is_later, state = (
             x[kept[option]] for x in ((kept.cumsum() - 1)[option], sighting, group, is_later, state)
         )

@@ -41,7 +41,7 @@ class LinkedSeasons:
         self._groups, sizes = np.unique(animals.group_of_option[coupled], return_counts=True)
         if len(coupled):
             pattern = profiles.option_pattern[coupled]
-            slot = coupled - (profiles.option_count.cumsum() - profiles.option_count)[pattern]
+            slot = coupled - profiles.first_option[pattern]
             self._members = tensor(np.searchsorted(uncertain, pattern) * profiles.option_count.max() + slot)
             self._member_slots = tensor(slots_of(sizes))
         self._measured = [

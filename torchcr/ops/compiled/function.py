@@ -100,4 +100,4 @@ class CompiledFunction:
 
 
 def _address(array: np.ndarray) -> int:
-    return array.ctypes.data
+    return array.__array_interface__["data"][0]

@@ -30,16 +30,7 @@ class Returns:
         self._first_state = legs.end_state[legs.start < 0]  # of each option
         histories, self._sampled = links.histories, links.calendar.kinds != Kind.NONE
         kept = rng.random(histories.size) < _MOST_ANIMALS / histories.size
-        index = np.arange(len(histories.animal))
-        self._real = Detections(
-            (1, 1, model.calendar.seasons),
-            0 * index,
-            histories.occasion,
-            index == histories.first_detection[histories.animal],
-            links.lost[links.visit],
-            {},
-            *((chain.recorded, len(chain.levels)) if chain else (None, 0)),
-        ).select(kept[histories.animal])
+        self._real = Detections.of(histories, links.calendar, chain, {}).select(kept[histories.animal])
         self._first, self._pattern = histories.first[kept], seasons.animals.pattern[kept]
 
     def observed(self) -> dict[str, np.ndarray]:
@@ -54,10 +45,9 @@ class Returns:
         )
         assert classes is not None
         tables = likelihood.tabulator(values)
-        by_option = likelihood.option_log_weights(values, tables) if len(likelihood.uncertain) else None
-        chances = self._seasons.option_log_weights(values, tables, by_option).softmax(2).numpy()[:, self._pattern]
+        chances = likelihood.life_log_weights(values, tables)[0].softmax(2).numpy()[:, self._pattern]
         slot = _chosen(chances, rng).clip(max=animals.option_count[self._pattern] - 1)
-        option = (animals.option_count.cumsum() - animals.option_count)[self._pattern] + slot
+        option = animals.first_option[self._pattern] + slot
         kind = classes.nearest_row[animals.option_value[option]] * classes.origins + animals.option_origin[option]
 
         between, draw = chain_tables(tables), np.arange(len(kind))[:, None]

@@ -5,7 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from torchcr.design.calendar import Calendar
+from torchcr.design.histories import Histories
 from torchcr.model.model import Model
+from torchcr.model.states.chain import StateChain
 
 
 @dataclass(frozen=True)
@@ -23,22 +26,29 @@ class Detections:
 
     @classmethod
     def observed(cls, model: Model) -> "Detections":
-        histories, index = model.histories, np.arange(len(model.histories.animal))
-        animal = histories.animal
+        animal = model.histories.animal
         # An age class on arrival is known for the young alone, which no replicate would copy.
         known = {
             name: column.observed[animal]
             for name, column in model.individuals.measurements.items()
             if not (column.changes or (name in model.individuals.ageing and np.isnan(column.observed).any()))
         }
+        measured = known | {covariate.name: covariate.measured for covariate in model.changing}
+        return cls.of(model.histories, model.calendar, model.chain, measured)
+
+    @classmethod
+    def of(
+        cls, histories: Histories, calendar: Calendar, chain: StateChain | None, measured: dict[str, np.ndarray]
+    ) -> "Detections":
+        animal, index = histories.animal, np.arange(len(histories.animal))
         return cls(
-            (1, model.calendar.seasons, model.calendar.occasions),
+            (1, calendar.seasons, calendar.occasions),
             histories.season[animal],
             histories.occasion,
             index == histories.first_detection[animal],
             (index == histories.last_detection[animal]) & histories.lost[animal],
-            known | {covariate.name: covariate.measured for covariate in model.changing},
-            *((model.chain.recorded, len(model.chain.levels)) if model.chain else (None, 0)),
+            measured,
+            *((chain.recorded, len(chain.levels)) if chain else (None, 0)),
         )
 
     @cached_property
