@@ -62,12 +62,12 @@ def test_chains_far_apart_get_their_likely_cause(draws, acceptance, cause):
 def test_chains_that_are_nowhere_near_agreeing_end_the_fit_early(monkeypatch):
     honest = CollapsedSweep.sweep
 
-    def in_two_modes(self, state, generator):
-        state, draw = honest(self, state, generator)
-        apart = draw.values["capture"] + 9 * (torch.arange(self.chains) % 2)[:, None]
+    def in_two_modes(self, *given):
+        state, draw = honest(self, *given)
+        apart = draw.values["capture"] + 9 * (torch.arange(self.chains * draw.sweeps) % 2)[:, None]
         return state, Draw(draw.values | {"capture": apart}, *draw[1:])
 
-    monkeypatch.setattr(CollapsedSweep, "sweeps", in_two_modes)
+    monkeypatch.setattr(CollapsedSweep, "sweep", in_two_modes)
     with pytest.warns(cr.FitWarning) as caught:
         fit = cr.fit(cr.Closed(), STUDIES["recaptures only"].likelihood(0)[0].model.data, seed=1, progress=False)
     assert any("several modes" in str(warning.message) for warning in caught)

@@ -117,6 +117,7 @@ class Sweep(Generic[Own]):
         if self._polya_gamma and not state.draws % self.sweeps_per_polya_gamma:
             after = self._polya_gamma(position[last], population.of_chains(last), generator)
             state = _with_changes(state, position[last], after)
+            draw = draw._replace(values=self.model.values_at(torch.cat([position[: last.start], after])))
         return state, draw._replace(population=population)
 
     def review(

@@ -112,8 +112,9 @@ class JumpSweep(MarginalSweep[JumpReference]):
         return state, draw
 
     def _cycles(self, state: SweepState[JumpReference], draw: Draw, generator: Generator) -> Step[JumpReference]:
-        metric, rounds, every = self._metric(self.collapsed(state)), self._effort.rounds - (not state.is_warm), []
-        for _ in range(self._effort.cycles if state.is_warm else 1):
+        metric, effort, every = self._metric(self.collapsed(state)), self._effort, []
+        cycles, rounds = (effort.cycles, effort.rounds) if state.is_warm else (1, max(1, effort.rounds - 1))
+        for _ in range(cycles):
             state = state.moved_to(self._jumped(metric, state.position, rounds, state.own.total, generator))
             state, draw = self._hamiltonian(state, draw, generator)
             every.append(draw.statistics)
