@@ -19,7 +19,7 @@ from torchcr.model.model import Model
 from torchcr.population.population import Population
 
 _MOST_TRANSITIONS = 4
-_COSTLY = 60_000  # numbers in a chain's tables
+_COSTLY = 400_000  # numbers in a chain's tables
 _SMALL_BATCH, _SMALL_POPULATION = 16, 4_000_000  # chains, and numbers in their draw, up to which calls cost most
 _SCALE_WIDTH = 0.2  # of log σ, before warm-up has found it
 
@@ -59,6 +59,7 @@ class CollapsedSweep(MarginalSweep[Constants]):
 
     One block moves all of it, unless the effects and their scales are better as a second. That is so where they are
     too many for a dense metric, and where their short steps are far cheaper once the other parameters are held fixed.
+    The second reason does not hold if capture varies, since it is then so tied to the arrivals that turns mix slowly.
     """
 
     name = "collapsed"
@@ -80,7 +81,8 @@ class CollapsedSweep(MarginalSweep[Constants]):
         effects, model, constants = self._effects, self.model, self._effects.uninformed()
         collapsed = Collapsed.near(model, model.space.start)
         is_costly = bool(model.changing) and collapsed.likelihood.numbers_per_chain > _COSTLY
-        takes_turns = len(self._in_turns) == 2 and (effects.is_wide or (is_costly and compiles(model.device)))
+        saves_work = is_costly and compiles(model.device) and not _capture_varies(model)
+        takes_turns = len(self._in_turns) == 2 and (effects.is_wide or saves_work)
         subspaces = self._in_turns if takes_turns else self._whole
 
         def search(collapsed: Collapsed, point: Tensor) -> Laplace:
@@ -163,6 +165,12 @@ class CollapsedSweep(MarginalSweep[Constants]):
 def _laplace(target: Target, subspace: Subspace, point: Tensor, held: Tensor) -> Laplace:
     conditional = subspace.conditional(target, point[None])
     return find_laplace(conditional, subspace.space, subspace.take(point), target.batch, subspace.take(held))
+
+
+def _capture_varies(model: Model) -> bool:
+    """With time, or with the changing covariate."""
+    predictors = [part.predictor for part in model.detection.parts.values()]
+    return any(each.varies_by_occasion or model.latent.name in each.individual for each in predictors)
 
 
 def _transitions(block: Continuous, blocks: int) -> int:
