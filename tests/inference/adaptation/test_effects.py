@@ -6,8 +6,10 @@ import torch
 
 import torchcr as cr
 from tests.support.monte_carlo import assert_same_posterior
+from torchcr.inference import sweep
 from torchcr.inference.adaptation import effects
 from torchcr.inference.adaptation.effects import EffectCoordinates, SquareRootShares
+from torchcr.inference.choose import choose_sampler
 from torchcr.inference.collapsed import Collapsed
 from torchcr.model.model import Model
 
@@ -53,6 +55,19 @@ def test_the_log_jacobian_is_that_of_the_map(data, separate, monkeypatch):
 def test_the_posterior_is_unchanged(data, in_the_models_own_coordinates, most_dense, monkeypatch):
     monkeypatch.setattr(effects, "_MOST_DENSE", most_dense)
     assert_same_posterior(summary(data), in_the_models_own_coordinates, ROWS)
+
+
+def test_a_costly_gradient_takes_turns_with_the_arrivals_unless_capture_varies(monkeypatch):
+    spec, rows = cr.JollySeber(survival="~ x"), ["N", "survival[x]", "arrival_sd[1|occasion]", "present[2]"]
+    parameters = {"N": 150, "survival[Intercept]": 1.5, "capture[Intercept]": 0.3, "survival[x]": 0.5, "x[mean]": 0}
+    parameters |= {"x[rate]": 0.4, "x[variance]": 1, "x[initial_mean]": 0, "x[initial_variance]": 1}
+    data = cr.simulate(spec, 6, parameters | {"arrival[first]": 0.5, "arrival_sd[1|occasion]": 1}, seed=2)[0]
+    together = cr.fit(spec, data, seed=1, draws=150, progress=False).summary()
+    monkeypatch.setattr(sweep, "_COSTLY", 0)
+    for capture, blocks in (("~ 1", 2), ("~ time", 1), ("~ x", 1)):
+        model = Model(cr.JollySeber(survival="~ x", capture=capture), data, torch.device("cpu"))
+        assert len(choose_sampler(model, 4, True).start(torch.Generator().manual_seed(1)).continuous) == blocks
+    assert_same_posterior(cr.fit(spec, data, seed=2, draws=150, progress=False).summary(), together, rows)
 
 
 def test_a_wrong_term_in_the_jacobian_is_caught(data, in_the_models_own_coordinates, monkeypatch):

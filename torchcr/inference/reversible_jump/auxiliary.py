@@ -16,8 +16,9 @@ NUDGE = 1e-5
 
 # The noise in the log weight and in each parameter, that of a flock's mean being in units of its sd. More noise lets
 # a move go further, but makes the metric worse, and the sooner the more animals were noticed.
-_FLOCK_NOISE, _GROUP_NOISE = (0.22, 0.22, 0.2), (0.22, 0.35)
+_FLOCK_NOISE, _GROUP_NOISE = (0.18, 0.18, 0.16), (0.22, 0.35)
 _MANY_NOTICED, _WIDEST = 50_000, 1.7
+_FLOCK_POWER = 1.4  # of that widening, since counts bear on the flocks most
 _FURTHEST = 5.0
 
 
@@ -36,7 +37,8 @@ class AuxiliaryLaw:
             _, grad = gradient(lambda x: groups.part.by_group(sheared.values(x))[..., 0].logit().sum(1), start[None])
         self._followed, self._slope = followed, grad[0, followed] * is_followed
         widening = min(_WIDEST, (_MANY_NOTICED / float(sheared.noticed.sum(1).max())) ** 0.1)
-        self.noise = start.new_tensor(_FLOCK_NOISE if slots.is_flocks else _GROUP_NOISE) * widening
+        noise, power = (_FLOCK_NOISE, _FLOCK_POWER) if slots.is_flocks else (_GROUP_NOISE, 1)
+        self.noise = start.new_tensor(noise) * widening**power
 
     def __call__(self, position: Tensor, reference: Tensor) -> Tensor:
         weight, location, *rest = position[:, self.slots.index].unbind(3)

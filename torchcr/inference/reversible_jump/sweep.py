@@ -23,7 +23,6 @@ from torchcr.inference.sweep import MarginalSweep
 from torchcr.model.model import Model
 
 _LARGE_COUNT, _GROUP_ROUNDS = 1000, 2
-_CAUTION = 0.85  # of the tuned step, since the odd auxiliary gives a metric much worse than is usual
 _REACH = 3.0  # standard deviations
 _SETTLING_ROUNDS, _SWEEPS_TO_ARRIVE = 12, 11
 _WINDOWS = 2
@@ -38,11 +37,12 @@ class _Effort(NamedTuple):
     cycles: int
     rounds: int
     path_length: float
+    caution: float  # of the tuned step, since the odd auxiliary gives a metric much worse than is usual
     least_warm_up: int  # sweeps, of one cycle
 
 
 # Large counts tie the flocks closely to survival and to one another, so that each move goes less far.
-_USUAL, _WITH_LARGE_COUNTS = _Effort(1, 2, 2.3, 0), _Effort(3, 3, 4.2, 80)
+_USUAL, _WITH_LARGE_COUNTS = _Effort(1, 2, 2.3, 0.85, 0), _Effort(3, 3, 3.8, 0.68, 80)
 
 
 @saved
@@ -106,7 +106,7 @@ class JumpSweep(MarginalSweep[JumpReference]):
         if window and window.number == 1 and not window.z:
             state = state.moved_to(_without_stragglers(state.position, draw.statistics["lp"]))
         if state.is_warm:
-            tuning = continuous.tuning._replace(step_size=_CAUTION * continuous.tuning.step_size)
+            tuning = continuous.tuning._replace(step_size=self._effort.caution * continuous.tuning.step_size)
             state = state._replace(continuous=(continuous._replace(tuning=tuning),))
             state = self.review(state, draw.values, generator) or state
         return state, draw
