@@ -108,16 +108,18 @@ class Collapsed:
         model = self.model
         if not model.has_quadrature:
             return None
-        stride = math.ceil(len(next(iter(values.values()))) / _CONFIRMING_DRAWS)
-        values = {name: value[::stride] for name, value in values.items()}
-        typical = {name: value.median(0, keepdim=True).values for name, value in values.items()}
-        current, log_ps = self, self.log_likelihood(values)
+        draws = len(next(iter(values.values())))
+        stride, tolerance = math.ceil(draws / _CONFIRMING_DRAWS), _TOLERANCE * math.sqrt(model.calendar.seasons)
+        some = {name: value[::stride] for name, value in values.items()}
+        typical = {name: value.median(0, keepdim=True).values for name, value in some.items()}
+        current = self
         for level in range(self.likelihood.resolution.level + 1, _FINEST_LEVEL + 2):
             finer = Collapsed(model, resolution_at(model, typical, level), self.dtype)
-            finer_log_ps = finer.log_likelihood(values)
-            if (finer_log_ps - log_ps).std(correction=0) < _TOLERANCE * math.sqrt(model.calendar.seasons):
+            # One draw far out in a tail can sway a few, so all have a say before the sampling starts again.
+            trials = (some, values) if stride > 1 else (some,)
+            if any((finer.log_likelihood(x) - current.log_likelihood(x)).std(correction=0) < tolerance for x in trials):
                 return None if current is self else current
-            current, log_ps = finer, finer_log_ps
+            current = finer
         raise CannotCollapse("the sum over its individual covariates does not settle as its nodes are refined")
 
 

@@ -101,6 +101,7 @@ class CollapsedSweep(MarginalSweep[Constants]):
             else:
                 laplace = _laplace(target, subspace, position[0], effects.mapped) if effects else laplace
                 transport = Transport.from_laplace(subspace.space, laplace)
+                transport = transport.learning_skew(subspace.take(effects.with_scales & ~effects.mapped))
             blocks.append(start_continuous(subspace.conditional(target, position), transport, self.chains, generator))
         for subspace, block in zip(subspaces, blocks, strict=True):
             position = subspace.put(position, block.position)

@@ -132,7 +132,8 @@ class EffectCoordinates:
     """A point of `space` has y in place of such effects, and is otherwise the model's position, but for `GivenRate`.
 
     `mapped` marks their coordinates, and `with_scales` those of their scales too. It `is_wide` if they are too many
-    for a dense metric. If not, the arrival effects are best moved with the formula's other terms, `beside_arrivals`.
+    for a dense metric. The arrival effects are best moved with the formula's other terms, `beside_arrivals`, unless
+    that would put a spline among so many.
     """
 
     def __init__(self, model: Model) -> None:

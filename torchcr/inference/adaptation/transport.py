@@ -9,7 +9,7 @@ from torch import Tensor
 from torchcr.design.sites import ParameterSpace
 from torchcr.inference.adaptation.hessian_blocks import HessianBlock, blocks_of, gathered
 from torchcr.inference.adaptation.mode import Laplace
-from torchcr.inference.adaptation.skew import skewed, unskewed
+from torchcr.inference.adaptation.skew import fitted_skew, no_skew, skewed, unskewed
 from torchcr.inference.adaptation.smoothing import InformationForm, prior_precisions
 
 _PRIOR_DRAWS = 12.0  # the weight of the current metric against a window's draws
@@ -88,9 +88,26 @@ class Transport:
 
     def adapted(self, z: Tensor, gradients: Tensor) -> "Transport":
         """Fitted to pooled draws and their gradients, both (draw, dimension)."""
+        skew = {"skew": self._skew_of(self.straight(z))} if "learns_skew" in self.tensors else {}
         z, gradients = z - z.mean(0), gradients - gradients.mean(0)
         each = [_adapted(tensors, block.take(z), block.take(gradients)) for block, tensors in self._each]
-        return Transport(self.space, self.tensors | {"layers": each})
+        return Transport(self.space, self.tensors | skew | {"layers": each})
+
+    def learning_skew(self, mask: Tensor) -> "Transport":
+        """Warm-up will fit the skew of these coordinates, (dimension,), from their draws."""
+        if not mask.any():
+            return self
+        return Transport(
+            self.space, {"skew": no_skew(self.tensors["centre"])} | self.tensors | {"learns_skew": 1.0 * mask}
+        )
+
+    def _skew_of(self, straight: Tensor) -> Tensor:
+        """It keeps the straight coordinates' means and sds, and so the rest of the transport."""
+        index, skew = self.tensors["learns_skew"].nonzero()[:, 0], self.tensors["skew"]
+        straight = straight[:, index]
+        nodes = skewed(straight, skew[:, index])[0].sort(0).values
+        fitted = fitted_skew(nodes, torch.full_like(nodes, 1 / len(nodes)), straight.mean(0), straight.std(0))
+        return skew.index_copy(1, index, fitted.where(fitted.isfinite().all(0), skew[:, index]))
 
     def _times(self, matrix: str, rows: Tensor) -> Tensor:
         return self._blocks.join([block.take(rows) @ tensors[matrix].mT for block, tensors in self._each])

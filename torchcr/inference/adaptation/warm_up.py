@@ -17,6 +17,7 @@ _LAST_WINDOW = 16  # leaves the metric alone
 _TARGET_ACCEPTANCE = 0.84
 _FEW_STEPS, MOST_STEPS = 4, 48
 _WIDEST = 3.0  # in quarter turns; a path grows beyond this only where the jumps show that it pays
+_FEW, _MOST_LENGTHENING = 200, 1.55  # coordinates; and of a path, where the step is a half or less
 _DRAWS_PER_COORDINATE = 5  # of a matrix that is learnt from them
 
 
@@ -78,7 +79,8 @@ def closed(
     later = window.lengths[len(window.lengths) // 2 :]
     tuning = Tuning(_step_sizes(window)[1], math.exp(sum(map(math.log, later)) / len(later)))
     if window.last:
-        return None, tuning._replace(slow_jump=window.jumps.slow_jump() if window.jumps else 1.0), transport
+        tuning = tuning._replace(slow_jump=window.jumps.slow_jump() if window.jumps else 1.0)
+        return None, _for_long_tails(tuning) if adapts is None and window.z[0].shape[1] <= _FEW else tuning, transport
     arriving = len(window.z) // 3 if window.number == 0 else 0
     z, gradients = torch.cat(window.z[arriving:]), torch.cat(window.gradients[arriving:])
     jumps = window.jumps or Jumps.before_any(transport.straight(z))
@@ -96,6 +98,18 @@ def closed(
     is_learnt = len(z) >= _DRAWS_PER_COORDINATE * transport.largest_block
     is_last = (is_easy and is_learnt) or number in (len(_WINDOWS), most_windows)
     return Window(number, is_last, tuning.step_size, jumps, shortest), tuning, adapted
+
+
+def _for_long_tails(tuning: Tuning) -> Tuning:
+    """A normal posterior allows any step, so in few dimensions a short one is the sign of long tails.
+
+    R-hat waits on the rare visits to those, which a window hardly sees. A longer path of shorter steps comes back from
+    them sooner, and needs fewer repeats.
+    """
+    longer = 1 + (_MOST_LENGTHENING - 1) * min(1.0, max(0.0, 2 * (1 - tuning.step_size)))
+    return Tuning(
+        tuning.step_size / longer ** (1 / 3), tuning.length * longer, max(tuning.slow_jump, (longer - 1) * 0.7)
+    )
 
 
 def _step_sizes(window: Window) -> tuple[float, float]:
