@@ -4,6 +4,7 @@ import numpy as np
 import pyro.distributions as dist
 import pytest
 import torch
+from scipy import stats
 
 from torchcr.design.sites import ParameterSpace, Site
 from torchcr.inference.adaptation.hessian_blocks import blocks_of
@@ -85,3 +86,17 @@ def test_probes_do_not_grow_with_the_seasons_and_storage_grows_linearly():
     (few_probes, few_numbers), (many_probes, many_numbers) = cost(2), cost(20)
     assert many_probes == few_probes
     assert many_numbers <= 10 * few_numbers
+
+
+def test_a_skew_learnt_from_draws_straightens_them_and_leaves_the_other_coordinates():
+    space, log_density = normal_study([5])
+    transport = transported(space, log_density).learning_skew(torch.arange(space.size) == 0)
+    generator = torch.Generator().manual_seed(2)
+    position = transport(torch.randn(2000, space.size, generator=generator, dtype=torch.float64))[0]
+    position[:, 0] = torch.randn(2000, generator=generator, dtype=torch.float64).abs().log()
+    z = transport.inverse(position)
+    adapted = transport.adapted(z, -z)
+    before, after = (each.straight(each.inverse(position)) for each in (transport, adapted))
+    assert stats.skew(before[:, 0]) < -1.2 and abs(stats.skew(after[:, 0])) < 0.4
+    torch.testing.assert_close(after[:, 1:], before[:, 1:])
+    torch.testing.assert_close(adapted(adapted.inverse(position))[0], position)
