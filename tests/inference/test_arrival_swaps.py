@@ -10,7 +10,8 @@ from scipy import stats
 
 import torchcr as cr
 from torchcr.inference import arrival_swaps
-from torchcr.inference.adaptation.effects import EffectCoordinates, SquareRootShares
+from torchcr.inference.adaptation.effect_maps import SquareRootShares
+from torchcr.inference.adaptation.effects import EffectCoordinates
 from torchcr.inference.arrival_swaps import ArrivalSwaps
 from torchcr.inference.collapsed import Collapsed
 from torchcr.model.model import Model

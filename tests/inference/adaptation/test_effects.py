@@ -8,7 +8,8 @@ import torchcr as cr
 from tests.support.monte_carlo import assert_same_posterior
 from torchcr.inference import sweep
 from torchcr.inference.adaptation import effects
-from torchcr.inference.adaptation.effects import EffectCoordinates, SquareRootShares
+from torchcr.inference.adaptation.effect_maps import SquareRootShares
+from torchcr.inference.adaptation.effects import EffectCoordinates
 from torchcr.inference.choose import choose_sampler
 from torchcr.inference.collapsed import Collapsed
 from torchcr.model.model import Model

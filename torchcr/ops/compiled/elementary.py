@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
+import torch
 from numba.extending import register_jitable
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy import special
 
 from torchcr.ops.compiled.simd import LANES, binary_exponent, floor, if_equal, if_less, lane, power_of_two, with_lane
 
@@ -27,7 +27,7 @@ def _erfcx_series() -> tuple[float, ...]:
 
     def scaled(t: Any) -> Any:
         x = _ERFCX_PIVOT * (1 + t) / (1 - t)
-        return (1 + 2 * x) * special.erfcx(x)
+        return (1 + 2 * x) * torch.special.erfcx(torch.from_numpy(x)).numpy()
 
     series = [float(c) for c in Chebyshev.interpolate(scaled, 23).convert(kind=Polynomial).coef]
     return (*series, *[0.0] * (24 - len(series)))  # NumPy drops a last term that rounds to zero
