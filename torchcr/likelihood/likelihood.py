@@ -79,9 +79,8 @@ class Likelihood:
         """(chain,), from completed values."""
         model, tables = self.model, tables or self.tabulator(values)
         entries = self._entries(values, tables)
-        total, by_option = entries @ self._pooled, None
-        if len(self.uncertain):
-            by_option = self._by_option(entries)
+        total, by_option = entries @ self._pooled, self._by_option(entries)
+        if by_option is not None:
             total = total + by_option.logsumexp(2) @ self._uncertain_count
         if self._huggins:
             total = total - self._huggins.total(values)
@@ -94,15 +93,14 @@ class Likelihood:
         log_prior, values = self.model.space.log_prior(position)
         return log_prior + self(self.model.complete(values))
 
-    def option_log_weights(self, values: Values, tables: Tables) -> Tensor:
-        """Unnormalised, for each of the `uncertain` patterns: (chain, pattern, option), padded with -inf."""
-        return self._by_option(self._entries(values, tables))
+    def option_log_weights(self, values: Values, tables: Tables) -> Tensor | None:
+        """Unnormalised, for the `uncertain` patterns if there are any: (chain, pattern, option), padded with -inf."""
+        return self._by_option(self._entries(values, tables)) if len(self.uncertain) else None
 
-    def life_log_weights(self, values: Values, tables: Tables) -> tuple[Tensor, Tensor | None]:
-        """In a robust design, those of each pattern of whole lives; and the `option_log_weights` of any visits."""
+    def life_log_weights(self, values: Values, tables: Tables) -> Tensor:
+        """In a robust design, those of each pattern of whole lives."""
         assert isinstance(self.seasons, LinkedSeasons)
-        by_option = self.option_log_weights(values, tables) if len(self.uncertain) else None
-        return self.seasons.option_log_weights(values, tables, by_option), by_option
+        return self.seasons.option_log_weights(values, tables, self.option_log_weights(values, tables))
 
     def by_animal(self, values: Values, tables: Tables | None = None) -> Tensor:
         """log P(history and covariates) of each animal, (chain, n), given that it was seen.
@@ -113,8 +111,7 @@ class Likelihood:
         entries, (slots, pattern, season) = self._entries(values, tables), self._animal_places
         total = padded(self._every_option(entries), slots).logsumexp(2)[:, pattern]
         if isinstance(self.seasons, LinkedSeasons):
-            by_option = self._by_option(entries) if len(self.uncertain) else None
-            return self.seasons.by_animal(values, tables, by_option, total)
+            return self.seasons.by_animal(values, tables, self._by_option(entries), total)
         if self._huggins:
             return total - self._huggins.by_animal(values)
         return total - self.tabulator.ever_seen(tables).log()[:, season] if model.abundance else total
@@ -127,9 +124,9 @@ class Likelihood:
         assert model.abundance and self.seasons and self.seasons.factorises
         entries, (pooled, season) = self._entries(values, tables := self.tabulator(values)), self._season_places
         total = pooled(entries) + self.seasons.log_factor(values, tables, None)
-        if not len(self.uncertain):
+        if (by_option := self._by_option(entries)) is None:
             return total
-        return total.index_add(1, season, self._by_option(entries).logsumexp(2) * self._uncertain_count)
+        return total.index_add(1, season, by_option.logsumexp(2) * self._uncertain_count)
 
     @cached_property
     def _season_places(self) -> tuple[SparseMap, Tensor]:
@@ -153,8 +150,8 @@ class Likelihood:
         options = len(self.profiles.option_pattern)
         return sparse_map(self._weights(np.arange(options), np.ones(options)), self.model.calendar.tensor)
 
-    def _by_option(self, entries: Tensor) -> Tensor:
-        return padded(self._uncertain_options(entries), self._uncertain_slots)
+    def _by_option(self, entries: Tensor) -> Tensor | None:
+        return padded(self._uncertain_options(entries), self._uncertain_slots) if len(self.uncertain) else None
 
     def _sections(self, values: Values, tables: Tables) -> dict[str, Tensor]:
         chain = self.tabulator.season_chain  # which counts the traits that outlast a season, once for each animal

@@ -37,7 +37,7 @@ class Attendance:
         """Summed over the draws: (alive, attending and then each state, animal, season)."""
         likelihood, animals, histories = self._likelihood, self._seasons.animals, self._histories
         tables = likelihood.tabulator(values)
-        chances = likelihood.life_log_weights(values, tables)[0].softmax(2).cpu().numpy()
+        chances = likelihood.life_log_weights(values, tables).softmax(2).cpu().numpy()
         chances = chances[:, np.arange(chances.shape[2]) < animals.option_count[:, None]]
         steps = self._courses.steps(chain_tables(tables))[0]
         entering = self._entering.expand(len(steps), -1, -1)

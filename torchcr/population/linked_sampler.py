@@ -84,11 +84,9 @@ class LinkedSampler(PopulationSampler):
 
     def draw_options(self, values: Values, tables: Tables, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Each animal's option between seasons, (chain or 1, animal), and then each visit's that agrees with it."""
-        life = self._first_life
-        if not self._has_choices and not len(self.likelihood.uncertain):
-            return life, self._first_option
-        weights, by_option = self.likelihood.life_log_weights(values, tables)
+        life, by_option = self._first_life, self.likelihood.option_log_weights(values, tables)
         if self._has_choices:
+            weights = self._seasons.option_log_weights(values, tables, by_option)
             life = life + categorical(weights[:, self._pattern], generator)
         if by_option is None:
             return life, self._first_option

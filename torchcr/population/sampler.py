@@ -118,11 +118,9 @@ class PopulationSampler:
     def draw_traits(
         self, values: Values, tables: Tables, generator: torch.Generator
     ) -> tuple[Tensor, dict[str, Tensor]]:
-        if not len(self.likelihood.uncertain):
-            option = self._first_option
-        else:
-            weights = self.likelihood.option_log_weights(values, tables)[:, self._uncertain[0]]
-            option = self._first_option + categorical(weights, generator) * self._is_uncertain
+        option, weights = self._first_option, self.likelihood.option_log_weights(values, tables)
+        if weights is not None:
+            option = option + categorical(weights[:, self._uncertain[0]], generator) * self._is_uncertain
         return option, {name: x[option] for name, x in self._option_traits.items()}
 
     def _leaving_unseen(self, tables: Tables) -> tuple[Tensor, Tensor]:

@@ -33,7 +33,8 @@ def _erfcx_series() -> tuple[float, ...]:
     return (*series, *[0.0] * (24 - len(series)))  # NumPy drops a last term that rounds to zero
 
 
-_ERFCX_LOW, _ERFCX_HIGH = _erfcx_series()[:12], _erfcx_series()[12:]
+_ERFCX = _erfcx_series()
+_ERFCX_LOW, _ERFCX_HIGH = _ERFCX[:12], _ERFCX[12:]
 
 
 @inlined

@@ -45,7 +45,7 @@ class Returns:
         )
         assert classes is not None
         tables = likelihood.tabulator(values)
-        chances = likelihood.life_log_weights(values, tables)[0].softmax(2).numpy()[:, self._pattern]
+        chances = likelihood.life_log_weights(values, tables).softmax(2).numpy()[:, self._pattern]
         slot = _chosen(chances, rng).clip(max=animals.option_count[self._pattern] - 1)
         option = animals.first_option[self._pattern] + slot
         kind = classes.nearest_row[animals.option_value[option]] * classes.origins + animals.option_origin[option]
