@@ -26,6 +26,11 @@ def eager(function, x):
     return value.detach(), torch.autograd.grad(value.sum(), x)[0]
 
 
+def test_results_are_aligned_as_tensors_are():
+    results = [compiled(lambda x: x.square().sum(1), torch.ones(3, size).double()) for size in range(1, 12)]
+    assert {x.data_ptr() % 64 for pair in results for x in pair} == {0}
+
+
 @pytest.mark.parametrize(
     ("function", "points"),
     [

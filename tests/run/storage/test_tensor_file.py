@@ -45,6 +45,11 @@ def test_everything_comes_back_exactly(path):
     assert_identical(loaded, state)
 
 
+def test_tensors_come_back_aligned_and_in_their_own_order(path):
+    save_state(path, [torch.ones(size, 3).T for size in range(2, 40)])
+    assert {(x.data_ptr() % 64, x.stride()) for x in load_state(path, "cpu")} == {(0, (1, 3))}
+
+
 def test_tensors_go_to_the_device_asked_for(path):
     save_state(path, {"chains": [(torch.ones(2),)]})
     assert load_state(path, "meta")["chains"][0][0].is_meta

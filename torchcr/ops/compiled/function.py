@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 
 import numpy as np
 import torch
@@ -16,7 +17,8 @@ from torchcr.ops.compiled.tracing import Tracer
 
 _NUMBERS_PER_NODE = 4 * LANES + 8  # values and adjoints in two workspaces, and the graph while it is recorded
 _WORTH_A_THREAD = 10_000  # additions; waking one takes about as long
-_ALIGNMENT = 64  # bytes
+_ARRAYS = ("instructions", "values", "adjoints", "weights", "outputs")
+_in_order = itemgetter(*kernel.CALL.names or ())
 
 
 class CompiledFunction:
@@ -51,7 +53,8 @@ class CompiledFunction:
         self._workspaces = np.zeros((0, self.program.slots, LANES))
         self._held: tuple[np.ndarray | None, np.ndarray | None, tuple] = (None, None, ())
         self._threads = Threads(kernel.compiled().address)
-        self._of_program = (*map(_address, self.program[:5]), *self.program.layout)
+        self._fields = {name: _address(getattr(self.program, name)) for name in _ARRAYS} | self.program.layout
+        self._fields |= zip(("shared_size", "by_chain_size", "position_size"), self._sizes, strict=True)
 
     def __call__(
         self, position: np.ndarray, by_chain: np.ndarray, shared: np.ndarray, with_gradient: bool
@@ -72,31 +75,31 @@ class CompiledFunction:
         self._held = (None, None, ())  # in case of an interrupt
         if len(self._workspaces) < threads * kept:
             self._allocate(threads * kept)
-        result, gradient = (
-            np.empty((chains, len(program.outputs))),
-            np.empty((chains * with_gradient, position.shape[1])),
-        )
+        result, gradient = _aligned(chains, len(program.outputs)), _aligned(chains * with_gradient, position.shape[1])
         inputs = [np.ascontiguousarray(x, dtype=np.float64) for x in (shared, by_chain, position)]
         if tuple(x.shape[1] for x in inputs) != self._sizes:  # the kernel checks no bounds
             raise ValueError("A compiled function was given other shapes than it was traced with.")
-        fields = (
-            0, *self._of_program, _address(self._workspaces), self._workspaces.strides[0], kept,
-            threads, each, chains, stale,
-            _address(inputs[0]), self._sizes[0], _address(inputs[1]), self._sizes[1], len(by_chain),
-            _address(inputs[2]), self._sizes[2],
-            _address(result), result.shape[1], _address(gradient) * with_gradient,
-        )  # fmt: skip
-        call = np.array([fields], kernel.CALL)
+        fields = self._fields | {
+            "ticket": 0, "jobs": threads, "groups": each, "chains": chains, "stale": stale,
+            "workspaces": _address(self._workspaces), "workspace_size": self._workspaces.strides[0], "kept": kept,
+            "shared": _address(inputs[0]), "by_chain": _address(inputs[1]), "by_chain_rows": len(by_chain),
+            "position": _address(inputs[2]), "result": _address(result), "result_size": result.shape[1],
+            "gradient": _address(gradient) * with_gradient,
+        }  # fmt: skip
+        call = np.array([_in_order(fields)], kernel.CALL)
         self._threads(_address(call), threads)
         self._held = held
         return result.reshape(chains, *self.shape), gradient
 
     def _allocate(self, workspaces: int) -> None:
-        shape = (workspaces, self.program.slots, LANES)
-        memory = np.zeros(math.prod(shape) + _ALIGNMENT // 8)
-        start = -memory.ctypes.data % _ALIGNMENT // 8
-        self._workspaces = memory[start : start + math.prod(shape)].reshape(shape)
+        self._workspaces = _aligned(workspaces, self.program.slots, LANES)
+        self._workspaces.fill(0)
         self._workspaces[:, : len(self.program.constants)] = self.program.constants[:, None]
+
+
+def _aligned(*shape: int) -> np.ndarray:
+    """PyTorch's memory starts on a cache line. NumPy's starts anywhere, and MKL may round by the address."""
+    return torch.empty(shape, dtype=torch.float64, device="cpu").numpy()
 
 
 def _address(array: np.ndarray) -> int:

@@ -82,6 +82,7 @@ def _backward(call: Any, memory: int) -> None:
         if not wanted:
             continue
         values, adjoints = integers(call.values, fields[2]), integers(call.adjoints, fields[2])
+        # The processor reads ahead only forwards, so ask for the end of the next instruction's lists, which lie before.
         for place in range(4 * fields[2], 4 * max(fields[2] - 1024, fields[2 - _FIELDS] if row else 0), -64):
             prefetch(call.values, place)
             prefetch(call.adjoints, place)

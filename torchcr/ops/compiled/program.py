@@ -28,7 +28,7 @@ class Program(NamedTuple):
     adjoints: np.ndarray  # those of the same nodes' adjoints
     weights: np.ndarray
     outputs: np.ndarray
-    layout: tuple[int, ...]  # the instructions and places that `kernel.CALL` lists
+    layout: dict[str, int]  # instructions and places, by their names in `kernel.CALL`
     constants: np.ndarray
     slots: int
     work: tuple[float, ...]  # of each stage, in additions
@@ -58,9 +58,10 @@ def schedule(graph: Graph, inputs: list[np.ndarray], outputs: np.ndarray, with_g
         adjoints += [values[-2], adjoint[own]] * with_gradient
         weights.append(each.weights)
         listed, weighted = listed + len(each.bounds) + len(own), weighted + len(each.weights)
+    layout = dict(zip(("by_chain_from", "varying_from", "end"), np.cumsum(list(map(len, stages))), strict=True))
     input_slots = np.cumsum([len(nodes), len(inputs[SHARED]), len(inputs[BY_CHAIN])])
-    places = *(WIDTH * input_slots), WIDTH * scratch, adjoint[inputs[VARYING][0]], adjoint[outputs[0]]
-    layout = tuple(map(int, (*np.cumsum([len(stage) for stage in stages]), *places)))
+    layout |= zip(("shared_at", "by_chain_at", "position_at"), WIDTH * input_slots, strict=True)
+    layout |= {"scratch_at": WIDTH * scratch, "slopes_at": adjoint[inputs[VARYING][0]], "seed_at": adjoint[outputs[0]]}
     work = tuple(sum(map(_work, stage)) for stage in stages)
     instructions = np.array(rows, dtype=np.int32).reshape(-1, 6)
     arrays = np.concatenate(values), np.concatenate(adjoints), np.concatenate(weights)

@@ -86,8 +86,8 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
     match node:
         case ["tensor" | "array" | "scalar" as kind, index]:
             array = np.load(io.BytesIO(archive.read(f"{index}.npy")), allow_pickle=False)
-            if kind == "tensor":
-                return torch.from_numpy(array)
+            if kind == "tensor":  # the copy is aligned as the saved one was, and MKL may round by the address
+                return torch.from_numpy(array).clone()
             return array if kind == "array" else array[()]
         case ["float", digits]:
             return float.fromhex(digits)
