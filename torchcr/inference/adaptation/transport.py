@@ -192,7 +192,8 @@ def _fitted(
     linear[..., index] = rotate * forms.precision.sqrt()
     covariance = linear.mT @ covariance @ linear
     factor = torch.linalg.cholesky(covariance * (1 + 1e-10 * identity))
-    return tensors | {"factor": factor, "inverse": torch.linalg.solve_triangular(factor, identity, upper=False)}
+    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return tensors | {"factor": factor.contiguous(), "inverse": inverse.contiguous()}  # as a checkpoint returns them
 
 
 def _adapted(tensors: dict[str, Tensor], z: Tensor, gradients: Tensor) -> dict[str, Tensor]:
