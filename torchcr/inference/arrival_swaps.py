@@ -53,16 +53,15 @@ class ArrivalSwaps:
             new = target(proposed.flatten(1))
             accepted = accepts(new - log_p, generator)
             roots, log_p = proposed.where(accepted[..., None], roots), new.where(accepted, log_p)
-        return self._with_roots(point, roots, constants)
+        return self._with_effects(point, self._shares.from_roots(roots, *given))
 
-    def _with_roots(self, point: Tensor, roots: Tensor, constants: Constants) -> Tensor:
-        y = self._shares.from_roots(roots, *self._effects.given_to_shares(point, constants))
+    def _with_effects(self, point: Tensor, y: Tensor) -> Tensor:
         return torch.cat([point[:, : self._at.start], y, point[:, self._at.stop :]], 1)
 
     def _log_density(self, roots: Tensor, constants: Constants, point: Tensor) -> Tensor:
         """The terms that the effects enter, (chain, season)."""
         roots, given = roots.unflatten(1, (len(self._last), -1)), self._effects.given_to_shares(point, constants)
-        position = self._effects(self._with_roots(point, roots, constants), constants)[0]
+        position = self._effects(self._with_effects(point, self._shares.from_roots(roots, *given)), constants)[0]
         values = self.collapsed.model.values_at(position)
         log_prior = self._shares.log_prior(values[self._shares.site.name], roots, given[0])
         return self.collapsed.likelihood.by_season(values) + log_prior

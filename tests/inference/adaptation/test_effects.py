@@ -52,6 +52,20 @@ def test_the_log_jacobian_is_that_of_the_map(data, separate, monkeypatch):
         torch.testing.assert_close(coordinates(point[None], constants)[1][0], jacobian.slogdet().logabsdet)
 
 
+def test_a_term_of_one_occasion_widens_with_the_effects_and_a_trend_hardly_does(data):
+    model = Model(cr.JollySeber(arrival="~ first + time + (1|occasion)"), data, torch.device("cpu"))
+    coordinates, space = EffectCoordinates(model), model.space
+    constants = coordinates.fitted(Collapsed.near(model, space.start).log_posterior, space.start)
+    # `first` is 1 on one occasion of five and on one of seven, so its centred squares sum to 4/5 + 6/7.
+    first, trend = constants[-1]["growth"][0].tolist()
+    assert first == pytest.approx(1 / (4 / 5 + 6 / 7), rel=1e-4)
+    assert trend < first / 4
+    point = space.start[None] + space.mask(["arrival slopes"]) + 2 * space.mask(["arrival_sd[1|occasion]"])
+    moved = (coordinates(point, constants)[0] - space.start)[0, space.slices["arrival slopes"]]
+    assert (moved > 1).all()
+    torch.testing.assert_close(coordinates(point, coordinates.uninformed())[0], point)
+
+
 @pytest.mark.parametrize("most_dense", [200, 1], ids=["one block", "in turns"])
 def test_the_posterior_is_unchanged(data, in_the_models_own_coordinates, most_dense, monkeypatch):
     monkeypatch.setattr(effects, "_MOST_DENSE", most_dense)

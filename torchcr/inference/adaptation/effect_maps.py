@@ -61,14 +61,14 @@ class SquareRootShares(PartiallyCentred):
         return {"information": torch.full_like(self._within, _LEAST_INFORMATION), "pivot": 0 * self._within}
 
     def fitted(self, values: Values, curvature: Tensor) -> dict[str, Tensor]:
-        log_share = self._log_shares(values)[0]
+        log_share = self.log_shares(values)[0]
         of_one_animal = (curvature * len(self._cells) / self._seen.sum()).clamp(0.02, 1) / 2
         information = of_one_animal * (self._seen * log_share.exp()).clamp(min=0.1)
         return {"information": information, "pivot": log_share * self._within}
 
     def __call__(self, y: Tensor, values: Values, constants: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         information, within = constants["information"], self._within
-        scale, fixed = self._scale(values), self._log_shares(values)
+        scale, fixed = self._scale(values), self.log_shares(values)
         root = scale * information.sqrt()
         shift = (constants["pivot"] - fixed) * (within * (1 - 1 / (1 + root.square())))
         log_root, log_slopes = _log_softplus(self.roots(y, values, constants))
@@ -97,6 +97,13 @@ class SquareRootShares(PartiallyCentred):
         scores = self._by_season(effects) / self._scale(values)
         return ((_log_softplus(roots)[1] - scores.square() / 2) * self._within).sum(2)
 
+    def log_shares(self, values: Values) -> Tensor:
+        """Of a typical animal."""
+        arrival, values = self._model.arrival, dict(values)
+        assert isinstance(arrival, FormulaArrival)
+        arrival.complete(values)
+        return arrival.log_shares(values, arrival.typical_animals()[0])[..., 0].mean(2)
+
     def _scale(self, values: Values) -> Tensor:
         return values[str(self.site.scale_site)][..., None]
 
@@ -109,12 +116,6 @@ class SquareRootShares(PartiallyCentred):
 
     def _listed(self, by_season: Tensor) -> Tensor:
         return by_season.flatten(1).index_select(1, self._cells)
-
-    def _log_shares(self, values: Values) -> Tensor:
-        arrival, values = self._model.arrival, dict(values)
-        assert isinstance(arrival, FormulaArrival)
-        arrival.complete(values)
-        return arrival.log_shares(values, arrival.typical_animals()[0])[..., 0].mean(2)
 
 
 def _log_softplus(x: Tensor) -> tuple[Tensor, Tensor]:

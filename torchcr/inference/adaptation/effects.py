@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcr.design.sites import ParameterSpace, Site, Values
+from torchcr.inference.adaptation.arrival_terms import GivenScale
 from torchcr.inference.adaptation.changing import GivenRate
 from torchcr.inference.adaptation.effect_maps import PartiallyCentred, SquareRootShares
 from torchcr.model.model import Model
@@ -22,7 +23,8 @@ Constants = list[dict[str, Tensor]]
 
 
 class EffectCoordinates:
-    """A point of `space` has y in place of such effects, and is otherwise the model's position, but for `GivenRate`.
+    """A point of `space` has y in place of such effects, and is otherwise the model's position, but for
+    `GivenRate` and `GivenScale`.
 
     `mapped` marks their coordinates, and `with_scales` those of their scales too. It `is_wide` if they are too many
     for a dense metric. The arrival effects are best moved with the formula's other terms, `beside_arrivals`, unless
@@ -39,6 +41,8 @@ class EffectCoordinates:
         ]
         self.shares = next((each for each in self._maps if isinstance(each, SquareRootShares)), None)
         self._given_rate = [GivenRate(c, model.space) for c in model.changing if GivenRate.suits(c, model.space)]
+        self._given_scale = [GivenScale(self.shares, model)] if self.shares and GivenScale.terms(model) else []
+        self._of_parameters: list[GivenRate | GivenScale] = [*self._given_rate, *self._given_scale]
         plain = {each.site.name: _unpenalised(each.site) for each in self._maps}
         self.space = ParameterSpace(list((sites | plain).values()), model.device)
         self.mapped = self.space.mask(plain)
@@ -56,7 +60,7 @@ class EffectCoordinates:
         return all(each.site.name not in names for each in self._maps)
 
     def uninformed(self) -> Constants:
-        return [each.uninformed() for each in self._maps] + [each.uninformed() for each in self._given_rate]
+        return [each.uninformed() for each in self._maps] + [each.uninformed() for each in self._of_parameters]
 
     def fitted(self, log_posterior: Any, position: Tensor) -> Constants:
         """The maps' constants at one of the model's positions, (dimension,), whose effects are zero.
@@ -64,17 +68,21 @@ class EffectCoordinates:
         A step of random signs along a site shows its mean curvature (Hutchinson's estimate of a trace).
         """
         space, constants = self._model.space, []
+
+        def log_likelihood(probes: Tensor) -> Tensor:
+            return log_posterior(probes) - space.log_prior(probes)[0]
+
         for each in self._maps:
             signs = self._model.calendar.tensor(np.random.default_rng(0).choice([-0.01, 0.01], space.size))
             step = signs * space.mask([each.site.name])
             probes = torch.stack([position - step, position, position + step])
-            log_likelihood = log_posterior(probes) - space.log_prior(probes)[0]
-            curvature = -log_likelihood.diff(n=2)[0] / (step * space.unit).square().sum()
+            curvature = -log_likelihood(probes).diff(n=2)[0] / (step * space.unit).square().sum()
             constants.append(each.fitted(space.constrain(position[None]), curvature))
-        return constants + [each.fitted(space.constrain(position[None])) for each in self._given_rate]
+        constants += [each.fitted(space.constrain(position[None])) for each in self._given_rate]
+        return constants + [each.fitted(log_likelihood, position) for each in self._given_scale]
 
     def given_to_shares(self, point: Tensor, constants: Constants) -> tuple[Values, dict[str, Tensor]]:
-        """The values and the constants that the methods of `shares` take."""
+        """The values and the constants with which `shares` passes between y and the roots."""
         assert self.shares is not None
         return self._model.space.constrain(point * ~self.mapped), constants[self._maps.index(self.shares)]
 
@@ -83,9 +91,10 @@ class EffectCoordinates:
         space, position, log_jacobian = self._model.space, point, torch.zeros_like(point[:, 0])
         values = space.constrain(point * ~self.mapped) if self else {}
         # A run saved without their constants goes on in the model's own coordinates.
-        for given_rate, own in zip(self._given_rate, constants[len(self._maps) :], strict=False):
-            position, own_jacobian = given_rate(position, values, own)
+        for given, own in zip(self._of_parameters, constants[len(self._maps) :], strict=False):
+            position, own_jacobian = given(position, values, own)
             log_jacobian = log_jacobian + own_jacobian
+        values = space.constrain(position * ~self.mapped) if self._given_scale else values
         for each, own in zip(self._maps, constants, strict=False):
             at = space.slices[each.site.name]
             effects, own_jacobian = each(point[:, at], values, own)
