@@ -53,6 +53,7 @@ class CompiledFunction:
         self._workspaces = np.zeros((0, self.program.slots, LANES))
         self._held: tuple[np.ndarray | None, np.ndarray | None, tuple] = (None, None, ())
         self._threads = Threads(kernel.compiled().address)
+        self._call = np.zeros(len(kernel.CALL), np.int64)  # a record's own address is slow to get
         self._fields = {name: _address(getattr(self.program, name)) for name in _ARRAYS} | self.program.layout
         self._fields |= zip(("shared_size", "by_chain_size", "position_size"), self._sizes, strict=True)
 
@@ -80,19 +81,19 @@ class CompiledFunction:
         if tuple(x.shape[1] for x in inputs) != self._sizes:  # the kernel checks no bounds
             raise ValueError("A compiled function was given other shapes than it was traced with.")
         fields = self._fields | {
-            "ticket": 0, "jobs": threads, "groups": each, "chains": chains, "stale": stale,
-            "workspaces": _address(self._workspaces), "workspace_size": self._workspaces.strides[0], "kept": kept,
+            "ticket": 0, "jobs": threads, "groups": each, "chains": chains, "stale": stale, "kept": kept,
             "shared": _address(inputs[0]), "by_chain": _address(inputs[1]), "by_chain_rows": len(by_chain),
             "position": _address(inputs[2]), "result": _address(result), "result_size": result.shape[1],
             "gradient": _address(gradient) * with_gradient,
         }  # fmt: skip
-        call = np.array([_in_order(fields)], kernel.CALL)
-        self._threads(_address(call), threads)
+        self._call[:] = _in_order(fields)
+        self._threads(_address(self._call), threads)
         self._held = held
         return result.reshape(chains, *self.shape), gradient
 
     def _allocate(self, workspaces: int) -> None:
         self._workspaces = _aligned(workspaces, self.program.slots, LANES)
+        self._fields |= {"workspaces": _address(self._workspaces), "workspace_size": self._workspaces.strides[0]}
         self._workspaces.fill(0)
         self._workspaces[:, : len(self.program.constants)] = self.program.constants[:, None]
 
