@@ -90,7 +90,7 @@ class CollapsedSweep(MarginalSweep[Constants]):
             return laplace._replace(mode=subspaces[0].put(point[None], laplace.mode[None])[0])
 
         self._collapsed, laplace = collapsed.settled(search)
-        constants = effects.fitted(self._collapsed.log_posterior, laplace.mode)
+        constants = effects.fitted(replace(self._collapsed.log_posterior, may_compile=False), laplace.mode)  # few calls
         target, position = self._target(self._collapsed, constants), laplace.mode[None]
         blocks: list[Continuous] = []
         for subspace in subspaces:

@@ -140,7 +140,10 @@ def multinomial_counts(total: Tensor, weights: Tensor, generator: Generator) -> 
     dtype = torch.result_type(total, weights)
     if not total.is_cuda:
         draw = _binomial_of_any_size if (total > _LARGEST_DIRECT_COUNT).any() else torch.binomial
-        return _down_a_tree(total, weights, draw, generator).to(dtype, copy=True)
+        if total.shape != weights.shape[:-1] or 2 * total.count_nonzero() >= total.numel():
+            return _down_a_tree(total, weights, draw, generator).to(dtype, copy=True)
+        counts, some = weights.new_zeros(weights.shape, dtype=dtype), total != 0
+        return counts.index_put_((some,), _down_a_tree(total[some], weights[some], draw, generator).to(dtype))
     direct = total.double().clamp(max=_LARGEST_DIRECT_COUNT)
     counts = _down_a_tree(direct, weights, torch.binomial, generator)
     reached = weights.double().cumsum(-1)

@@ -1,8 +1,11 @@
 """The changing covariate at a first or last detection where it went unmeasured."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcr.design.histories import ranges
 from torchcr.design.sites import Values
@@ -11,8 +14,17 @@ from torchcr.likelihood.segments import cut_segments
 from torchcr.likelihood.sufficient_statistics import Contributions, detection_state
 from torchcr.likelihood.tables import Tables
 from torchcr.ops.gaussian import normal_log_density, normal_on_nodes
+from torchcr.ops.kernels import Kernels
 from torchcr.ops.precision import SMALLEST
 from torchcr.ops.random import categorical
+
+
+class _Subset(NamedTuple):
+    """Some of the stretches, their cells, and how many of them are open at each step."""
+
+    stretches: Tensor
+    cells: Tensor
+    open: list[int]
 
 
 class UnmeasuredEnds:
@@ -33,8 +45,14 @@ class UnmeasuredEnds:
         animal, season, entry, length, start_x, end_x = (
             stretches[name].to_numpy() for name in ("animal", "season", "entry", "length", "start_x", "end_x")
         )
-        self._open = [int((length > step).sum()) for step in range(length[0])]
-        step, row = ranges(np.zeros_like(self._open), np.array(self._open))
+        still_open = (length[:, None] > np.arange(length[0])).sum(0)
+        step, row = ranges(np.zeros_like(still_open), still_open)
+
+        def subset(own: np.ndarray) -> _Subset:
+            stretches, cells = (tensor(np.flatnonzero(x)) for x in (own, own[row]))
+            return _Subset(stretches, cells, np.bincount(step[own[row]], minlength=1).tolist())
+
+        self._starts, self._ends = subset(np.isnan(start_x)), subset(np.isnan(end_x))
         occasion, final = entry[row] + step, entry + length - 1
         self._season, self._place = tensor(season), tensor(animal - (histories.seen.cumsum() - histories.seen)[season])
         self._row, self._occasion = tensor(row), tensor(occasion)
@@ -55,7 +73,7 @@ class UnmeasuredEnds:
     def __call__(self, values: Values, tables: Tables, option: Tensor, generator: torch.Generator) -> Tensor:
         """Each animal's node at its first and last detection, (2, chain, season, animal); zero where measured."""
         assert tables.kernel is not None
-        shape, count = tables.backward.shape, self._open[0]
+        shape, count = tables.backward.shape, len(self._season)
         chain, season = torch.arange(shape[0], device=option.device)[:, None], self._season[self._row]
         options = option[:, season, self._place[self._row]].T
         profile, weight = self._option_profile[options], self._option_weight[options][..., None]
@@ -65,7 +83,7 @@ class UnmeasuredEnds:
             return (log_table.expand(shape)[at] * weight[cells]).sum(2)
 
         log_survival = read(tables.rates.log_survival)
-        log_event = torch.zeros_like(log_survival)
+        log_event = torch.zeros_like(log_survival[..., :1])
         for (table, caught), applies in self._events.items():
             if (log_chance := (tables.log_caught if caught else tables.log_missed)[table]).shape[-1] > 1:
                 log_event = log_event + read(log_chance) * applies
@@ -74,34 +92,35 @@ class UnmeasuredEnds:
         if tables.tilts:
             shift = read(tables.tilts.shift[..., None, None], slice(count))[..., 0]
             moving_on = log_survival + read(tables.tilts.before.log())
-            log_event = torch.cat(
-                [log_event[:count], log_event[count:] + read(tables.tilts.after.log(), slice(count, None))]
-            )
-        events, survivals = (x.softmax(2).split(self._open) for x in (log_event, moving_on))
-        kind = tables.kernel.kind.expand(shape[3] - 1, -1, shape[1]).mT
-        kinds = (kind[self._occasion[:n] + step, season[:n]] for step, n in enumerate(self._open[1:]))
-        kernels = [tables.kernel._replace(kind=each[None]).at(0) for each in kinds]
+            log_event = log_event + pad(read(tables.tilts.after.log(), slice(count, None)), (0, 0, 0, 0, count, 0))
+        event, survival = (x.softmax(2) for x in (log_event, moving_on))
+        kind = tables.kernel.kind.expand(shape[3] - 1, -1, shape[1]).mT[self._occasion.clamp(max=shape[3] - 2), season]
+
+        def steps(subset: _Subset, kernels: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
+            """For each: survival, the kernels, and the events that follow."""
+            events, survivals, kinds = (x[subset.cells].split(subset.open) for x in (event, survival, kind))
+            return [
+                (survivals[step][:n], Kernels(kernels, kinds[step][None, :n]).at(0), events[step + 1])
+                for step, n in enumerate(subset.open[1:])
+            ]
 
         start_unknown, end_unknown = self._start_x.isnan(), self._end_x.isnan()
         opening, reaching = self._measured_sides(values, shape[1], offset.T[..., None], shift.T[..., None])
         backward = read((tables.backward + SMALLEST).log(), self._last_cell) * ~self._lost[:, None, None]
         closing = torch.where(end_unknown[:, None, None], backward, log_survival[self._last_cell] + reaching)
 
-        later = closing.softmax(2)
-        for step, n in reversed(list(enumerate(self._open[1:]))):
-            moved = ((later[:n] * events[step + 1])[:, :, None] @ kernels[step].mT)[:, :, 0] * survivals[step][:n]
-            later[:n] = moved / moved.sum(2, keepdim=True)
-        unmarked = read((tables.forward + SMALLEST).log(), slice(count))
-        first = categorical(unmarked + (later * events[0]).log(), generator)
+        ends, own = option.new_zeros(count, 2, shape[0]), self._starts.stretches
+        later = closing[own].softmax(2)
+        for staying, kernels, following in reversed(steps(self._starts, tables.kernel.distinct)):
+            later[: len(staying)] = _normalised(_times(kernels, later[: len(staying)] * following) * staying)
+        ends[own, 0] = categorical(read((tables.forward + SMALLEST).log(), own) + (later * event[own]).log(), generator)
 
-        drawn = torch.zeros_like(opening).scatter_(2, first[..., None], 1.0)
-        earlier = torch.where(start_unknown[:, None, None], drawn, opening * events[0])
-        for step, n in enumerate(self._open[1:]):
-            moved = ((earlier[:n] * survivals[step][:n])[:, :, None] @ kernels[step])[:, :, 0] * events[step + 1]
-            earlier[:n] = moved / moved.sum(2, keepdim=True)
-        last = categorical(earlier.log() + closing, generator)
+        own, drawn = self._ends.stretches, torch.zeros_like(opening).scatter_(2, ends[:, 0, :, None], 1.0)
+        earlier = torch.where(start_unknown[:, None, None], drawn, opening * event[:count])[own]
+        for staying, kernels, following in steps(self._ends, tables.kernel.distinct.mT.contiguous()):
+            earlier[: len(staying)] = _normalised(_times(kernels, earlier[: len(staying)] * staying) * following)
+        ends[own, 1] = categorical(earlier.log() + closing[own], generator)
 
-        ends = torch.stack([first * start_unknown[:, None], last * end_unknown[:, None]], 1)
         nodes = ends.new_zeros(*option.shape[1:], 2, shape[0])
         return nodes.index_put_((self._season, self._place), ends, accumulate=True).permute(2, 3, 0, 1)
 
@@ -118,3 +137,11 @@ class UnmeasuredEnds:
         opening = normal_on_nodes(self._nodes, mean + shift, variance)
         reaching = normal_log_density(end_x, *covariate.step(own, self._nodes - shift, after))
         return opening.transpose(0, 1), reaching.transpose(0, 1)
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (vectors[..., None, :] @ matrices.mT)[..., 0, :]
+
+
+def _normalised(masses: Tensor) -> Tensor:
+    return masses / masses.sum(-1, keepdim=True)

@@ -53,7 +53,7 @@ class CompiledFunction:
         self._workspaces = np.zeros((0, self.program.slots, LANES))
         self._held: tuple[np.ndarray | None, np.ndarray | None, tuple] = (None, None, ())
         self._threads = Threads(kernel.compiled().address)
-        self._call = np.zeros(len(kernel.CALL), np.int64)  # a record's own address is slow to get
+        self._call = np.zeros(1, kernel.CALL).view(np.int64)  # a record's own address is slow to get
         self._fields = {name: _address(getattr(self.program, name)) for name in _ARRAYS} | self.program.layout
         self._fields |= zip(("shared_size", "by_chain_size", "position_size"), self._sizes, strict=True)
 
