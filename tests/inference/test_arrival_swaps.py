@@ -21,10 +21,12 @@ PARAMETERS = {"N": 25, "survival[Intercept]": 1.5, "capture[Intercept]": -1, "ar
 PARAMETERS |= {"arrival_sd[1|occasion]": 1.0}
 MASS = {"survival[mass]": 0.5, "mass[mean]": 0, "mass[rate]": 0.4, "mass[variance]": 0.5}
 MASS |= {"mass[initial_mean]": 0, "mass[initial_variance]": 1}
+SITES = {"survival[state=B]": -1, "state_transition[A,B]": 0.3, "state_transition[B,A]": 0.2}
 STUDIES = {
     "alike": (cr.JollySeber(), {}),
     "separate seasons": (cr.JollySeber(separate_seasons=True), {}),
     "changing mass": (cr.JollySeber(survival="~ mass"), MASS),
+    "states": (cr.JollySeber(survival="~ state"), SITES),
     "age": (cr.JollySeber(survival="~ age"), {"survival[age]": -0.2}),
 }
 
@@ -90,11 +92,25 @@ def test_leaving_out_the_prior_is_caught(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::torchcr.errors.FitWarning")
-def test_a_fit_of_a_long_season_swaps_and_resumes_to_the_same_draws(tmp_path, monkeypatch):
-    data = cr.simulate(cr.JollySeber(), 20, PARAMETERS | {"N": 100}, seed=1)[0]
+@pytest.mark.parametrize("name", ["alike", "states"])
+def test_a_fit_of_a_long_season_swaps_and_once_killed_resumes_to_the_same_draws(name, tmp_path, monkeypatch):
+    spec, more = STUDIES[name]
+    data, options = cr.simulate(spec, 20, PARAMETERS | more | {"N": 100}, seed=1)[0], {"seed": 1, "progress": False}
     honest, calls = ArrivalSwaps.__call__, []
     monkeypatch.setattr(ArrivalSwaps, "__call__", lambda *given: calls.append(1) or honest(*given))
-    cr.fit(cr.JollySeber(), data, seed=1, draws=6, out=tmp_path, progress=False)
-    resumed = cr.resume(tmp_path, draws=12, progress=False)
-    assert calls
-    assert resumed.posterior["N"].equals(cr.fit(cr.JollySeber(), data, seed=1, draws=12, progress=False).posterior["N"])
+    unbroken = cr.fit(spec, data, draws=12, **options)
+    sweeps = len(calls)
+
+    def killed(*given):
+        calls.append(1)
+        if len(calls) == 2 * sweeps - 5:
+            raise SystemExit
+        return honest(*given)
+
+    monkeypatch.setattr(ArrivalSwaps, "__call__", killed)
+    monkeypatch.setattr("torchcr.run.loop.CHECKPOINT_SECONDS", -1.0)
+    monkeypatch.setattr("torchcr.run.loop._SECONDS_PER_SECOND_WRITING", 0)
+    with pytest.raises(SystemExit):
+        cr.fit(spec, data, draws=12, out=tmp_path, **options)
+    assert cr.resume(tmp_path, progress=False).posterior.equals(unbroken.posterior)
+    assert len(calls) == 2 * sweeps + 1

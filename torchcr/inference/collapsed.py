@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import torch
@@ -112,12 +112,16 @@ class Collapsed:
         stride, tolerance = math.ceil(draws / _CONFIRMING_DRAWS), _TOLERANCE * math.sqrt(model.calendar.seasons)
         some = {name: value[::stride] for name, value in values.items()}
         typical = {name: value.median(0, keepdim=True).values for name, value in some.items()}
-        current = self
+        # One draw far out in a tail can sway a few, so all have a say before the sampling starts again.
+        trials, current = (some, values) if stride > 1 else (some,), self
+
+        @cache
+        def at(collapsed: Collapsed, trial: int) -> Tensor:
+            return collapsed.log_likelihood(trials[trial])
+
         for level in range(self.likelihood.resolution.level + 1, _FINEST_LEVEL + 2):
             finer = Collapsed(model, resolution_at(model, typical, level), self.dtype)
-            # One draw far out in a tail can sway a few, so all have a say before the sampling starts again.
-            trials = (some, values) if stride > 1 else (some,)
-            if any((finer.log_likelihood(x) - current.log_likelihood(x)).std(correction=0) < tolerance for x in trials):
+            if any((at(finer, k) - at(current, k)).std(correction=0) < tolerance for k in range(len(trials))):
                 return None if current is self else current
             current = finer
         raise CannotCollapse("the sum over its individual covariates does not settle as its nodes are refined")

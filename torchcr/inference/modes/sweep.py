@@ -60,15 +60,15 @@ class ModeSweep(CollapsedSweep):
         return state._replace(position=position, continuous=(block, *others), own=own)
 
     def moves(self) -> list[Block[Any]]:
-        return [self._jumps_and_hamiltonian]
+        return [self._jumps_and_the_rest]
 
     def model_position(self, state: SweepState[Any]) -> Tensor:
         return super().model_position(_without_modes(state))
 
-    def _jumps_and_hamiltonian(self, state: SweepState[Any], draw: Draw, generator: Generator) -> Step[Any]:
+    def _jumps_and_the_rest(self, state: SweepState[Any], draw: Draw, generator: Generator) -> Step[Any]:
         own, state = state.own, _without_modes(state)
         if own is state.own:
-            return self._hamiltonian(state, draw, generator)
+            return self._usual_moves(state, draw, generator)
         subspace, modes = self._first_subspace(state), Modes(**own["modes"])
         transport = transport_of(subspace.space, own["transport"])
         target: Target = subspace.conditional(self._target(self.collapsed(state), state.own), state.position)
@@ -77,9 +77,14 @@ class ModeSweep(CollapsedSweep):
         for _ in range(_JUMPS):
             z = jump(target, modes, z, generator)
         state = state.moved_to(subspace.put(state.position, transport(z)[0]))
-        state, draw = self._hamiltonian(state, draw, generator)
+        state, draw = self._usual_moves(state, draw, generator)
         mode = modes.log_membership(transport.inverse(subspace.take(state.position))).argmax(1)
         return state._replace(own=own), draw._replace(statistics=draw.statistics | {MODE: mode.double()})
+
+    def _usual_moves(self, state: SweepState[Any], draw: Draw, generator: Generator) -> Step[Any]:
+        for block in super().moves():
+            state, draw = block(state, draw, generator)
+        return state, draw
 
     def _first_subspace(self, state: SweepState[Any]) -> Subspace:
         return (self._whole if len(state.continuous) == 1 else self._in_turns)[0]
