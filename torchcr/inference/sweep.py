@@ -73,8 +73,11 @@ class CollapsedSweep(MarginalSweep[Constants]):
         self._swaps: ArrivalSwaps | None = None
         self._jacobian = Target(lambda position, constants: effects(position, constants)[1])
         self._whole = [Subspace(effects.space, torch.ones_like(effects.mapped))]
-        masks = (~effects.with_scales, effects.with_scales | effects.beside_arrivals) if effects else ()
-        self._in_turns = [Subspace(effects.space, mask) for mask in masks if mask.any()]
+        # A saved run may have the arrivals' other terms in its first block alone.
+        self._in_turns, self._apart = (
+            [Subspace(effects.space, mask) for mask in (~effects.with_scales, second) if effects and mask.any()]
+            for second in (effects.with_scales | effects.beside_arrivals, effects.with_scales)
+        )
 
     def start(self, generator: Generator) -> SweepState[Constants]:
         """The first search is for the mode without the effects, at which their coordinates are then laid out."""
@@ -138,7 +141,7 @@ class CollapsedSweep(MarginalSweep[Constants]):
     def _hamiltonian(self, state: SweepState[Constants], draw: Draw, generator: Generator) -> Step[Constants]:
         """Each subspace in turn. The statistics are the first's, but with any divergence and the last density."""
         target, position = self._target(self.collapsed(state), state.own), state.position
-        subspaces, blocks, by_block = self._whole if len(state.continuous) == 1 else self._in_turns, [], []
+        subspaces, blocks, by_block = self._subspaces(state), [], []
         for subspace, block in zip(subspaces, state.continuous, strict=True):
             conditional, every = subspace.conditional(target, position), []
             if not (subspace.is_whole and block.point):
@@ -155,6 +158,12 @@ class CollapsedSweep(MarginalSweep[Constants]):
             "diverging": by_block[0]["diverging"].maximum(by_block[-1]["diverging"]),
         }
         return state._replace(position=position, continuous=tuple(blocks)), draw._replace(statistics=statistics)
+
+    def _subspaces(self, state: SweepState[Constants]) -> list[Subspace]:
+        """Those of the state's blocks."""
+        sizes = [block.position.shape[1] for block in state.continuous]
+        layouts = self._whole, self._in_turns, self._apart
+        return next(layout for layout in layouts if [subspace.space.size for subspace in layout] == sizes)
 
     def _log_jacobian(self, position: Tensor, constants: Constants) -> Tensor | float:
         return replace(self._jacobian, shared=(constants,))(position) if self._effects else 0.0

@@ -72,6 +72,22 @@ def test_the_posterior_is_unchanged(data, in_the_models_own_coordinates, most_de
     assert_same_posterior(summary(data), in_the_models_own_coordinates, ROWS)
 
 
+def test_a_run_saved_with_the_arrivals_terms_apart_and_unscaled_goes_on_so(
+    data, in_the_models_own_coordinates, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(effects, "_MOST_DENSE", 1)
+    honest = EffectCoordinates.__init__
+
+    def as_it_was(self, model):
+        honest(self, model)
+        self.beside_arrivals, self._given_scale, self._of_parameters = self.beside_arrivals & False, [], []
+
+    with monkeypatch.context() as patch:
+        patch.setattr(EffectCoordinates, "__init__", as_it_was)
+        cr.fit(MODEL, data, seed=1, chains=32, draws=4, out=tmp_path, progress=False)
+    assert_same_posterior(cr.resume(tmp_path, draws=100, progress=False).summary(), in_the_models_own_coordinates, ROWS)
+
+
 def test_a_costly_gradient_takes_turns_with_the_arrivals_unless_capture_varies(monkeypatch):
     spec, rows = cr.JollySeber(survival="~ x"), ["N", "survival[x]", "arrival_sd[1|occasion]", "present[2]"]
     parameters = {"N": 150, "survival[Intercept]": 1.5, "capture[Intercept]": 0.3, "survival[x]": 0.5, "x[mean]": 0}

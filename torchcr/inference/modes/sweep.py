@@ -33,7 +33,7 @@ class ModeSweep(CollapsedSweep):
 
     def start(self, generator: Generator) -> SweepState[Any]:
         state = super().start(generator)
-        subspace, (block, *others) = self._first_subspace(state), state.continuous
+        subspace, (block, *others) = self._subspaces(state)[0], state.continuous
         target = subspace.conditional(self._target(self.collapsed(state), state.own), state.position[:1])
         transport, through = transport_of(subspace.space, block.transport), Transporting(subspace.space)
         starts = transport.inverse(self._far_apart(subspace, transport(0 * block.position[:1])[0], generator))
@@ -69,7 +69,7 @@ class ModeSweep(CollapsedSweep):
         own, state = state.own, _without_modes(state)
         if own is state.own:
             return self._usual_moves(state, draw, generator)
-        subspace, modes = self._first_subspace(state), Modes(**own["modes"])
+        subspace, modes = self._subspaces(state)[0], Modes(**own["modes"])
         transport = transport_of(subspace.space, own["transport"])
         target: Target = subspace.conditional(self._target(self.collapsed(state), state.own), state.position)
         target = target.through(Transporting(subspace.space), own["transport"])
@@ -85,9 +85,6 @@ class ModeSweep(CollapsedSweep):
         for block in super().moves():
             state, draw = block(state, draw, generator)
         return state, draw
-
-    def _first_subspace(self, state: SweepState[Any]) -> Subspace:
-        return (self._whole if len(state.continuous) == 1 else self._in_turns)[0]
 
     def _far_apart(self, subspace: Subspace, mode: Tensor, generator: Generator) -> Tensor:
         """The `mode`, (1, dimension), and starts that keep only its random effects and their scales."""
