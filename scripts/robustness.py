@@ -21,7 +21,8 @@ import robustness_studies as studies
 
 import torchcr as cr
 
-SHAPE, TRANSIENTS, ERROR = "the check '(skewness|kurtosis) of", "check for transients", "has measurement error"
+SHAPE, ERROR = "the check '(skewness|kurtosis) of", "has measurement error"
+TRANSIENTS = "check (for transients|'transients' fails)"
 ANY_CAUSE = (
     f"does not fit|{TRANSIENTS}|{ERROR}|changes between captures|is far from all|leans on the prior|unit of time"
 )
