@@ -21,7 +21,9 @@ from torchcr.population.population import Population
 _MOST_TRANSITIONS = 4
 _COSTLY = 400_000  # numbers in a chain's tables
 _SMALL_BATCH, _SMALL_POPULATION = 16, 4_000_000  # chains, and numbers in their draw, up to which calls cost most
-_SCALE_WIDTH = 0.2  # of log σ, before warm-up has found it
+# Of log σ before warm-up has found it, times the root of the number of effects. A much wider first step can throw a
+# chain so near σ = 0 that it never returns.
+_SCALE_WIDTH = 2.0
 
 
 class MarginalSweep(Sweep[Own]):
@@ -99,7 +101,8 @@ class CollapsedSweep(MarginalSweep[Constants]):
         for subspace in subspaces:
             transport: Transport | Scaling
             if blocks and effects.is_wide:
-                widths = torch.full_like(position[0], _SCALE_WIDTH).masked_fill(effects.mapped, 1.0)
+                width = _SCALE_WIDTH / effects.mapped.sum().double().sqrt()
+                widths = torch.where(effects.mapped, 1.0, width)
                 transport = Scaling({"centre": subspace.take(position[0]), "scale": subspace.take(widths)})
             else:
                 laplace = _laplace(target, subspace, position[0], effects.mapped) if effects else laplace

@@ -88,6 +88,17 @@ def test_a_run_saved_with_the_arrivals_terms_apart_and_unscaled_goes_on_so(
     assert_same_posterior(cr.resume(tmp_path, draws=100, progress=False).summary(), in_the_models_own_coordinates, ROWS)
 
 
+def test_no_chain_of_a_very_long_season_is_thrown_to_a_scale_of_zero():
+    parameters = {"N": 30_000, "survival[Intercept]": 2.2, "capture[Intercept]": -1.4, "arrival[first]": 2}
+    data = cr.simulate(cr.JollySeber(), 3000, parameters | {"arrival_sd[1|occasion]": 1}, seed=1)[0]
+    sampler = choose_sampler(Model(cr.JollySeber(), data, torch.device("cpu")), 32, True)
+    with torch.no_grad():
+        state = sampler.start(generator := torch.Generator().manual_seed(1))
+        for _ in range(6):
+            state, draw = sampler.sweep(state, generator)
+    assert (draw.values["arrival_sd[1|occasion]"] - 1).abs().max() < 0.2
+
+
 def test_a_costly_gradient_takes_turns_with_the_arrivals_unless_capture_varies(monkeypatch):
     spec, rows = cr.JollySeber(survival="~ x"), ["N", "survival[x]", "arrival_sd[1|occasion]", "present[2]"]
     parameters = {"N": 150, "survival[Intercept]": 1.5, "capture[Intercept]": 0.3, "survival[x]": 0.5, "x[mean]": 0}
