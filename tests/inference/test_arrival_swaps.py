@@ -114,3 +114,11 @@ def test_a_fit_of_a_long_season_swaps_and_once_killed_resumes_to_the_same_draws(
         cr.fit(spec, data, draws=12, out=tmp_path, **options)
     assert cr.resume(tmp_path, progress=False).posterior.equals(unbroken.posterior)
     assert len(calls) == 2 * sweeps + 1
+
+
+@pytest.mark.filterwarnings("ignore::torchcr.errors.FitWarning")
+def test_a_finished_fit_with_swaps_is_extended_to_the_same_draws(tmp_path):
+    data = cr.simulate(cr.JollySeber(), 20, PARAMETERS | {"N": 100}, seed=1)[0]
+    cr.fit(cr.JollySeber(), data, seed=1, draws=6, out=tmp_path, progress=False)
+    resumed = cr.resume(tmp_path, draws=12, progress=False)
+    assert resumed.posterior["N"].equals(cr.fit(cr.JollySeber(), data, seed=1, draws=12, progress=False).posterior["N"])
