@@ -1,4 +1,6 @@
+import hashlib
 import math
+import os
 import subprocess
 import sys
 
@@ -138,3 +140,31 @@ for _ in range(2):
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert done.stdout.split() == ["compiling"]
+
+
+def print_every_result():
+    """The exact bits of each kind of instruction's values and gradients."""
+    x = torch.randn(200, 24, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
+    unary = [torch.exp, torch.expm1, torch.log, torch.log1p, torch.sqrt, torch.lgamma, torch.erfc]
+    unary += [torch.special.log_ndtr, functional.logsigmoid, lambda x: x / x.flip(1), lambda x: x - x.flip(1)]
+    for operation in [*unary, *OPERATIONS.values()]:
+
+        def function(x, operation=operation):
+            """x is used again, so that the operation's gradient is added to another."""
+            return (operation(x).reshape(len(x), -1).square().mean(1, keepdim=True) * x).sum(1)
+
+        results = compiled(function, x.abs() if operation in unary else x)
+        print(*(hashlib.sha256(result.numpy().tobytes()).hexdigest() for result in results))
+
+
+def test_a_first_run_rounds_as_those_that_load_the_kernel_from_its_cache(tmp_path):
+    script = f"""
+import runpy
+from torchcr.ops.compiled import kernel
+kernel.prepare(lambda: print("compiling"))
+runpy.run_path({__file__!r})["print_every_result"]()
+"""
+    command, environment = [sys.executable, "-c", script], os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first, second = (subprocess.check_output(command, env=environment, text=True).splitlines() for _ in range(2))
+    assert len(second) > len(OPERATIONS)
+    assert first == ["compiling", *second]

@@ -7,7 +7,17 @@ import torch
 from numba.extending import register_jitable
 from numpy.polynomial import Chebyshev, Polynomial
 
-from torchcr.ops.compiled.simd import LANES, binary_exponent, floor, if_equal, if_less, lane, power_of_two, with_lane
+from torchcr.ops.compiled.simd import (
+    LANES,
+    binary_exponent,
+    floor,
+    fma,
+    if_equal,
+    if_less,
+    lane,
+    power_of_two,
+    with_lane,
+)
 
 _LOG_TWO = math.log(2)
 _LOG_TWO_HIGH = round(_LOG_TWO * 2**32) / 2**32  # its product with any exponent is exact
@@ -42,29 +52,31 @@ def _polynomial(c: tuple[float, ...], x: Any) -> Any:
     """Σ c_k xᵏ over twelve terms, by Estrin's scheme, whose products need not wait for one another."""
     x2 = x * x
     x4 = x2 * x2
-    low, middle = c[0] + c[1] * x + (c[2] + c[3] * x) * x2, c[4] + c[5] * x + (c[6] + c[7] * x) * x2
-    return low + (middle + (c[8] + c[9] * x + (c[10] + c[11] * x) * x2) * x4) * x4
+    low = fma(fma(c[3], x, c[2]), x2, fma(c[1], x, c[0]))
+    middle = fma(fma(c[7], x, c[6]), x2, fma(c[5], x, c[4]))
+    high = fma(fma(c[11], x, c[10]), x2, fma(c[9], x, c[8]))
+    return fma(fma(high, x4, middle), x4, low)
 
 
 @inlined
 def _reduced(x: Any) -> tuple[Any, Any]:
     """2ⁿ and eʳ − 1, where x = n log 2 + r."""
     x = if_less(x, _LEAST_EXPONENT, _LEAST_EXPONENT, if_less(_GREATEST_EXPONENT, x, _GREATEST_EXPONENT, x))
-    n = floor(x * (1 / _LOG_TWO) + 0.5)
-    r = x - n * _LOG_TWO_HIGH - n * _LOG_TWO_LOW
+    n = floor(fma(x, 1 / _LOG_TWO, 0.5))
+    r = fma(n, -_LOG_TWO_LOW, fma(n, -_LOG_TWO_HIGH, x))
     return power_of_two(n), r * _polynomial(_EXPM1_SERIES, r)
 
 
 @inlined
 def exp(x: Any) -> Any:
     scale, series = _reduced(x)
-    return if_less(x, _LEAST_EXPONENT, 0.0, if_less(_GREATEST_EXPONENT, x, math.inf, scale * series + scale))
+    return if_less(x, _LEAST_EXPONENT, 0.0, if_less(_GREATEST_EXPONENT, x, math.inf, fma(scale, series, scale)))
 
 
 @inlined
 def expm1(x: Any) -> Any:
     scale, series = _reduced(x)
-    return if_less(_GREATEST_EXPONENT, x, math.inf, scale * series + (scale - 1.0))
+    return if_less(_GREATEST_EXPONENT, x, math.inf, fma(scale, series, scale - 1.0))
 
 
 @inlined
@@ -74,7 +86,7 @@ def log(x: Any) -> Any:
     n = if_less(n, -1022.0, -1022.0, if_less(n, 1023.0, n, 1023.0))
     m = x * power_of_two(1.0 - n) * 0.5
     ratio = (m - 1.0) / (m + 1.0)
-    result = if_equal(x, math.inf, math.inf, n * _LOG_TWO + ratio * _polynomial(_ATANH_SERIES, ratio * ratio))
+    result = if_equal(x, math.inf, math.inf, fma(ratio, _polynomial(_ATANH_SERIES, ratio * ratio), n * _LOG_TWO))
     return if_less(0.0, x, result, if_equal(x, 0.0, -math.inf, math.nan))
 
 
@@ -92,7 +104,7 @@ def log_sigmoid(x: Any) -> Any:
     e, limit = exp(if_less(x, 0.0, x, 0.0 - x)), _ROOT_TWO - 1
     halved = if_less(e, limit, 0.0, 1.0)
     ratio = (e - halved) / (e + halved + 2.0)
-    return if_less(x, 0.0, x, 0.0) - (halved * _LOG_TWO + ratio * _polynomial(_ATANH_SERIES, ratio * ratio))
+    return if_less(x, 0.0, x, 0.0) - fma(ratio, _polynomial(_ATANH_SERIES, ratio * ratio), halved * _LOG_TWO)
 
 
 @inlined
@@ -100,7 +112,7 @@ def _erfcx(x: Any) -> Any:
     """exp(x²) erfc(x), for x ≥ 0."""
     t = 1.0 - 2 * _ERFCX_PIVOT / (x + _ERFCX_PIVOT)
     t4 = (t * t) * (t * t)
-    return (_polynomial(_ERFCX_LOW, t) + _polynomial(_ERFCX_HIGH, t) * (t4 * t4 * t4)) / (2.0 * x + 1.0)
+    return fma(_polynomial(_ERFCX_HIGH, t), t4 * t4 * t4, _polynomial(_ERFCX_LOW, t)) / fma(2.0, x, 1.0)
 
 
 @inlined

@@ -21,7 +21,7 @@ from torchcr.ops.compiled.elementary import (
     log_ndtr,
     log_sigmoid,
 )
-from torchcr.ops.compiled.simd import add_to, floor, if_equal, if_less, load, repeated, sqrt, store
+from torchcr.ops.compiled.simd import add_product, add_to, floor, if_equal, if_less, load, repeated, sqrt, store
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _ERFC_SLOPE = -2 / math.sqrt(math.pi)
@@ -112,7 +112,7 @@ def _function(code: int, x: Any) -> Any:
 def _unary_gradients(code: int, count: int, values: Any, adjoints: Any, memory: int) -> None:
     for i in range(0, 2 * count, 2):
         slope = _derivative(code, load(memory, values[i]), load(memory, values[i + 1]))
-        add_to(memory, adjoints[i], taken(memory, adjoints[i + 1]) * slope)
+        add_product(memory, adjoints[i], taken(memory, adjoints[i + 1]), slope)
 
 
 @inlined
@@ -163,12 +163,14 @@ def _binary_gradients(code: int, count: int, values: Any, adjoints: Any, memory:
         if code == op.DIVIDE:
             adjoint = adjoint / load(memory, values[i + 1])
         if wanted & 1:
-            add_to(memory, adjoints[i], adjoint * load(memory, values[i + 1]) if code == op.MULTIPLY else adjoint)
+            if code == op.MULTIPLY:
+                add_product(memory, adjoints[i], adjoint, load(memory, values[i + 1]))
+            else:
+                add_to(memory, adjoints[i], adjoint)
         if wanted & 2:
             if code == op.MULTIPLY:
-                adjoint = adjoint * load(memory, values[i])
+                add_product(memory, adjoints[i + 1], adjoint, load(memory, values[i]))
             elif code == op.DIVIDE:
-                adjoint = 0.0 - adjoint * load(memory, values[i + 2])
-            elif code == op.SUBTRACT:
-                adjoint = 0.0 - adjoint
-            add_to(memory, adjoints[i + 1], adjoint)
+                add_product(memory, adjoints[i + 1], 0.0 - adjoint, load(memory, values[i + 2]))
+            else:
+                add_to(memory, adjoints[i + 1], 0.0 - adjoint if code == op.SUBTRACT else adjoint)

@@ -20,8 +20,9 @@ from torchcr.ops.compiled.products import add_gradients, multiply
 from torchcr.ops.compiled.simd import (
     LANES,
     WIDTH,
-    add_to,
+    add_product,
     doubles,
+    fma,
     if_less,
     integers,
     lane,
@@ -68,7 +69,7 @@ def _forward(call: Any, first: int, memory: int) -> None:
             for i in range(count):
                 total = other = zero
                 for k in range(values[i], values[i + 1]):  # two sums in turn, so that neither waits
-                    total, other = other, total + load(memory, terms[k]) * weights[k]
+                    total, other = other, fma(load(memory, terms[k]), weights[k], total)
                 store(memory, values[count + 1 + i], total + other)
         else:
             multiply(values, memory, memory + call.scratch_at, (count, inner, np.int64(fields[5])))
@@ -93,7 +94,7 @@ def _backward(call: Any, memory: int) -> None:
             for i in range(count):
                 adjoint = taken(memory, adjoints[count + 1 + i])
                 for k in range(adjoints[i], adjoints[i + 1]):
-                    add_to(memory, terms[k], adjoint * weights[k])
+                    add_product(memory, terms[k], adjoint, repeated(weights[k]))
         else:
             columns = np.int64(fields[5])
             add_gradients(values, adjoints, memory, memory + call.scratch_at, (count, inner, columns), wanted)

@@ -7,7 +7,7 @@ Exchanging the steps transposes it. An instruction lists its left factor, its ri
 from typing import Any
 
 from torchcr.ops.compiled.elementary import called, inlined
-from torchcr.ops.compiled.simd import WIDTH, add_to, load, prefetch, repeated, store
+from torchcr.ops.compiled.simd import WIDTH, add_product, add_to, fma, load, prefetch, repeated, store
 
 Matrix = tuple[Any, int, int, int]
 Shape = tuple[int, int, int]  # rows, inner, columns
@@ -55,8 +55,8 @@ def _row_gradients(
         a = b = repeated(0.0)
         for j in range(columns):
             adjoint = load(scratch, WIDTH * j)
-            a, b = b, a + adjoint * load(memory, values[at + j])
-            add_to(memory, adjoints[at + j], x * adjoint)
+            a, b = b, fma(adjoint, load(memory, values[at + j]), a)
+            add_product(memory, adjoints[at + j], x, adjoint)
         add_to(memory, adjoints[left + k], a + b)
 
 
@@ -81,11 +81,11 @@ def _product(memory: int, scratch: int, out: Matrix, left: Matrix, right: Matrix
             for k in range(0, 3 * row_size, 3 * WIDTH):
                 r0, r1, r2 = load(panel, k), load(panel, k + WIDTH), load(panel, k + 2 * WIDTH)
                 x = load(scratch, k)
-                a0, a1, a2 = a0 + x * r0, a1 + x * r1, a2 + x * r2
+                a0, a1, a2 = fma(x, r0, a0), fma(x, r1, a1), fma(x, r2, a2)
                 x = load(scratch, k + WIDTH)
-                b0, b1, b2 = b0 + x * r0, b1 + x * r1, b2 + x * r2
+                b0, b1, b2 = fma(x, r0, b0), fma(x, r1, b1), fma(x, r2, b2)
                 x = load(scratch, k + 2 * WIDTH)
-                c0, c1, c2 = c0 + x * r0, c1 + x * r1, c2 + x * r2
+                c0, c1, c2 = fma(x, r0, c0), fma(x, r1, c1), fma(x, r2, c2)
             _put_three(memory, out, i, j, columns, a0, a1, a2, adds)
             _put_three(memory, out, i + 1, j, columns, b0, b1, b2, adds)
             if i + 2 < rows:
@@ -104,14 +104,14 @@ def _row_product(
         a = b = c = d = repeated(0.0)
         for k in range(inner):
             x, at = load(scratch, WIDTH * k), start + k * down + j * across
-            a, b = a + x * load(memory, places[at]), b + x * load(memory, places[at + across])
-            c, d = c + x * load(memory, places[at + 2 * across]), d + x * load(memory, places[at + 3 * across])
+            a, b = fma(x, load(memory, places[at]), a), fma(x, load(memory, places[at + across]), b)
+            c, d = fma(x, load(memory, places[at + 2 * across]), c), fma(x, load(memory, places[at + 3 * across]), d)
         _put_three(memory, out, i, j, columns, a, b, c, adds)
         _put(memory, out[0][result + j + 3], d, adds)
     for j in range(whole, columns):
         a = b = repeated(0.0)
         for k in range(inner):  # two sums in turn, so that neither waits
-            a, b = b, a + load(scratch, WIDTH * k) * load(memory, places[start + k * down + j * across])
+            a, b = b, fma(load(scratch, WIDTH * k), load(memory, places[start + k * down + j * across]), a)
         _put(memory, out[0][result + j], a + b, adds)
 
 

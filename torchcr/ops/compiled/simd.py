@@ -7,6 +7,7 @@ Memory is passed as an address and an offset from it in bytes, its place.
 import operator
 import struct
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -18,7 +19,6 @@ LANES = 4
 WIDTH = 8 * LANES  # bytes
 
 _DOUBLES, _INTEGERS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
-_FUSED = ("contract",)  # allows fused multiply-adds, and keeps infinities and NaN
 _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
 
 
@@ -54,7 +54,7 @@ def _on_vectors(emit: Callable[..., Any]) -> Callable[..., Any]:
 
 def _define_operator(function: Callable[..., Any], instruction: str) -> None:
     type_callable(function)(lambda context: lambda a, b: _VECTOR if _VECTOR in (a, b) else None)
-    lowering = _on_vectors(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FUSED))
+    lowering = _on_vectors(lambda builder, a, b: getattr(builder, instruction)(a, b))
     for pair in ((_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType)):
         lower_builtin(function, *pair)(lowering)
 
@@ -66,12 +66,13 @@ _define_operator(operator.mul, "fmul")
 _define_operator(operator.truediv, "fdiv")
 
 
-def _llvm_function(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, x: Any) -> Any:
-        declared = ir.FunctionType(_DOUBLES, [_DOUBLES])
-        return builder.call(cgutils.get_or_insert_function(builder.module, declared, f"llvm.{name}.v{LANES}f64"), [x])
+def _llvm_call(name: str, builder: Any, *x: Any) -> Any:
+    declared = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(x))
+    return builder.call(cgutils.get_or_insert_function(builder.module, declared, f"llvm.{name}.v{LANES}f64"), x)
 
-    return _on_vectors(emit)
+
+def _llvm_function(name: str) -> Callable[..., Any]:
+    return _on_vectors(partial(_llvm_call, name))
 
 
 def _selection(comparison: str) -> Callable[..., Any]:
@@ -112,10 +113,22 @@ def store(typing: Any, address: Any, place: Any, value: Any) -> Any:
 def add_to(typing: Any, address: Any, place: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer = _pointer(context, builder, signature, arguments)
-        total = builder.fadd(builder.load(pointer, align=8, typ=_DOUBLES), arguments[2], flags=_FUSED)
+        total = builder.fadd(builder.load(pointer, align=8, typ=_DOUBLES), arguments[2])
         builder.store(total, pointer, align=8)
 
     return types.void(address, place, value), emit
+
+
+@intrinsic
+def add_product(typing: Any, address: Any, place: Any, a: Any, b: Any) -> Any:
+    """Add a · b to what is there, by `fma`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = _pointer(context, builder, signature, arguments)
+        total = _llvm_call("fmuladd", builder, *arguments[2:], builder.load(pointer, align=8, typ=_DOUBLES))
+        builder.store(total, pointer, align=8)
+
+    return types.void(address, place, a, b), emit
 
 
 @intrinsic
@@ -154,6 +167,16 @@ def if_less(typing: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
 @intrinsic
 def if_equal(typing: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
     return _VECTOR(a, b, yes, no), _selection("==")
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a · b + c, rounded once where the processor can.
+
+    The operators never fuse. Left to choose, LLVM fuses otherwise in the code that it caches than in the code that it
+    runs at once, and a first run's draws would differ from the next one's.
+    """
+    return _VECTOR(a, b, c), _llvm_function("fmuladd")
 
 
 @intrinsic
