@@ -106,8 +106,7 @@ class CollapsedSweep(MarginalSweep[Constants]):
                 transport = Scaling({"centre": subspace.take(position[0]), "scale": subspace.take(widths)})
             else:
                 laplace = _laplace(target, subspace, position[0], effects.mapped) if effects else laplace
-                transport = Transport.from_laplace(subspace.space, laplace)
-                transport = transport.learning_skew(subspace.take(effects.with_scales & ~effects.mapped))
+                transport = self._transport(subspace, laplace)
             blocks.append(start_continuous(subspace.conditional(target, position), transport, self.chains, generator))
         for subspace, block in zip(subspaces, blocks, strict=True):
             position = subspace.put(position, block.position)
@@ -161,6 +160,10 @@ class CollapsedSweep(MarginalSweep[Constants]):
             "diverging": by_block[0]["diverging"].maximum(by_block[-1]["diverging"]),
         }
         return state._replace(position=position, continuous=tuple(blocks)), draw._replace(statistics=statistics)
+
+    def _transport(self, subspace: Subspace, laplace: Laplace) -> Transport:
+        scales = self._effects.with_scales & ~self._effects.mapped
+        return Transport.from_laplace(subspace.space, laplace).learning_skew(subspace.take(scales))
 
     def _subspaces(self, state: SweepState[Constants]) -> list[Subspace]:
         """Those of the state's blocks."""

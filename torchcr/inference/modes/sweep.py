@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchcr.inference.adaptation.mode import find_laplace
-from torchcr.inference.adaptation.transport import Transport, Transporting, transport_of
+from torchcr.inference.adaptation.transport import Transporting, transport_of
 from torchcr.inference.kernels.continuous import start_continuous
 from torchcr.inference.modes.modes import Modes, highest_peaks, jump, modes_at
 from torchcr.inference.sampler import Block, Draw, Step, SweepState
@@ -41,7 +41,7 @@ class ModeSweep(CollapsedSweep):
         if peaks[0].norm() > _ELSEWHERE:
             places, held = transport(peaks)[0], subspace.take(self._effects.mapped)
             laplace = find_laplace(target, subspace.space, places[0], target.batch, held)
-            transport = Transport.from_laplace(subspace.space, laplace)
+            transport = self._transport(subspace, laplace)
             block = start_continuous(target, transport, self.chains, generator)
             peaks, heights = highest_peaks(target.through(through, transport.tensors), transport.inverse(places))
 
