@@ -80,7 +80,7 @@ def test_a_run_saved_with_the_arrivals_terms_apart_and_unscaled_goes_on_so(
 
     def as_it_was(self, model):
         honest(self, model)
-        self.beside_arrivals, self._given_scale, self._of_parameters = self.beside_arrivals & False, [], []
+        self.beside_arrivals, self._given_scale = self.beside_arrivals & False, []
 
     with monkeypatch.context() as patch:
         patch.setattr(EffectCoordinates, "__init__", as_it_was)

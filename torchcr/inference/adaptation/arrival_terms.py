@@ -21,10 +21,9 @@ class GivenScale:
     """
 
     def __init__(self, shares: SquareRootShares, model: Model) -> None:
-        self._shares, self._space, calendar = shares, model.space, model.calendar
-        self._scale, self._within = str(shares.site.scale_site), calendar.tensor(calendar.within * 1.0)
+        self._shares, self._space, self._scale = shares, model.space, str(shares.site.scale_site)
         slices = [self._space.slices[name] for name in self.terms(model)]
-        self._index = calendar.tensor([j for at in slices for j in range(at.start, at.stop)])
+        self._index = model.calendar.tensor([j for at in slices for j in range(at.start, at.stop)])
 
     @staticmethod
     def terms(model: Model) -> list[str]:
@@ -40,7 +39,7 @@ class GivenScale:
     def fitted(self, log_likelihood: LogDensity, position: Tensor) -> dict[str, Tensor]:
         """By differences about one of the model's positions, (dimension,), whose effects are zero."""
         steps = position.new_zeros(len(self._index), len(position)).scatter(1, self._index[:, None], _STEP)
-        probes, within = torch.cat([position + steps, position - steps]), self._within
+        probes, within = torch.cat([position + steps, position - steps]), self._shares.within
         up, down = (log_likelihood(probes) - log_likelihood(position[None])).chunk(2)
         curvature = (-(up + down) / _STEP**2).nan_to_num(0.0).clamp(min=_LEAST_CURVATURE)
         up, down = self._shares.log_shares(self._space.constrain(probes)).chunk(2)

@@ -52,22 +52,22 @@ class SquareRootShares(PartiallyCentred):
         cells = np.flatnonzero(calendar.within)
         place = np.full(calendar.within.size, len(cells))
         place[cells] = np.arange(len(cells))
-        self._cells, self._place, self._within = map(calendar.tensor, (cells, place, calendar.within * 1.0))
+        self._cells, self._place, self.within = map(calendar.tensor, (cells, place, calendar.within * 1.0))
         self._occasions, self._seen = (
             calendar.tensor(x * 1.0)[:, None] for x in (calendar.lengths, model.histories.seen)
         )
 
     def uninformed(self) -> dict[str, Tensor]:
-        return {"information": torch.full_like(self._within, _LEAST_INFORMATION), "pivot": 0 * self._within}
+        return {"information": torch.full_like(self.within, _LEAST_INFORMATION), "pivot": 0 * self.within}
 
     def fitted(self, values: Values, curvature: Tensor) -> dict[str, Tensor]:
         log_share = self.log_shares(values)[0]
         of_one_animal = (curvature * len(self._cells) / self._seen.sum()).clamp(0.02, 1) / 2
         information = of_one_animal * (self._seen * log_share.exp()).clamp(min=0.1)
-        return {"information": information, "pivot": log_share * self._within}
+        return {"information": information, "pivot": log_share * self.within}
 
     def __call__(self, y: Tensor, values: Values, constants: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-        information, within = constants["information"], self._within
+        information, within = constants["information"], self.within
         scale, fixed = self._scale(values), self.log_shares(values)
         root = scale * information.sqrt()
         shift = (constants["pivot"] - fixed) * (within * (1 - 1 / (1 + root.square())))
@@ -90,12 +90,12 @@ class SquareRootShares(PartiallyCentred):
 
     def sizes(self, roots: Tensor) -> Tensor:
         """About in proportion to each season's shares."""
-        return softplus(roots).square() * self._within
+        return softplus(roots).square() * self.within
 
     def log_prior(self, effects: Tensor, roots: Tensor, values: Values) -> Tensor:
         """Of the `roots` that give these effects, but for terms in σ alone: (chain, season)."""
         scores = self._by_season(effects) / self._scale(values)
-        return ((_log_softplus(roots)[1] - scores.square() / 2) * self._within).sum(2)
+        return ((_log_softplus(roots)[1] - scores.square() / 2) * self.within).sum(2)
 
     def log_shares(self, values: Values) -> Tensor:
         """Of a typical animal."""
@@ -112,7 +112,7 @@ class SquareRootShares(PartiallyCentred):
         return root + (-(-root).expm1()).log()
 
     def _by_season(self, listed: Tensor) -> Tensor:
-        return pad(listed, (0, 1)).index_select(1, self._place).view(-1, *self._within.shape)
+        return pad(listed, (0, 1)).index_select(1, self._place).view(-1, *self.within.shape)
 
     def _listed(self, by_season: Tensor) -> Tensor:
         return by_season.flatten(1).index_select(1, self._cells)

@@ -42,7 +42,6 @@ class EffectCoordinates:
         self.shares = next((each for each in self._maps if isinstance(each, SquareRootShares)), None)
         self._given_rate = [GivenRate(c, model.space) for c in model.changing if GivenRate.suits(c, model.space)]
         self._given_scale = [GivenScale(self.shares, model)] if self.shares and GivenScale.terms(model) else []
-        self._of_parameters: list[GivenRate | GivenScale] = [*self._given_rate, *self._given_scale]
         plain = {each.site.name: _unpenalised(each.site) for each in self._maps}
         self.space = ParameterSpace(list((sites | plain).values()), model.device)
         self.mapped = self.space.mask(plain)
@@ -60,7 +59,7 @@ class EffectCoordinates:
         return all(each.site.name not in names for each in self._maps)
 
     def uninformed(self) -> Constants:
-        return [each.uninformed() for each in self._maps] + [each.uninformed() for each in self._of_parameters]
+        return [each.uninformed() for each in self._maps + self._given_rate + self._given_scale]
 
     def fitted(self, log_posterior: Any, position: Tensor) -> Constants:
         """The maps' constants at one of the model's positions, (dimension,), whose effects are zero.
@@ -91,7 +90,7 @@ class EffectCoordinates:
         space, position, log_jacobian = self._model.space, point, torch.zeros_like(point[:, 0])
         values = space.constrain(point * ~self.mapped) if self else {}
         # A run saved without their constants goes on in the model's own coordinates.
-        for given, own in zip(self._of_parameters, constants[len(self._maps) :], strict=False):
+        for given, own in zip(self._given_rate + self._given_scale, constants[len(self._maps) :], strict=False):
             position, own_jacobian = given(position, values, own)
             log_jacobian = log_jacobian + own_jacobian
         values = space.constrain(position * ~self.mapped) if self._given_scale else values
